@@ -1,0 +1,1 @@
+"""Remove blur from telescope and microscope images."""

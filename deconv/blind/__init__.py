@@ -1,0 +1,1 @@
+"""Unknown blur: the phase-diversity objective and its starting guess."""

@@ -1,0 +1,86 @@
+"""Pointwise arithmetic in cache-sized blocks on several threads, with sums in float64.
+
+A chain of NumPy calls on a whole frame goes to main memory once a call. The same chain on one block at a
+time stays in the cache, and NumPy releases the GIL, so the blocks also run side by side.
+"""
+
+import math
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
+
+import numpy as np
+
+from deconv.arrays import Array
+
+BLOCK = 1 << 17
+"""Elements in a block."""
+_RUN = 1 << 12
+"""Elements that `dot` adds in their own precision before the sum goes on in float64."""
+
+T = TypeVar("T")
+_scratch = threading.local()
+
+
+def usable_cores() -> int:
+    """The number of cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def dot(a: Array, b: Array) -> float:
+    """The inner product of two real arrays."""
+    a, b = a.reshape(-1), b.reshape(-1)
+    cut = a.size - a.size % _RUN
+    runs = np.vecdot(a[:cut].reshape(-1, _RUN), b[:cut].reshape(-1, _RUN))
+    return float(sum(runs.tolist(), float(np.dot(a[cut:], b[cut:]))))
+
+
+def norm(a: Array) -> float:
+    """The 2-norm of a real array."""
+    return math.sqrt(dot(a, a))
+
+
+def scratch(count: int, like: Array) -> list[Array]:
+    """`count` work arrays of this thread, shaped like a block. They are valid until the next call."""
+    stride = -(-like.nbytes // 64) * 64
+    store = getattr(_scratch, "store", None)
+    if store is None or store.size < count * stride:
+        store = _scratch.store = np.empty(count * stride, np.uint8)
+    return [np.ndarray(like.shape, like.dtype, store, i * stride) for i in range(count)]
+
+
+@cache
+def _pool(threads: int, _process: int) -> ThreadPoolExecutor:
+    # Keyed by process, because threads do not survive a fork.
+    return ThreadPoolExecutor(threads, thread_name_prefix="deconv")
+
+
+class Workers:
+    """Shares out blocks. Results do not depend on the number of threads."""
+
+    def __init__(self, threads: int | None = None) -> None:
+        self.threads = threads or usable_cores()
+
+    def map(self, task: Callable[[slice], T], size: int, block: int = BLOCK) -> list[T]:
+        """Run `task` on slices that cover range(size), and give the results in order."""
+        count = max(1, round(size / block))
+        parts = [slice(size * i // count, size * (i + 1) // count) for i in range(count)]
+        shares = min(self.threads, count // 2)
+        if shares <= 1:
+            return [task(part) for part in parts]
+
+        def share(index: int) -> list[T]:
+            return [task(part) for part in parts[count * index // shares : count * (index + 1) // shares]]
+
+        pool = _pool(self.threads - 1, os.getpid())
+        others = [pool.submit(share, index) for index in range(1, shares)]
+        return share(0) + [result for other in others for result in other.result()]
+
+    def sum(self, task: Callable[[slice], Sequence[float] | Array], size: int, block: int = BLOCK) -> Array:
+        """Add up the numbers that `task` gives for each slice."""
+        return np.asarray(np.sum(self.map(task, size, block), axis=0, dtype=np.float64))

@@ -1,0 +1,72 @@
+"""Counted Fourier transforms over the last axes of an array, from ducc0 or SciPy."""
+
+import math
+
+import numpy as np
+import scipy.fft
+
+from deconv.arrays import Array, Shape
+from deconv.blocks import Workers
+
+_PER_THREAD = 1 << 16
+"""Elements below which waking another thread costs more than it saves."""
+
+
+def fast_length(n: int) -> int:
+    """The smallest even length of at least n that transforms fast (1 stays 1)."""
+    return 1 if n == 1 else 2 * int(scipy.fft.next_fast_len(-(-n // 2), real=True))
+
+
+def complex_type(real: Array) -> np.dtype[np.complexfloating]:
+    """The complex type of the same precision."""
+    return np.result_type(real.dtype, np.complex64)
+
+
+class FFT:
+    """Transforms of the last `ndim` axes. Leading axes are a batch, and each of its members counts as one.
+
+    Forward transforms are plain sums; inverse ones divide by the number of elements.
+    """
+
+    def __init__(self, workers: Workers | None = None, library: str = "ducc0") -> None:
+        self.workers = workers or Workers()
+        self.count = 0
+        self._ducc = None
+        if library == "ducc0":
+            import ducc0.fft
+
+            self._ducc = ducc0.fft
+
+    def forward(self, x: Array, ndim: int = 2, out: Array | None = None) -> Array:
+        """Real array to half spectrum."""
+        axes, threads = self._begin(x, ndim)
+        if self._ducc:
+            return np.asarray(self._ducc.r2c(x, axes=axes, out=out, nthreads=threads))
+        return _into(out, scipy.fft.rfftn(x, axes=axes, workers=threads))
+
+    def inverse(self, spectrum: Array, shape: Shape, out: Array | None = None) -> Array:
+        """Half spectrum to a real array whose last axes have `shape`. The spectrum is destroyed."""
+        axes, threads = self._begin(spectrum, len(shape))
+        if self._ducc:
+            options = {"lastsize": shape[-1], "forward": False, "inorm": 2, "allow_overwriting_input": True}
+            return np.asarray(self._ducc.c2r(spectrum, axes=axes, out=out, nthreads=threads, **options))
+        return _into(out, scipy.fft.irfftn(spectrum, shape, axes, overwrite_x=True, workers=threads))
+
+    def complex(self, x: Array, inverse: bool = False, out: Array | None = None) -> Array:
+        """The 2-D transform of a complex array; `out` may be `x`."""
+        axes, threads = self._begin(x, 2)
+        if self._ducc:
+            options = {"forward": not inverse, "inorm": 2 if inverse else 0}
+            return np.asarray(self._ducc.c2c(x, axes=axes, out=out, nthreads=threads, **options))
+        return _into(out, (scipy.fft.ifftn if inverse else scipy.fft.fftn)(x, axes=axes, workers=threads))
+
+    def _begin(self, x: Array, ndim: int) -> tuple[Shape, int]:
+        self.count += math.prod(x.shape[:-ndim])
+        return tuple(range(x.ndim - ndim, x.ndim)), max(1, min(self.workers.threads, x.size // _PER_THREAD))
+
+
+def _into(out: Array | None, result: Array) -> Array:
+    if out is None:
+        return result
+    out[...] = result
+    return out

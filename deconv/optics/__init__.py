@@ -1,0 +1,1 @@
+"""Pupils, Zernike modes, turbulence and PSFs."""

@@ -1,0 +1,28 @@
+"""A PSF that is ready for the blur operator."""
+
+from dataclasses import dataclass
+
+from deconv.arrays import Array, Shape
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A non-negative PSF of unit sum on the frame's pixels, with its origin at index n//2 of each axis.
+
+    When `grid` is (ny, nx), `values` has the shape (ny, nx, y, x): one PSF for the centre of each cell.
+    """
+
+    values: Array
+    grid: tuple[int, int] | None = None
+    notes: tuple[str, ...] = ()
+    """Where it came from and what was done to it, in plain words."""
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of one PSF."""
+        return self.values.shape[2:] if self.grid else self.values.shape
+
+    @property
+    def mean(self) -> Array:
+        """One PSF that stands for the whole field."""
+        return self.values.mean(axis=(0, 1)) if self.grid else self.values

@@ -1,0 +1,1 @@
+"""Files to jobs to outputs."""

@@ -1,0 +1,1 @@
+"""The log, the summary, plots and the HTML page."""

@@ -1,0 +1,1 @@
+"""Known blur: arrays in, result out."""

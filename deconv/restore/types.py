@@ -1,0 +1,69 @@
+"""What goes into a restoration and what comes out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from deconv.arrays import Array, Mask, Sliceable
+from deconv.optics.psf import Kernel
+from deconv.solvers.driver import Record
+
+Progress = Callable[[str, Record], None]
+"""Told of every iteration, with the name of the stage that it belongs to. It may raise to stop the run."""
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A value and where it came from, such as "settings", "header GAIN" or "pixels"."""
+
+    value: Any
+    source: str
+
+
+@dataclass(frozen=True)
+class Observation:
+    """One 2-D or 3-D frame with all that is known of it. Every plane has the shape of `data`."""
+
+    data: Sliceable
+    """In image units; a pixel that is not finite has weight zero."""
+    psf: Kernel
+    variance: Sliceable | None = None
+    """In image units squared; a pixel whose variance is not positive and finite has weight zero."""
+    variance_source: str = "variance map"
+    variance_is_relative: bool = False
+    """The map is known only up to a factor, as a weight map is."""
+    bad: Sliceable | None = None
+    """True where a pixel has weight zero."""
+    background: Sliceable | None = None
+    """The pixels of the file that the setting `background` names."""
+    support: Sliceable | None = None
+    """The pixels of the file that `constraints.support` names."""
+    gains: tuple[Choice, ...] = ()
+    """What the header says of the gain, the most credible first. Each is checked against the pixels."""
+    read_noise: Choice | None = None
+    saturation: Choice | None = None
+
+
+@dataclass(frozen=True)
+class Result:
+    """A restored frame."""
+
+    image: Array
+    """The object plus the background, in the shape and units of the input."""
+    history: list[Record]
+    """One record for each iteration of the final solve, the starting point first."""
+    converged: bool
+    reason: str
+    """The rule that ended the solve."""
+    choices: dict[str, Choice] = field(default_factory=dict)
+    """At least `solver`, `prior`, `alpha`, `noise` and `background`. Every value can be written as JSON."""
+    trials: list[dict[str, Any]] = field(default_factory=list)
+    """What the rule for alpha tried: each has `prior`, `alpha` and `score`, and the lowest score is best."""
+    warnings: list[str] = field(default_factory=list)
+    residual: Array | None = None
+    """(data - model) / sigma of the first frame; NaN where the weight is zero."""
+    ignored: Mask | None = None
+    """The pixels of the first frame that had weight zero."""
+    ffts: int = 0
+    """Transforms in all, the search for alpha included."""
+    seconds: float = 0.0

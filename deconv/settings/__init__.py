@@ -1,0 +1,1 @@
+"""One typed schema: validation, help text and the settings reference all come from it."""

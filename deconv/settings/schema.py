@@ -1,0 +1,119 @@
+"""The settings tree."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from deconv.settings.base import Auto, Count, NonNegative, Positive, Section
+from deconv.settings.optics import Blind, Diversity, Optics, Turbulence
+from deconv.settings.solver import Solver, Stop
+
+PriorName = Literal[
+    "auto", "none", "identity", "laplacian", "relative", "smooth-tv", "tv", "tpv", "l1", "entropy"
+]
+AlphaRule = Literal["auto", "cv", "discrepancy", "gcv", "upre", "l-curve"]
+
+
+class Psf(Section):
+    """Where the blur comes from."""
+
+    source: str | None = None
+    """A file or a template such as psfs/{FILTER}.fits, gaussian:FWHM, moffat:FWHM[,BETA] (pixels), or stars;
+    null: from optics."""
+    centre: Literal["auto", "middle"] | list[float] = "auto"
+    """The origin in a PSF file: auto, middle (index n//2) or [y, x]."""
+    oversample: Auto | Positive = "auto"
+    """PSF pixels per image pixel; auto: from the header (OVERSAMP, or the two pixel scales), else 1."""
+    grid: tuple[Count, Count] | None = None
+    """[ny, nx]: the file is a cube of PSFs, row by row, each at the centre of its cell."""
+
+
+class Noise(Section):
+    """How much each pixel is trusted."""
+
+    model: Literal["auto", "gaussian", "poisson"] = "auto"
+    """The likelihood; poisson is photon noise plus read noise."""
+    sigma: Auto | Positive = "auto"
+    """gaussian: the standard deviation, in image units."""
+    gain: Auto | Positive = "auto"
+    """poisson: electrons per image unit."""
+    read_noise: Auto | NonNegative = "auto"
+    """poisson: in electrons. For a sky-subtracted frame it includes the noise of the sky."""
+    variance: str | None = "auto"
+    """An extension or a file of variances; auto: a plane that the input has; null: ignore those."""
+    error: str | None = None
+    """An extension or a file of standard deviations, in place of variance."""
+    weight: str | None = None
+    """An extension or a file of inverse variances, in place of variance."""
+    mask: str | None = "auto"
+    """An extension or a file in which non-zero is bad; auto: a plane that the input has; null: none."""
+    bad_bits: Annotated[int, Field(ge=0)] | None = None
+    """The sum of the mask bits that mean bad; null: all but those that the header says are harmless."""
+    saturation: Auto | float | None = "auto"
+    """Pixels at or above this level get weight zero; auto: from the header or the pixels; null: none."""
+    outliers: bool = True
+    """Find hot pixels and cosmic rays, and give them weight zero."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        planes = [self.variance not in ("auto", None), self.error is not None, self.weight is not None]
+        if sum(planes) > 1:
+            raise ValueError("give only one of variance, error and weight")
+        if self.model == "poisson" and self.sigma != "auto":
+            raise ValueError("sigma belongs to the gaussian model; for poisson give gain and read_noise")
+        return self
+
+
+class Prior(Section):
+    """What is assumed of the object."""
+
+    name: PriorName = "auto"
+    """The penalty R(f); auto picks the one that best predicts hidden pixels."""
+    alpha: AlphaRule | NonNegative = "auto"
+    """The weight of the prior: a number, or the rule that chooses it."""
+    smoothness: Positive = 1.0
+    """Multiplies an alpha that a rule chose."""
+    delta: Auto | Positive = "auto"
+    """The level, in image units, below which the prior turns quadratic; auto: from the noise."""
+    p: Annotated[float, Field(gt=0, lt=1)] = 0.5
+    """tpv: the exponent."""
+
+
+class Constraints(Section):
+    """Bounds on the object above the background."""
+
+    lower: float | None = 0
+    """Lowest value, in image units; null: none."""
+    upper: float | None = None
+    """Highest value, in image units; null: none."""
+    support: str | None = None
+    """A file of the frame's shape; the object is zero wherever the file is zero."""
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.lower is not None and self.upper is not None and self.lower >= self.upper:
+            raise ValueError(f"lower ({self.lower:g}) must be below upper ({self.upper:g})")
+        return self
+
+
+class Settings(Section):
+    """Everything that decides a result."""
+
+    psf: Psf = Psf()
+    optics: Optics = Optics()
+    noise: Noise = Noise()
+    background: Auto | float | str = "auto"
+    """The sky under the object: auto, a number in image units, or a file."""
+    boundary: Literal["free", "periodic"] = "free"
+    """free: the scene goes on past the edge; periodic: it wraps round."""
+    prior: Prior = Prior()
+    constraints: Constraints = Constraints()
+    solver: Solver = Solver()
+    stop: Stop = Stop()
+    precision: Literal["float32", "float64"] = "float32"
+    """The floating-point type of the solve and the output."""
+    fft: Literal["ducc0", "scipy"] = "ducc0"
+    """The FFT library. The results agree to rounding; ducc0 is faster."""
+    diversity: Diversity = Diversity()
+    turbulence: Turbulence = Turbulence()
+    blind: Blind = Blind()

@@ -1,0 +1,137 @@
+"""Runs any solver: stopping, logging and progress."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from deconv.arrays import Array
+from deconv.blocks import norm
+from deconv.errors import InputError
+from deconv.settings.solver import Stop
+from deconv.solvers.problem import Bounds, Iterate, Measured, Point
+
+
+@dataclass(frozen=True)
+class Record:
+    """One row of the convergence log. None is a quantity that the solver does not have."""
+
+    iteration: int
+    objective: float | None
+    chi2: float | None
+    projected_gradient: float | None
+    step: float | None
+    active_fraction: float | None
+    ffts: int
+    seconds: float
+    error: float | None = None
+
+
+@dataclass(frozen=True)
+class Rules:
+    """Stopping rules with every value known. A tolerance of 0 is off."""
+
+    max_iterations: int = 1000
+    gradient: float = 0.0
+    step: float = 0.0
+    objective: float = 0.0
+    discrepancy: float | None = None
+    max_seconds: float | None = None
+    iterations: int | None = None
+    patience: int = 3
+    """The step and objective rules must hold this many times running: one short step proves nothing."""
+
+    def overridden(self, stop: Stop) -> "Rules":
+        """These rules as the meaning of `auto`, under what the user set."""
+        given = {key: value for key, value in stop if value not in ("auto", None)}
+        return replace(self, **given)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The last iterate, how it was reached and why the solver stopped there."""
+
+    x: Array
+    history: list[Record]
+    converged: bool
+    reason: str
+
+
+def drive(
+    iterates: Iterator[Iterate],
+    bounds: Bounds,
+    rules: Rules,
+    ffts: Callable[[], int] = lambda: 0,
+    error: Callable[[Array], float] | None = None,
+    observe: Callable[[Record], None] | None = None,
+) -> Solution:
+    """Take iterates until a rule is met. The first is the starting point, iteration 0.
+
+    A solver returns when it can lower the objective no further; its last `x` must still be intact then.
+    """
+    began = time.perf_counter()
+    history: list[Record] = []
+    previous: Array | None = None
+    verdict = None
+    for iteration, iterate in enumerate(iterates):
+        now = _measure(iterate, bounds)
+        if now.value is not None and not math.isfinite(now.value):
+            raise InputError(f"the objective is not finite at iteration {iteration}; try precision: float64")
+        if now.step is None:
+            step = None if previous is None else norm(now.x - previous) / (norm(now.x) or 1.0)
+            previous = now.x.copy()
+        else:
+            step = now.step if iteration else None
+        history.append(
+            Record(
+                iteration,
+                now.value,
+                now.chi2,
+                now.projected_gradient,
+                step,
+                now.active_fraction,
+                ffts(),
+                time.perf_counter() - began,
+                error(now.x) if error else None,
+            )
+        )
+        if observe:
+            observe(history[-1])
+        if verdict := _verdict(history, rules):
+            break
+    return Solution(now.x, history, *(verdict or (True, "stationary")))
+
+
+def _measure(iterate: Iterate, bounds: Bounds) -> Measured:
+    if not isinstance(iterate, Point):
+        return iterate
+    x = iterate.x
+    slope = norm(bounds.projected_gradient(x, iterate.gradient))
+    return Measured(x, iterate.value, iterate.chi2, slope, None, np.count_nonzero(bounds.active(x)) / x.size)
+
+
+def _verdict(history: list[Record], rules: Rules) -> tuple[bool, str] | None:
+    """(converged, reason) if the solve ends here."""
+    first, last = history[0], history[-1]
+    if rules.iterations is not None:
+        return (True, "iterations") if last.iteration >= rules.iterations else None
+    if rules.discrepancy and last.chi2 is not None and last.chi2 <= rules.discrepancy:
+        return True, "discrepancy"
+    slope, first_slope = last.projected_gradient, first.projected_gradient
+    if rules.gradient and slope is not None and first_slope is not None:  # noqa: SIM102
+        if slope <= rules.gradient * first_slope:
+            return True, "gradient"
+    if last.iteration >= rules.patience:
+        recent = history[-rules.patience - 1 :]
+        if rules.step and all(r.step is not None and r.step <= rules.step for r in recent[1:]):
+            return True, "step"
+        values = [r.objective for r in recent if r.objective is not None]
+        if rules.objective and values and np.abs(np.diff(values)).max() <= rules.objective * abs(values[-1]):
+            return True, "objective"
+    if last.iteration >= rules.max_iterations:
+        return False, "max_iterations"
+    if rules.max_seconds is not None and last.seconds >= rules.max_seconds:
+        return False, "max_seconds"
+    return None
