@@ -16,7 +16,7 @@ import numpy as np
 
 from deconv.arrays import Array
 
-BLOCK = 1 << 17
+BLOCK = 3 << 16
 """Elements in a block."""
 _RUN = 1 << 12
 """Elements that `dot` adds in their own precision before the sum goes on in float64."""
@@ -83,4 +83,4 @@ class Workers:
 
     def sum(self, task: Callable[[slice], Sequence[float] | Array], size: int, block: int = BLOCK) -> Array:
         """Add up the numbers that `task` gives for each slice."""
-        return np.asarray(np.sum(self.map(task, size, block), axis=0, dtype=np.float64))
+        return np.asarray(np.array(self.map(task, size, block), np.float64).sum(axis=0))

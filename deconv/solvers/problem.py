@@ -1,8 +1,8 @@
 """What a solver is given and what it yields."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from deconv.arrays import Array, Mask
 from deconv.blocks import Workers
 
 Operator = Callable[[Array], Array]
+NoiseModel = Literal["gaussian", "poisson"]
+Form = Literal["none", "quadratic", "smooth", "l1", "tv", "tpv"]
+"""The kind of a prior. A "smooth" one is convex; the last three have no gradient."""
 
 
 @dataclass
@@ -59,6 +62,88 @@ class Smooth(Protocol):
         """A positive definite stand-in for the inverse Hessian on the free variables; zero on the rest."""
 
 
+class Term(Protocol):
+    """The misfit L(A x) of one frame. Its arrays have the shape of one layer of x.
+
+    gaussian: L(m) = sum weight (m - data)^2 / 2.
+    poisson:  L(m) = sum weight (u - z + z log(z / u)), with z = counts and u = m - data + z; weight is 0 or 1.
+    """
+
+    @property
+    def model(self) -> NoiseModel: ...
+
+    @property
+    def data(self) -> Array:
+        """What A x should be: the frame less its background; 0 where the weight is."""
+
+    @property
+    def weight(self) -> Array: ...
+
+    @property
+    def counts(self) -> Array:
+        """poisson only. The offset counts - data is positive."""
+
+    def forward(self, x: Array, out: Array | None = None) -> Array:
+        """A x. A has no negative entry."""
+
+    def adjoint(self, y: Array, out: Array | None = None) -> Array:
+        """A' y."""
+
+    def transfer(self) -> Array:
+        """The half spectrum of A; of its mean over the field, if it varies."""
+
+    def misfit(self, m: Array) -> tuple[float, float]:
+        """L(m) and the chi-square. Overwrites m with dL/dm."""
+
+    @property
+    def pixels(self) -> int:
+        """How many pixels have weight."""
+
+
+class Penalty(Protocol):
+    """A prior R, as the solvers that treat it apart need it."""
+
+    @property
+    def form(self) -> Form: ...
+
+    @property
+    def p(self) -> float:
+        """tv and tpv: R = sum |D x|^p."""
+
+    def value(self, x: Array) -> float: ...
+
+    def hessian_product(self, x: Array, v: Array) -> Array: ...
+
+    def differences(self, x: Array) -> Array:
+        """D x, with one leading entry for each axis."""
+
+    def differences_adjoint(self, field: Array) -> Array: ...
+
+
+class Transforms(Protocol):
+    """Counted real FFTs."""
+
+    def forward(self, x: Array, ndim: int = 2, out: Array | None = None) -> Array: ...
+
+    def inverse(self, spectrum: Array, shape: tuple[int, ...], out: Array | None = None) -> Array: ...
+
+
+class Composite(Smooth, Protocol):
+    """J = the sum of the terms + alpha R. If R has no gradient, the `Smooth` methods leave it out."""
+
+    @property
+    def terms(self) -> Sequence[Term]: ...
+
+    @property
+    def prior(self) -> Penalty: ...
+
+    @property
+    def alpha(self) -> float: ...
+
+    @property
+    def fft(self) -> Transforms: ...
+
+
 @dataclass(frozen=True)
 class Bounds:
     """lower <= x <= upper, each a number or an array of the shape of x."""
@@ -81,3 +166,14 @@ class Bounds:
     def projected_gradient(self, x: Array, gradient: Array) -> Array:
         """The gradient without its binding components; zero at a KKT point."""
         return np.asarray(gradient * ~self.binding(x, gradient))
+
+    def block(self, part: slice) -> "Bounds":
+        """The bounds of a slice of the flattened variables."""
+        return Bounds(
+            *(b.reshape(-1)[part] if isinstance(b, np.ndarray) else b for b in (self.lower, self.upper))
+        )
+
+    @property
+    def capped(self) -> bool:
+        """Whether there may be an upper bound."""
+        return isinstance(self.upper, np.ndarray) or self.upper < np.inf

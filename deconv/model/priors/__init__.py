@@ -1,0 +1,21 @@
+"""The priors by name."""
+
+from deconv.model.priors.base import Prior
+from deconv.model.priors.pointwise import L1, Entropy
+from deconv.model.priors.quadratic import Identity, Laplacian
+from deconv.model.priors.relative import Relative
+from deconv.model.priors.variation import TV, SmoothTV, TpV
+
+PRIORS: dict[str, type[Prior]] = {
+    "none": Prior,
+    "identity": Identity,
+    "laplacian": Laplacian,
+    "relative": Relative,
+    "smooth-tv": SmoothTV,
+    "tv": TV,
+    "tpv": TpV,
+    "l1": L1,
+    "entropy": Entropy,
+}
+
+__all__ = ["PRIORS", "Prior"]

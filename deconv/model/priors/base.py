@@ -1,0 +1,151 @@
+"""What the priors share: differences, edges, and evaluation in slabs."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+
+from deconv.arrays import Array, Region
+from deconv.blocks import BLOCK, Workers, dot
+from deconv.solvers.problem import Form
+
+Total = Callable[[Array, Array], float]
+"""The inner product over the pixels that a slab owns, without its halo."""
+
+
+@dataclass(frozen=True)
+class Prior:
+    """R = 0, and the base of every other prior.
+
+    A prior states its formulas for a plain array with hard ends, in `local` and `local_hessian`. Periodic
+    edges and the split into slabs are both done here, by a halo of `reach` pixels.
+    """
+
+    delta: float = 1.0
+    p: float = 1.0
+    periodic: bool = False
+    level: float = 1.0
+    """The mean of the object, as the data have it."""
+    workers: Workers = field(default_factory=Workers)
+
+    form: ClassVar[Form] = "none"
+    reach: ClassVar[int] = 0
+    needs_positive: ClassVar[bool] = False
+
+    @property
+    def degree(self) -> float:
+        """R(c f; c delta) = c^degree R(f; delta)."""
+        return 1.0
+
+    def local(self, x: Array, total: Total) -> tuple[float, Array]:
+        """R and its gradient; the gradient may be scratch space."""
+        return 0.0, np.zeros_like(x)
+
+    def local_hessian(self, x: Array, v: Array) -> Array:
+        """The Hessian at x times v."""
+        return np.zeros_like(x)
+
+    def curvature(self, x: Array, ndim: int) -> Array | float:
+        """Roughly the Hessian's diagonal at these values of an object with `ndim` axes."""
+        return 0.0
+
+    def value(self, x: Array) -> float:
+        """R(x)."""
+        return self.accumulate(x, 1.0, np.zeros_like(x))
+
+    def accumulate(self, x: Array, alpha: float, gradient: Array) -> float:
+        """Add the gradient of alpha R to `gradient`, and return alpha R."""
+
+        def piece(padded: Array, own: Region, target: Array) -> float:
+            value, slope = self.local(padded, lambda a, b: dot(a[own], b[own]))
+            slope *= alpha
+            target += slope[own]
+            return alpha * value
+
+        def slab(rows: slice) -> float:
+            first = max(rows.start - self.reach, 0)
+            own = (slice(rows.start - first, rows.stop - first),)
+            return piece(x[first : rows.stop + self.reach], own, gradient[rows])
+
+        if self.periodic:
+            return piece(self._wrapped(x), self._unwrapped(x), gradient)
+        return sum(self.workers.map(slab, len(x), max(BLOCK * len(x) // x.size, 8 * self.reach, 1)))
+
+    def hessian_product(self, x: Array, v: Array) -> Array:
+        """The Hessian at x times v."""
+        if self.periodic:
+            return self.local_hessian(self._wrapped(x), self._wrapped(v))[self._unwrapped(x)]
+        return self.local_hessian(x, v)
+
+    def differences(self, x: Array) -> Array:
+        """D x, with one leading entry for each axis."""
+        if self.periodic:
+            return np.stack([np.roll(x, -1, axis) - x for axis in range(x.ndim)])
+        return np.stack([pairs.difference(x) for pairs in neighbours(x)])
+
+    def differences_adjoint(self, field: Array) -> Array:
+        """D' field."""
+        total = np.zeros_like(field[0])
+        for pairs, part in zip(neighbours(total), field, strict=True):
+            if self.periodic:
+                total += np.roll(part, 1, pairs.axis) - part
+            else:
+                pairs.add_adjoint(pairs.trim(part.copy()), total)
+        return total
+
+    def _wrapped(self, x: Array) -> Array:
+        return np.pad(x, self.reach, mode="wrap")
+
+    def _unwrapped(self, x: Array) -> Region:
+        return tuple(slice(self.reach, self.reach + n) for n in x.shape)
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Each pixel with its next neighbour along one axis. A pair's value is stored at its first pixel.
+
+    The arithmetic runs on flattened C-ordered arrays, which is faster than on slices along the last axis.
+    """
+
+    axis: int
+    stride: int
+
+    def first(self, x: Array) -> Array:
+        return x.reshape(-1)[: x.size - self.stride]
+
+    def second(self, x: Array) -> Array:
+        return x.reshape(-1)[self.stride :]
+
+    def trim(self, x: Array, fill: float = 0.0) -> Array:
+        """Overwrite the entries of the pixels that have no next neighbour."""
+        x[(slice(None),) * self.axis + (-1,)] = fill
+        return x
+
+    def difference(self, x: Array, out: Array | None = None) -> Array:
+        """Second less first; 0 where there is no pair."""
+        out = np.empty(x.shape, x.dtype) if out is None else out
+        np.subtract(self.second(x), self.first(x), self.first(out))
+        return self.trim(out)
+
+    def sum(self, x: Array, out: Array | None = None) -> Array:
+        """Second plus first; 0 where there is no pair."""
+        out = np.empty(x.shape, x.dtype) if out is None else out
+        np.add(self.second(x), self.first(x), self.first(out))
+        return self.trim(out)
+
+    def add_to_second(self, values: Array, total: Array) -> None:
+        np.add(self.second(total), self.first(values), self.second(total))
+
+    def add_adjoint(self, values: Array, total: Array) -> None:
+        """total += D' values."""
+        self.add_to_second(values, total)
+        total -= values
+
+
+def neighbours(x: Array) -> Iterator[Pairs]:
+    """The pairs along each axis."""
+    stride = x.size
+    for axis, length in enumerate(x.shape):
+        stride //= length
+        yield Pairs(axis, stride)

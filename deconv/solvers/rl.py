@@ -1,0 +1,52 @@
+"""Richardson-Lucy (EMML), and its rescaled block form over several frames."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from deconv.arrays import Array
+from deconv.blocks import dot, scratch
+from deconv.solvers.problem import Bounds, Composite, Measured, Point
+
+
+def block_gains(objective: Composite) -> list[Array]:
+    """For each frame, 1 / (m s): s is the sensitivity A'1 of all frames, m the frame's largest share of it."""
+    shares = [term.adjoint(term.weight) for term in objective.terms]
+    total = np.sum(shares, axis=0)
+    # Where the data barely see a pixel, the sensitivity is the FFT's rounding error.
+    total = np.maximum(total, np.sqrt(np.finfo(total.dtype).eps) * total.max())
+    return [1 / (max((share / total).max(), np.finfo(total.dtype).eps) * total) for share in shares]
+
+
+def richardson_lucy(objective: Composite, bounds: Bounds, start: Array) -> Iterator[Measured]:
+    """x <- x A'(z / u) / A'1, which is x (1 - gradient / A'1). The start must be positive."""
+    gains = block_gains(objective)
+    x = bounds.project(start)
+    flat, update = x.reshape(-1), np.empty_like(x)
+
+    def multiply(gradient: Array, gain: Array) -> Array:
+        def block(part: slice) -> list[float]:
+            (step,) = scratch(1, flat[part])
+            np.multiply(gradient.reshape(-1)[part], gain.reshape(-1)[part], step)
+            step *= flat[part]
+            limits = bounds.block(part)
+            new = np.subtract(flat[part], step, flat[part])
+            np.clip(new, limits.lower, limits.upper, out=new)
+            return [dot(step, step), dot(new, new)]
+
+        return objective.workers.sum(block, x.size)
+
+    point, step = Point(x, 0.0, update), 0.0
+    while True:
+        point = objective.at(x, point)
+        yield Measured(x, point.value, point.chi2, step=step)
+        if len(gains) == 1:
+            moved, size = multiply(point.gradient, gains[0])
+        else:
+            before = x.copy()
+            for term, gain in zip(objective.terms, gains, strict=True):
+                term.misfit(term.forward(x, update))
+                _, size = multiply(term.adjoint(update, update), gain)
+            before -= x
+            moved = dot(before, before)
+        step = float(moved / (size or 1)) ** 0.5
