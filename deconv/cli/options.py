@@ -1,0 +1,101 @@
+"""Options that several commands share.
+
+A command takes the decorators that it needs, gathers their values in `**given`, and calls `settings_from`.
+"""
+
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+if TYPE_CHECKING:
+    from deconv.settings.schema import Settings
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+PATH = click.Path(path_type=Path, readable=False)
+
+_KEYS = {
+    "psf": "psf.source",
+    "pupil": "optics.pupil",
+    "phase": "optics.phase",
+    "solver": "solver.name",
+    "prior": "prior.name",
+    "alpha": "prior.alpha",
+    "noise": "noise.model",
+    "iterations": "stop.iterations",
+}
+_PSF_HELP = "A PSF file or template, gaussian:FWHM, moffat:FWHM[,BETA] (pixels), or stars."
+
+
+class _Size(click.ParamType):  # type: ignore[type-arg]
+    name = "size"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        found = re.fullmatch(r"(\d+\.?\d*|\.\d+) *([kmgt])(i?)b?", str(value).strip().lower())
+        if not found or not float(found[1]):
+            self.fail(f"{value!r} is not a size; give a number and a unit, such as 2GB or 512MiB", param, ctx)
+        return int(float(found[1]) * (1024 if found[3] else 1000) ** ("kmgt".index(found[2]) + 1))
+
+
+def stack(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
+    """One decorator that applies several, so that --help lists them in this order."""
+
+    def apply(function: F) -> F:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+settings_options = stack(
+    click.option("-c", "--config", type=PATH, metavar="FILE", help="A YAML settings file."),
+    click.option(
+        "--set",
+        "assignments",
+        multiple=True,
+        metavar="KEY=VALUE",
+        help="One setting, such as prior.alpha=1e-3.",
+    ),
+)
+optics_options = stack(
+    click.option("--pupil", metavar="FILE", help="The amplitude in the pupil."),
+    click.option("--phase", metavar="FILE", help="The phase or the optical path in the pupil."),
+)
+psf_options = stack(click.option("--psf", metavar="SOURCE", help=_PSF_HELP), optics_options)
+joint_psf_options = stack(
+    click.option("--psf", "psfs", multiple=True, metavar="SOURCE", help=_PSF_HELP), optics_options
+)
+solver_option = click.option("--solver", metavar="NAME", help="The method; `deconv config` lists them.")
+problem_options = stack(
+    click.option("--prior", metavar="NAME", help="What is assumed of the object."),
+    click.option("--alpha", metavar="VALUE", help="The weight of the prior, or the rule that chooses it."),
+    click.option("--noise", metavar="MODEL", help="gaussian or poisson."),
+    click.option("--iterations", metavar="N", help="Run exactly N iterations."),
+)
+truth_option = click.option("--truth", type=PATH, metavar="FILE", help="Log the error against this image.")
+report_option = click.option("--report", is_flag=True, help="Also write an HTML report.")
+overwrite_option = click.option("--overwrite", is_flag=True, help="Replace outputs that are not up to date.")
+dry_run_option = click.option("--dry-run", is_flag=True, help="Say what would be done, and write nothing.")
+strict_option = click.option("--strict", is_flag=True, help="Count a solve that does not converge as failed.")
+threads_option = click.option(
+    "--threads", type=click.IntRange(min=1), metavar="N", help="Threads for each frame [default: the cores]."
+)
+memory_option = click.option(
+    "--max-memory", type=_Size(), help="A cap for the whole run, such as 2GB; larger frames are tiled."
+)
+verbosity_options = stack(
+    click.option("-q", "--quiet", is_flag=True, help="Print only errors."),
+    click.option("-v", "--verbose", is_flag=True, help="Print every choice, and where it came from."),
+)
+
+
+def settings_from(given: Mapping[str, Any]) -> "Settings":
+    """The settings that -c, --set and the options stand for. Other entries of `given` are passed over."""
+    from deconv.settings.read import load
+
+    options = [(f"--{name}", key, given[name]) for name, key in _KEYS.items() if given.get(name) is not None]
+    return load(given.get("config"), given.get("assignments", ()), options)
