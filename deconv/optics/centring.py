@@ -13,7 +13,7 @@ _NEAR_PIXEL = 0.1
 
 def middle(values: Array) -> Array:
     """Index n//2 of each axis."""
-    return np.array(values.shape, float) // 2
+    return np.array([n // 2 for n in values.shape], float)
 
 
 def is_wrapped(values: Array) -> bool:
@@ -70,7 +70,8 @@ def _rebinned(values: Array, axis: int, edges: Array) -> Array:
     padded = np.pad(np.moveaxis(values, axis, 0), [(margin + 1, margin)] + [(0, 0)] * (values.ndim - 1))
     knots = np.arange(len(padded)) - margin - 0.5
     running = make_interp_spline(knots, np.cumsum(padded, axis=0), k=5)
-    return np.moveaxis(np.diff(running(np.clip(edges, -0.5, values.shape[axis] - 0.5)), axis=0), 0, axis)
+    flux: Array = np.diff(running(np.clip(edges, -0.5, values.shape[axis] - 0.5)), axis=0)
+    return np.moveaxis(flux, 0, axis)
 
 
 def _mirror_point(values: Array, axis: int) -> float:
@@ -87,7 +88,8 @@ def _mirror_point(values: Array, axis: int) -> float:
 
 
 def _centroid(weights: Array) -> Array:
-    return np.array([np.sum(weights * i) for i in np.indices(weights.shape, sparse=True)]) / weights.sum()
+    moments = [np.sum(weights * index) for index in np.ix_(*map(np.arange, weights.shape))]
+    return np.array(moments) / float(weights.sum())
 
 
 def _windowed_centroid(values: Array, origin: Array, sigma: float) -> Array:

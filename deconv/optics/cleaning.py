@@ -94,7 +94,7 @@ def _filled(values: Array, missing: Array) -> Array:
     filled = values[tuple(distance_transform_edt(missing, return_distances=False, return_indices=True))]
     for _ in range(8):
         filled[missing] = uniform_filter(filled, 3, mode="nearest")[missing]
-    return filled
+    return np.asarray(filled)
 
 
 def _star_position(values: Array) -> Array:

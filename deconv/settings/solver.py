@@ -4,7 +4,26 @@ from typing import Literal
 
 from deconv.settings.base import Auto, Count, NonNegative, Positive, Section
 
-SolverName = Literal["auto", "lbfgs", "rl"]
+SolverName = Literal[
+    "auto",
+    "lbfgs",
+    "gp",
+    "gpcg",
+    "gpcg-fm",
+    "gprncg",
+    "gprncgtr",
+    "projected-newton",
+    "barrier",
+    "sgp",
+    "fista",
+    "chambolle-pock",
+    "rl",
+    "smart",
+    "landweber",
+    "cq",
+    "cgls",
+    "wiener",
+]
 
 
 class Solver(Section):
@@ -14,6 +33,12 @@ class Solver(Section):
     """The method; auto picks one from the form of the problem."""
     memory: Count = 4
     """lbfgs: how many past steps it keeps."""
+    preconditioner: bool = True
+    """gpcg, gpcg-fm, gprncg, gprncgtr, projected-newton: precondition the conjugate gradients."""
+    cg_iterations: Count = 30
+    """The same solvers and barrier: the most conjugate-gradient iterations for one Newton step."""
+    sigmas: NonNegative = 1.0
+    """cq: the blurred object must lie within this many standard deviations of the data."""
 
 
 class Stop(Section):

@@ -174,5 +174,5 @@ def test_models_have_their_width(source):
 
 @pytest.mark.parametrize("source", ["gaussian", "gaussian:2,5", "gaussian:-1", "moffat:nan", "moffat:3,1"])
 def test_a_malformed_model_is_refused(source):
-    with pytest.raises(SettingsError, match="psf.source"):
+    with pytest.raises(SettingsError, match=r"psf\.source"):
         model_kernel(source)
