@@ -1,0 +1,141 @@
+"""What a header says of the pixels and the detector, in all its spellings.
+
+These are hints. Headers mislead, so the gains are checked against the variance in the pixels before use.
+"""
+
+import math
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from deconv.io.frame import Facts
+
+Keywords = Mapping[str, Any]
+Hint = tuple[float, str]
+"""A value and its source."""
+
+_GAINS = (
+    "EGAIN",
+    r"ESO DET (CHIP\d* )?OUT\d* CONAD",
+    "ATODGN[A-D]?|ATODGAIN",
+    "GAIN",
+    "GAIN[A-D]",
+    "CCDGAIN",
+)
+_INVERSE_GAIN = r"ESO DET (CHIP\d* )?OUT\d* GAIN"
+_READ_NOISES = (
+    "RDNOISE",
+    "READNOIS",
+    "READNSE[A-D]?",
+    "RON",
+    "RDNOISE[A-D]",
+    r"ESO DET (CHIP\d* )?OUT\d* RON",
+)
+_EXPOSURES = ("EXPTIME", "XPOSURE", "EFFEXPTM", "EXPOSURE")
+_ELECTRONS = re.compile(r"(?i)\s*(electrons?|e-?|photons?|ph)\s*($|/|per |s)")
+_RATE = re.compile(r"(?i)(/|per)\s*s(ec(ond)?)?\b|\bs\s*(\*\*|\^)?\(?-1|^cps$")
+_ARCSEC = {"deg": 3600.0, "degree": 3600.0, "degrees": 3600.0, "arcmin": 60.0, "arcsec": 1.0, "mas": 1e-3}
+_SKY_AXIS = re.compile(r"RA--|DEC-|RA$|DEC$|.LON|.LAT|..LN|..LT")
+_HARMLESS = re.compile(
+    r"(HIERARCH )?MP_(DETECTED.*|NOT_DEBLENDED|BRIGHT_OBJECT|FAKE.*|INJECTED.*|INEXACT_PSF|CLIPPED|REJECTED"
+    r"|SENSOR_EDGE|CROSSTALK)"
+)
+"""Rubin's mask planes that describe the scene or the processing, and leave the pixel's value good."""
+
+
+def facts_of(keywords: Keywords) -> Facts:
+    """The facts in a FITS header."""
+    unit = keywords.get("BUNIT")
+    # POPPY's OVERSAMP is that of its transforms; DET_SAMP is that of the image.
+    oversample = _first(keywords, ("DET_SAMP", "OVERSAMP"))
+    return Facts(
+        unit=unit.strip() or None if isinstance(unit, str) else None,
+        pixel_scale=_pixel_scale(keywords),
+        oversample=oversample[0] if oversample else None,
+        keywords=keywords,
+    )
+
+
+def gains(facts: Facts) -> list[Hint]:
+    """Electrons per image unit, the most credible first."""
+    found = [(1.0, "header BUNIT")] if _ELECTRONS.match(facts.unit or "") else []
+    found += _hints(facts.keywords, _GAINS)
+    found += [(1 / value, f"1 / {source}") for value, source in _hints(facts.keywords, (_INVERSE_GAIN,))]
+    if _RATE.search(facts.unit or "") and (exposure := _first(facts.keywords, _EXPOSURES)):
+        seconds, key = exposure[0], exposure[1].removeprefix("header ")
+        found = [(value * seconds, f"{source} x {key}") for value, source in found] + found
+    distinct: dict[float, str] = {}
+    for value, source in found:
+        if math.isfinite(value) and value > 0:
+            distinct.setdefault(value, source)
+    return list(distinct.items())
+
+
+def read_noise(facts: Facts) -> Hint | None:
+    """In electrons."""
+    return _first(facts.keywords, _READ_NOISES)
+
+
+def saturation(facts: Facts) -> Hint | None:
+    """The level at which the detector stops responding. It is in counts, so it says nothing of a rate."""
+    if _RATE.search(facts.unit or ""):
+        return None
+    return _first(facts.keywords, ("SATURATE", "SATURAT[A-D]", "SATLEVEL", "MAXLIN"))
+
+
+def bad_bits(facts: Facts) -> int:
+    """The bits of a mask that mean bad; -1 is all of them."""
+    if facts.keywords.get("TELESCOP") == "JWST":
+        return 1  # DO_NOT_USE; the other flags are for information.
+    bits = [facts.keywords[key] for key in facts.keywords if _HARMLESS.fullmatch(key)]
+    return ~sum({1 << bit for bit in bits if type(bit) is int and 0 <= bit < 63})
+
+
+def number(keywords: Keywords, key: str) -> float | None:
+    """A keyword's value as a finite number, even if it was written in quotes."""
+    value = keywords.get(key)
+    try:
+        return (
+            None
+            if value is None or isinstance(value, bool) or not math.isfinite(float(value))
+            else float(value)
+        )
+    except ValueError:
+        return None
+
+
+def _hints(keywords: Keywords, patterns: tuple[str, ...]) -> Iterator[Hint]:
+    """The positive value under each spelling. Amplifiers that have one each are averaged."""
+    any_of = re.compile("|".join(patterns))
+    keys = [key for key in keywords if any_of.fullmatch(key)]
+    for pattern in patterns:
+        values = {key: number(keywords, key) for key in keys if re.fullmatch(pattern, key)}
+        usable = {key: value for key, value in values.items() if value and value > 0}
+        if usable:
+            yield sum(value / len(usable) for value in usable.values()), f"header {', '.join(usable)}"
+
+
+def _first(keywords: Keywords, patterns: tuple[str, ...]) -> Hint | None:
+    return next(_hints(keywords, patterns), None)
+
+
+def _pixel_scale(keywords: Keywords) -> float | None:
+    """The square root of a pixel's area on the sky, in arcseconds."""
+    on_sky = all(_SKY_AXIS.match(str(keywords.get(f"CTYPE{axis}"))) for axis in (1, 2))
+    unit = _ARCSEC.get(str(keywords.get("CUNIT1") or ("deg" if on_sky else "")).strip().lower())
+    places = ("1_1", "1_2", "2_1", "2_2")
+    if any(f"CD{place}" in keywords for place in places):
+        a, b, c, d = (number(keywords, f"CD{place}") or 0.0 for place in places)
+        area = a * d - b * c
+    else:
+        given = [number(keywords, f"PC{place}") for place in places]
+        a, b, c, d = (
+            usual if value is None else value for value, usual in zip(given, (1, 0, 0, 1), strict=True)
+        )
+        steps = (number(keywords, "CDELT1") or 1.0) * (number(keywords, "CDELT2") or 1.0)
+        area = (a * d - b * c) * steps
+    # Pixels of exactly one degree are what software writes when it has no coordinates.
+    if unit and 0 < abs(area) < math.inf and (unit, abs(area)) != (3600, 1):
+        return unit * math.sqrt(abs(area))
+    stated = _first(keywords, ("PIXELSCL", "PIXSCALE", "PIXSCAL1", "SECPIX"))
+    return stated[0] if stated else None
