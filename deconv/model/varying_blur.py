@@ -24,7 +24,7 @@ class VaryingBlur:
     """
 
     def __init__(self, psfs: Array, shape: Shape, corner: Shape, field: Shape, fft: FFT) -> None:
-        """`psfs` is (ny, nx, y, x) over a frame of shape `field`, where the grid's first pixel is `corner`."""
+        """`psfs` is (ny, nx, y, x) over a frame of shape `field`, in which the grid begins at `corner`."""
         ny, nx, *size = psfs.shape
         mean = psfs.mean(axis=(0, 1), dtype=np.float64)
         amounts, strengths, modes = np.linalg.svd((psfs - mean).reshape(ny * nx, -1), full_matrices=False)

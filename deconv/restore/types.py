@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from deconv.arrays import Array, Mask, Sliceable
+from deconv.errors import InputError
 from deconv.optics.psf import Kernel
 from deconv.solvers.driver import Record
 
@@ -42,6 +43,27 @@ class Observation:
     """What the header says of the gain, the most credible first. Each is checked against the pixels."""
     read_noise: Choice | None = None
     saturation: Choice | None = None
+
+    def check(self) -> None:
+        """Raise InputError unless the shapes fit together."""
+        shape, psf = tuple(self.data.shape), self.psf.shape
+        if len(shape) not in (2, 3) or 0 in shape:
+            raise InputError(f"a frame must have two or three axes and some pixels, not the shape {shape}")
+        if len(psf) != len(shape):
+            raise InputError(
+                f"the PSF has {len(psf)} axes and the frame {len(shape)}; give a PSF that matches"
+            )
+        planes = {
+            "variance": self.variance,
+            "mask": self.bad,
+            "background": self.background,
+            "support": self.support,
+        }
+        for name, plane in planes.items():
+            if plane is not None and tuple(plane.shape) != shape:
+                raise InputError(
+                    f"the {name} has the shape {plane.shape} and the frame {shape}; they must match"
+                )
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,8 @@ class Rules:
     discrepancy: float | None = None
     max_seconds: float | None = None
     iterations: int | None = None
+    planned: int | None = None
+    """Stop here at the latest, because hidden pixels were predicted best at this iteration."""
     patience: int = 3
     """The step and objective rules must hold this many times running: one short step proves nothing."""
 
@@ -130,6 +132,8 @@ def _verdict(history: list[Record], rules: Rules) -> tuple[bool, str] | None:
         values = [r.objective for r in recent if r.objective is not None]
         if rules.objective and values and np.abs(np.diff(values)).max() <= rules.objective * abs(values[-1]):
             return True, "objective"
+    if rules.planned is not None and rules.planned <= last.iteration < rules.max_iterations:
+        return True, "cv"
     if last.iteration >= rules.max_iterations:
         return False, "max_iterations"
     if rules.max_seconds is not None and last.seconds >= rules.max_seconds:

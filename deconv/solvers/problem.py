@@ -66,7 +66,7 @@ class Term(Protocol):
     """The misfit L(A x) of one frame. Its arrays have the shape of one layer of x.
 
     gaussian: L(m) = sum weight (m - data)^2 / 2.
-    poisson:  L(m) = sum weight (u - z + z log(z / u)), with z = counts and u = m - data + z; weight is 0 or 1.
+    poisson:  L(m) = sum weight (u - z + z log(z / u)), with z = counts, u = m - data + z, weight 0 or 1.
     """
 
     @property

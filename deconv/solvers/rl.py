@@ -10,7 +10,7 @@ from deconv.solvers.problem import Bounds, Composite, Measured, Point
 
 
 def block_gains(objective: Composite) -> list[Array]:
-    """For each frame, 1 / (m s): s is the sensitivity A'1 of all frames, m the frame's largest share of it."""
+    """For each frame, 1 / (m s): s is A'1 summed over the frames, m this frame's largest share of it."""
     shares = [term.adjoint(term.weight) for term in objective.terms]
     total = np.sum(shares, axis=0)
     # Where the data barely see a pixel, the sensitivity is the FFT's rounding error.

@@ -43,7 +43,9 @@ def test_varying_blur_spreads_each_pixel_by_its_own_psf_and_has_an_exact_adjoint
     point[9, 7] = 1
     rows, columns = cell_weights(np.array([9]), 20, 2)[0], cell_weights(np.array([7]), 24, 3)[0]
     assert rows == pytest.approx([0.55, 0.45])
-    np.testing.assert_allclose(blur.forward(point)[7:12, 5:10], np.einsum("i,j,ijyx", rows, columns, psfs))
+    np.testing.assert_allclose(
+        blur.forward(point)[7:12, 5:10], np.einsum("i,j,ijyx->yx", rows, columns, psfs)
+    )
     x, y = rng.random((2, *shape))
     assert np.vdot(blur.forward(x), y) == pytest.approx(np.vdot(x, blur.adjoint(y)))
 

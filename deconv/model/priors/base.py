@@ -75,7 +75,7 @@ class Prior:
     def hessian_product(self, x: Array, v: Array) -> Array:
         """The Hessian at x times v."""
         if self.periodic:
-            return self.local_hessian(self._wrapped(x), self._wrapped(v))[self._unwrapped(x)]
+            return np.asarray(self.local_hessian(self._wrapped(x), self._wrapped(v))[self._unwrapped(x)])
         return self.local_hessian(x, v)
 
     def differences(self, x: Array) -> Array:
@@ -95,7 +95,7 @@ class Prior:
         return total
 
     def _wrapped(self, x: Array) -> Array:
-        return np.pad(x, self.reach, mode="wrap")
+        return np.asarray(np.pad(x, self.reach, mode="wrap"))
 
     def _unwrapped(self, x: Array) -> Region:
         return tuple(slice(self.reach, self.reach + n) for n in x.shape)

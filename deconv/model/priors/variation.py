@@ -1,9 +1,12 @@
 """Total variation and its relatives."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from deconv.arrays import Array
 from deconv.model.priors.base import Prior, Total, neighbours
+from deconv.solvers.problem import Form
 
 
 class SmoothTV(Prior):
@@ -43,7 +46,7 @@ class SmoothTV(Prior):
 class TV(Prior):
     """sum |Df|."""
 
-    form = "tv"
+    form: ClassVar[Form] = "tv"
 
     @property
     def degree(self) -> float:

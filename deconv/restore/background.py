@@ -1,0 +1,88 @@
+"""The sky under the object.
+
+The object may not go below it, so a sky that is too high adds flux, while one that is too low costs only a
+little sharpness. Every doubt is therefore settled downwards.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from deconv.arrays import Array, Mask, Region, Shape
+from deconv.restore.noise import NoiseLaw
+from deconv.restore.overview import Overview
+
+_MESH = 8
+"""Cells along the side of a box of a sky that varies."""
+_BELOW = 0.005
+"""The share of the cells that may lie clearly below a sky."""
+
+
+@dataclass(frozen=True)
+class Sky:
+    """A level, and a variation about it that is linear between the centres of cells."""
+
+    level: float
+    variation: Array | None = None
+    cell: Shape = ()
+
+    def over(self, region: Region) -> Array | float:
+        """The sky in a region of the frame."""
+        if self.variation is None:
+            return self.level
+        values = self.variation
+        for axis, (span, side) in enumerate(zip(region, self.cell, strict=True)):
+            last = values.shape[axis] - 1
+            place = np.clip((np.arange(span.start, span.stop) + 0.5) / side - 0.5, 0, last)
+            below = place.astype(int)
+            share = (place - below).reshape(-1, *(1,) * (values.ndim - axis - 1))
+            values = (
+                values.take(below, axis) * (1 - share)
+                + values.take(np.minimum(below + 1, last), axis) * share
+            )
+        return values + self.level
+
+
+def estimate_sky(overview: Overview, law: NoiseLaw) -> tuple[Sky, str]:
+    """The sky, and how it was found."""
+    means, known = overview.means, ~np.isnan(overview.means)
+    lowest = float(np.quantile(means[known], 0.02))
+    # Correlated noise averages down more slowly.
+    pixels = math.prod(overview.cell) / min(law.correlation, 4.0)
+    error = np.broadcast_to(np.sqrt(law.variance(lowest, overview.variances) / pixels), means.shape)[known]
+    level, share = _lowest_cluster(means[known], error)
+    if share < 0.5 and means.ndim == 2 and min(means.shape) >= 2 * _MESH:
+        variation = _mesh(means, known, float(np.median(error)))
+        offset, varying_share = _lowest_cluster((means - variation)[known], error)
+        if varying_share > max(0.5, 1.5 * share):
+            middle = float(np.median(variation))
+            return Sky(offset + middle, variation - middle, overview.cell), "pixels, varying over the frame"
+    if share > 0.1:
+        return Sky(max(level, law.empty_level)), "pixels"
+    # No empty sky. Blur has filled in the darkest parts, so the scene goes lower than any cell.
+    darkest = float(np.quantile(means[known], 0.002))
+    level = darkest - 0.7 * (float(np.median(means[known])) - darkest) - 2 * float(np.median(error))
+    return Sky(
+        max(level, law.empty_level, 0.0 if darkest > 0 else -np.inf)
+    ), "pixels, below a scene with no empty sky"
+
+
+def _lowest_cluster(means: Array, error: Array) -> tuple[float, float]:
+    """The lowest level that cells gather at, and their share; 0 if too many cells lie below it."""
+    level = float(np.quantile(means, 0.03, method="lower"))
+    for _ in range(8):
+        near = np.abs(means - level) <= 2 * error
+        level = float(np.mean(means[near])) if near.any() else level
+    if np.mean(means < level - 4.5 * error) > _BELOW:
+        return level, 0.0
+    return level, float(np.mean(np.abs(means - level) <= 2 * error))
+
+
+def _mesh(means: Array, known: Mask, unit: float) -> Array:
+    import sep
+
+    pedestal = float(np.median(means[known]))
+    scaled = np.where(known, (means - pedestal) / unit, 0)
+    sky = sep.Background(scaled, mask=~known, bw=_MESH // 2, bh=_MESH // 2, fw=3, fh=3)
+    return np.asarray(sky.back() * unit + pedestal)

@@ -1,0 +1,46 @@
+"""Cross-validation: fit without some pixels, and score how well they are predicted."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from deconv.arrays import Array, Mask
+from deconv.restore.frame import Frame
+
+_SHARE = 0.1
+_HUBER = 16.0
+"""Past this square of a residual in sigma the loss grows linearly, so a missed defect decides nothing."""
+
+
+def hide(frames: Sequence[Frame], block: int) -> list[Mask]:
+    """A fixed tenth of each frame's good pixels, in squares of side `block`, spread evenly."""
+    rng = np.random.default_rng(0)
+    masks = []
+    for frame in frames:
+        *depth, ny, nx = frame.good.shape
+        # One square in each 3 x 3 of squares: random picks would leave holes that no PSF bridges.
+        boxes = (*depth, -(-ny // (3 * block)), -(-nx // (3 * block)))
+        chosen = rng.integers(9, size=boxes)[..., None, None] == np.arange(9).reshape(3, 3)
+        chosen &= (rng.random(boxes) < 9 * _SHARE)[..., None, None]
+        squares = np.swapaxes(chosen, -3, -2).reshape(*depth, 3 * boxes[-2], 3 * boxes[-1])
+        masks.append(squares.repeat(block, -2).repeat(block, -1)[..., :ny, :nx] & frame.good)
+    return masks
+
+
+def losses(frames: Sequence[Frame], hidden: Sequence[Mask], predictions: Sequence[Array]) -> Array:
+    """The deviance of each hidden pixel, which averages about 1 for a perfect prediction."""
+    parts = []
+    for frame, mask, prediction in zip(frames, hidden, predictions, strict=True):
+        data, mean = frame.signal[mask].astype(np.float64), prediction[mask].astype(np.float64)
+        variance = frame.variance[mask] if isinstance(frame.variance, np.ndarray) else frame.variance
+        if frame.model == "gaussian":
+            parts.append((data - mean) ** 2 / variance)
+        else:
+            offset = variance / frame.slope**2
+            z, u = (
+                np.maximum(data / frame.slope + offset, 1e-12),
+                np.maximum(mean / frame.slope + offset, 1e-2),
+            )
+            parts.append(2 * (u - z + z * np.log(z / u)))
+    loss = np.concatenate(parts)
+    return np.where(loss < _HUBER, loss, 2 * np.sqrt(_HUBER * np.abs(loss)) - _HUBER)

@@ -1,0 +1,153 @@
+"""Frames to an objective, bounds and a start, and the solve of them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from deconv.arrays import Array
+from deconv.model.blur import Blur, Grid, Operator
+from deconv.model.fft import FFT
+from deconv.model.likelihood import Gaussian, Likelihood, Poisson
+from deconv.model.objective import Objective
+from deconv.model.priors import PRIORS
+from deconv.model.varying_blur import VaryingBlur
+from deconv.restore.frame import Frame
+from deconv.settings.schema import Settings
+from deconv.solvers.driver import Record, Rules, Solution, drive
+from deconv.solvers.problem import Bounds, Iterate
+from deconv.solvers.table import METHODS
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A solver and a prior with every number known, in the units of a `Frame`."""
+
+    solver: str
+    prior: str = "none"
+    alpha: float = 0.0
+    delta: float = 1.0
+    p: float = 1.0
+    level: float = 1.0
+
+    @property
+    def degree(self) -> float:
+        """The power of the unit that turns an alpha in image units into this one."""
+        return PRIORS[self.prior](p=self.p).degree
+
+    @property
+    def has_delta(self) -> bool:
+        """Whether the prior uses delta."""
+        return PRIORS[self.prior].form == "smooth"
+
+    def weighted(self, alpha: float) -> "Recipe":
+        """The same with another alpha."""
+        return replace(self, alpha=alpha)
+
+
+class Problem:
+    """Aligned frames of one object, on the grid of that object."""
+
+    def __init__(self, frames: Sequence[Frame], settings: Settings, unit: float, fft: FFT) -> None:
+        self.frames, self.settings, self.fft = frames, settings, fft
+        self.unit = unit
+        self.periodic = settings.boundary == "periodic"
+        reach = tuple(int(n) for n in np.max([frame.psf.shape for frame in frames], axis=0))
+        self.grid = Grid.around(frames[0].signal.shape, reach, self.periodic)
+        self.dtype = frames[0].signal.dtype
+        self.terms = [self._term(frame) for frame in frames]
+
+    def objective(self, recipe: Recipe) -> Objective:
+        """J for a recipe."""
+        prior = PRIORS[recipe.prior](recipe.delta, recipe.p, self.periodic, recipe.level, self.fft.workers)
+        return Objective(self.terms, prior, recipe.alpha, self.fft)
+
+    def bounds(self, recipe: Recipe) -> Bounds:
+        """The constraints, unless the solver cannot keep to any."""
+        if not METHODS[recipe.solver].bounded:
+            return Bounds()
+        given = self.settings.constraints
+        lower = -np.inf if given.lower is None else given.lower / self.unit
+        upper = np.inf if given.upper is None else given.upper / self.unit
+        if (support := self.frames[0].support) is None:
+            return Bounds(lower, upper)
+        inside = np.pad(support, self.grid.margins, mode="edge")
+        return Bounds(*(np.where(inside, bound, 0).astype(self.dtype) for bound in (lower, upper)))
+
+    def start(self, recipe: Recipe) -> Array:
+        """The data, smoothed, and carried on into every place that has none."""
+        method = METHODS[recipe.solver]
+        seen = np.zeros(self.grid.shape, self.dtype)
+        total = np.zeros_like(seen)
+        for frame, term in zip(self.frames, self.terms, strict=True):
+            for target, values in ((total, frame.signal), (seen, frame.good)):
+                embedded = self.grid.embed(values, self.dtype)
+                target += term.adjoint(embedded, embedded) / _gain(frame)
+        total += 1e-3 * recipe.level
+        total /= np.maximum(seen, 0, out=seen) + 1e-3
+        if not self.periodic:
+            total = np.pad(total[self.grid.frame], self.grid.margins, mode="edge")
+        if method.multiplicative:
+            np.maximum(total, 0.1, out=total)
+        return self.bounds(recipe).project(total)
+
+    def iterates(self, recipe: Recipe, start: Array | None = None) -> Iterator[Iterate]:
+        """The solver's iterates, from `start` or from the usual start."""
+        start = self.start(recipe) if start is None else start
+        return METHODS[recipe.solver].run(
+            self.objective(recipe), self.bounds(recipe), start, self.settings.solver
+        )
+
+    def minimise(
+        self,
+        recipe: Recipe,
+        rules: Rules,
+        start: Array | None = None,
+        error: Callable[[Array], float] | None = None,
+        observe: Callable[[Record], None] | None = None,
+    ) -> Solution:
+        """Run the recipe's solver until a rule is met."""
+        before = self.fft.count
+        iterates = self.iterates(recipe, start)
+        return drive(iterates, self.bounds(recipe), rules, lambda: self.fft.count - before, error, observe)
+
+    def scene(self, x: Array) -> Array:
+        """The object within the frame."""
+        return x[self.grid.frame]
+
+    def predict(self, x: Array) -> list[Array]:
+        """The signal that x gives in each frame."""
+        pairs = zip(self.frames, self.terms, strict=True)
+        return [term.forward(x)[self.grid.frame] / _gain(frame) for frame, term in pairs]
+
+    def _blur(self, frame: Frame) -> Operator:
+        psf = (frame.psf.values * _gain(frame)).astype(self.dtype)
+        if frame.psf.grid is None:
+            return Blur(psf, self.grid.shape, self.fft)
+        corner = tuple(c - s.start for c, s in zip(frame.corner, self.grid.frame, strict=True))
+        return VaryingBlur(psf, self.grid.shape, corner, frame.field, self.fft)
+
+    def _term(self, frame: Frame) -> Likelihood:
+        embed, dtype, workers = self.grid.embed, self.dtype, self.fft.workers
+        if frame.model == "gaussian":
+            return Gaussian(
+                self._blur(frame),
+                embed(frame.signal, dtype),
+                embed(frame.good / np.asarray(frame.variance, dtype), dtype),
+                workers,
+            )
+        gain = _gain(frame)
+        data = frame.signal * gain
+        # An offset below the rounding error of the FFT would let the model's mean reach zero.
+        least = 8 * float(np.finfo(dtype).eps) * max(float(data.max()), 1.0)
+        offset = np.maximum(frame.variance * gain**2, least).astype(dtype)
+        np.maximum(data, -offset, out=data)
+        counts = np.where(frame.good, data + offset, 1)
+        return Poisson(
+            self._blur(frame), embed(data, dtype), embed(frame.good, dtype), embed(counts, dtype, 1), workers
+        )
+
+
+def _gain(frame: Frame) -> float:
+    """A Poisson term works in counts."""
+    return 1 / frame.slope if frame.model == "poisson" else 1.0

@@ -1,0 +1,97 @@
+"""Frames too large for memory, in overlapping tiles that share one plan."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from deconv.arrays import Region, Shape, Sliceable, extent
+from deconv.errors import InputError
+from deconv.model.blur import Grid
+from deconv.optics.psf import Kernel
+from deconv.restore.plan import Plan
+from deconv.restore.run import solve
+from deconv.restore.types import Observation, Progress, Result
+from deconv.settings.schema import Settings
+
+_LEAST_OVERLAP = (8, 32, 32)
+
+
+@dataclass(frozen=True)
+class Tile:
+    """`outer` is solved and `inner` is kept. The inner regions cover the frame once."""
+
+    outer: Region
+    inner: Region
+
+
+def memory_needed(shape: Shape, kernel: Kernel, settings: Settings, frames: int = 1) -> int:
+    """Bytes that the solve of a frame or tile takes, from above."""
+    grid = Grid.around(tuple(shape), kernel.shape, settings.boundary == "periodic")
+    own = 2 * settings.solver.memory + 5 if settings.solver.name in ("auto", "lbfgs") else 30
+    components = math.prod(kernel.grid) + 3 if kernel.grid else 0
+    arrays = own + 6 + (9 + components) * frames
+    return math.prod(grid.shape) * arrays * np.dtype(settings.precision).itemsize
+
+
+def lay_tiles(shape: Shape, kernel: Kernel, settings: Settings, budget: int, frames: int = 1) -> list[Tile]:
+    """The fewest tiles of about equal size that each fit the budget, in bytes."""
+    least = _LEAST_OVERLAP[-len(shape) :]
+    overlap = [max(width // 2 + low // 2, low) for width, low in zip(kernel.shape, least, strict=True)]
+    counts = [1] * len(shape)
+
+    def inner(axis: int) -> int:
+        return -(-shape[axis] // counts[axis])
+
+    def largest() -> Shape:
+        return tuple(min(n, inner(a) + min(counts[a] - 1, 2) * overlap[a]) for a, n in enumerate(shape))
+
+    while (needed := memory_needed(largest(), kernel, settings, frames)) > budget:
+        axis = max(range(len(shape)), key=lambda a: inner(a) / overlap[a])
+        if settings.boundary == "periodic":
+            raise InputError(
+                f"the frame needs {needed / 1e6:.0f} MB, and periodic edges cannot be solved in tiles; "
+                "raise --max-memory or use boundary: free"
+            )
+        if inner(axis) <= overlap[axis]:
+            raise InputError(
+                f"even the smallest tile for this PSF needs {needed / 1e6:.0f} MB; raise --max-memory"
+            )
+        counts[axis] += 1
+    spans = [
+        [slice(n * i // count, n * (i + 1) // count) for i in range(count)]
+        for n, count in zip(shape, counts, strict=True)
+    ]
+    return [
+        Tile(
+            tuple(
+                slice(max(s.start - o, 0), min(s.stop + o, n))
+                for s, o, n in zip(kept, overlap, shape, strict=True)
+            ),
+            kept,
+        )
+        for kept in itertools.product(*spans)
+    ]
+
+
+def restore_tile(
+    observations: Sequence[Observation],
+    plan: Plan,
+    settings: Settings,
+    tile: Tile,
+    *,
+    truth: Sliceable | None = None,
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Solve a tile. The arrays of the result cover its inner region."""
+    result = solve(observations, plan, settings, tile.outer, truth=truth, threads=threads, progress=progress)
+    corner = (i.start - o.start for i, o in zip(tile.inner, tile.outer, strict=True))
+    kept = tuple(slice(c, c + n) for c, n in zip(corner, extent(tile.inner), strict=True))
+    assert result.residual is not None
+    assert result.ignored is not None
+    return replace(
+        result, image=result.image[kept], residual=result.residual[kept], ignored=result.ignored[kept]
+    )
