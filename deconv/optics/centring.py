@@ -42,7 +42,7 @@ def find_origin(values: Array, measured: bool) -> Array:
         size = math.sqrt(np.average(distances(values.shape, centroid) ** 2, weights=values))
         among = values[tuple(shape // 2)] > 0.02 * values.max() or np.linalg.norm(centroid - centre) <= size
         return centre if among else np.round(centroid)
-    origin = _windowed_centroid(values, origin, max(1.0, np.count_nonzero(core) ** (1 / core.ndim) / 2.5))
+    origin = windowed_centroid(values, origin, max(1.0, np.count_nonzero(core) ** (1 / core.ndim) / 2.5))
     origin = np.where(np.abs(origin - np.round(origin)) < _NEAR_PIXEL, np.round(origin), origin)
     return np.where(undecided, origin, mirror)
 
@@ -92,7 +92,7 @@ def _centroid(weights: Array) -> Array:
     return np.array(moments) / float(weights.sum())
 
 
-def _windowed_centroid(values: Array, origin: Array, sigma: float) -> Array:
+def windowed_centroid(values: Array, origin: Array, sigma: float) -> Array:
     """The centroid under a Gaussian window that follows it, which the far pixels cannot pull."""
     for _ in range(30):
         before = origin

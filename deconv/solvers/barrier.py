@@ -77,7 +77,7 @@ def barrier(objective: Smooth, bounds: Bounds, start: Array, inner: Inner) -> It
 
 def _system(problem: _Barrier, here: Point, free: Array, scaling: Array) -> NewtonSystem:
     point, gaps = here.state, problem.gaps(here.x)
-    # The gradient is the better estimate of a multiplier just after mu has fallen, when mu / gap is too small.
+    # Just after mu has fallen, mu / gap underestimates a multiplier, and the gradient does not.
     multipliers = np.maximum(problem.mu / gaps, [point.gradient, -point.gradient])
     stiffness = (multipliers / gaps).sum(axis=0)
     diagonal = free / (1 / scaling + stiffness)

@@ -46,7 +46,7 @@ def gprncgtr(objective: Smooth, bounds: Bounds, start: Array, inner: Inner) -> I
 def _trust_step(
     objective: Smooth, bounds: Bounds, point: Point, radius: float, inner: Inner
 ) -> tuple[Point | None, float]:
-    """The next point that the trust region accepts, and the new radius. A radius of 0 is one not yet known."""
+    """The next point that the trust region accepts, and the new radius. A radius of 0 is unknown."""
     system = NewtonSystem.on_face(objective, point, ~bounds.active(point.x), inner)
     radius = radius or system.solve(Inner(iterations=1)).length
     for _ in range(_REJECTIONS):
