@@ -1,1 +1,25 @@
 """Remove blur from telescope and microscope images."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from deconv.errors import DeconvError
+from deconv.version import __version__
+
+if TYPE_CHECKING:
+    from deconv import blind
+    from deconv.api import deconvolve
+    from deconv.restore.types import Result
+
+__all__ = ["DeconvError", "Result", "__version__", "blind", "deconvolve"]
+
+_HOMES = {"Result": "deconv.restore.types", "deconvolve": "deconv.api"}
+
+
+def __getattr__(name: str) -> Any:
+    # On first use, so that the command line starts without NumPy.
+    if name == "blind":
+        return import_module("deconv.blind")
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name]), name)
+    raise AttributeError(f"module 'deconv' has no attribute {name!r}")
