@@ -29,7 +29,7 @@ class Field:
     peaks: Array
     """(n, 2) indices."""
     widths: Array
-    """The FWHM of each peak; NaN if it is faint, saturated, next to a bad pixel, or no wider than a pixel."""
+    """The FWHM of each peak; NaN if it is faint, outshone, spoilt by a bad pixel, or only a pixel wide."""
 
 
 def find_sources(pixels: Array, saturation: float | None) -> Field:
@@ -65,13 +65,16 @@ def find_sources(pixels: Array, saturation: float | None) -> Field:
 
 
 def stellar(widths: Array, fewest: int) -> Mask:
-    """The narrowest family of like widths. Galaxies and blends are wider than stars, and unlike each other."""
+    """The narrowest family of like widths: galaxies and blends are wider, and unlike each other."""
     known = np.sort(widths[np.isfinite(widths)])
     family = np.searchsorted(known, 1.25 * known) - np.arange(known.size)
     large = np.flatnonzero(family >= max(fewest, family.max(initial=0) / 2))
     if not large.size:
         return np.zeros(widths.shape, bool)
     typical = np.median(known[large[0] : large[0] + family[large[0]]])
+    # Cosmic rays are a family too. Pixel-sized things are stars only if the brightest sources are like them.
+    if typical < 1.8 and np.median(widths[np.isfinite(widths)][:3]) > 2 * typical:
+        return stellar(np.where(widths < 1.8, np.nan, widths), fewest)
     return np.asarray((widths > typical / 1.2) & (widths < typical * 1.25))
 
 
@@ -79,7 +82,13 @@ def _width(stamp: Array, noise: float) -> float:
     """The FWHM of the Gaussian with the same ratio of flux to squared flux above a quarter of the peak."""
     core = stamp[_LOOK - 1 : _LOOK + 2, _LOOK - 1 : _LOOK + 2]
     peak = float(core.max())
-    if not peak > _BRIGHT * noise or core.sum() < 1.6 * peak:
+    if (
+        not peak > _BRIGHT * noise
+        or min(np.sort(core.sum(axis=axis))[:2].sum() for axis in (0, 1)) < 0.3 * peak
+    ):
+        return math.nan
+    # A knot in the rings or spikes of a bright star.
+    if np.nanmax(stamp[_LOOK // 2 : -_LOOK // 2, _LOOK // 2 : -_LOOK // 2]) > 8 * peak:
         return math.nan
     above = np.nan_to_num(stamp, nan=peak) - peak / 4
     labels, _ = ndimage.label(above > 0)

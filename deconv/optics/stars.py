@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from deconv.arrays import Array
 from deconv.errors import InputError
 from deconv.optics.centring import middle, windowed_centroid
-from deconv.optics.cleaning import distances, spread
+from deconv.optics.cleaning import distances, non_negative, spread
 from deconv.optics.models import fwhm_of
 from deconv.optics.prepare import prepare_kernel
 from deconv.optics.psf import Kernel
@@ -36,11 +36,12 @@ def stars_kernel(pixels: Array, saturation: float | None = None) -> Kernel:
     if candidates.size < FEWEST:
         raise _too_few(min(np.isfinite(field.widths).sum(), FEWEST - 1))
     fit = _Fit(field, float(np.median(field.widths[candidates])))
-    for _ in range(_ROUNDS):
-        fit.refit_sources()
+    for turn in range(_ROUNDS):
+        # Faint peaks wait until the PSF has its rings and spikes, or they would be fitted to those.
+        fit.refit_sources(faint=turn >= 2)
         chosen = fit.best(candidates)
         fit.correct_psf(chosen)
-    kernel = prepare_kernel(fit.psf, centre="middle")
+    kernel = prepare_kernel(non_negative(fit.psf), centre="middle", trusted=True)
     note = f"from {len(chosen)} stars of the frame, FWHM {fwhm_of(kernel.values):.2f} pixels"
     return replace(kernel, notes=(note,))
 
@@ -55,6 +56,10 @@ def _too_few(count: int) -> InputError:
 @dataclass
 class _Source:
     window: tuple[slice, slice]
+    duplicate: bool
+    """It is a second peak on the core of a brighter source."""
+    outshone: bool
+    """It lies in the wings of a far brighter source."""
     model: Array | float = 0.0
     flux: float = 0.0
     offset: tuple[float, float] = (0.0, 0.0)
@@ -66,7 +71,7 @@ class _Fit:
 
     def __init__(self, field: Field, fwhm: float) -> None:
         self.field, self.fwhm = field, fwhm
-        reach = int(min(max(6 * fwhm, 10), max(3 * fwhm, min(field.image.shape) / 4), 100))
+        reach = int(min(max(6 * fwhm, 24), max(3 * fwhm, min(field.image.shape) / 4), 100))
         size = 2 * reach + 1
         radius = distances((size, size), np.array([reach, reach]))
         self.core, self.rim = radius <= max(1.5 * fwhm, 2.5), radius > reach - max(2, reach / 6)
@@ -74,17 +79,30 @@ class _Fit:
         self.psf = self.disc * (1 + 1.04 * (radius / fwhm) ** 2) ** -3
         self.psf /= self.psf.sum()
         self.residual, self.good = np.pad(field.image, reach), np.pad(field.good, reach)
-        self.sources = [_Source((slice(y, y + size), slice(x, x + size))) for y, x in field.peaks]
+        tree, heights = KDTree(field.peaks), field.image[tuple(field.peaks.T)]
+        self.sources = [
+            _Source(
+                (slice(y, y + size), slice(x, x + size)),
+                duplicate=min(tree.query_ball_point((y, x), 0.8 * fwhm)) < i,
+                outshone=heights[tree.query_ball_point((y, x), reach)].max() > 8 * heights[i],
+            )
+            for i, (y, x) in enumerate(field.peaks)
+        ]
+        self._tree = tree
+        self._rings = np.round(radius).astype(int)
+        self._plane = np.array([np.ones_like(radius), *(np.indices(radius.shape) - reach)])
         self._waves = -2j * np.pi * fft.fftfreq(size)[:, None], -2j * np.pi * fft.rfftfreq(size)
 
-    def refit_sources(self) -> None:
+    def refit_sources(self, faint: bool) -> None:
         """Gauss-Newton steps on the flux and the place of each source in turn, over a local sky."""
         spectrum = fft.rfft2(self.psf)
         for source in self.sources:
+            if source.duplicate or (source.outshone and not faint):
+                continue
             good = self.good[source.window]
             stamp = self.residual[source.window] + source.model
             used = self.core & good
-            target = stamp[used] - self._sky(source)
+            target = (stamp - self._sky(source))[used]
             for _ in range(1 if source.flux else 3):
                 shape = self._moved(spectrum, source.offset)
                 basis = np.array([shape[used], *(-slope[used] for slope in np.gradient(shape))])
@@ -100,7 +118,7 @@ class _Fit:
     def best(self, candidates: Array) -> list[_Source]:
         """The candidates that are whole, have no strong neighbour, and fit as well as most."""
         fluxes = np.array([source.flux for source in self.sources])
-        near = KDTree(self.field.peaks).query_ball_point(self.field.peaks[candidates], 2.5 * self.fwhm)
+        near = self._tree.query_ball_point(self.field.peaks[candidates], 2.5 * self.fwhm)
         stars = [
             self.sources[i]
             for i, group in zip(candidates, near, strict=True)
@@ -123,24 +141,45 @@ class _Fit:
             left[index] = self._moved(fft.rfft2(stamp), (-star.offset[0], -star.offset[1]))
             seen[index] = ndimage.minimum_filter(good, 3)
         fluxes = np.array([star.flux for star in stars])[:, None, None]
-        # The sky's noise, and a few percent for photon noise and true differences, so no one star rules.
-        sigma = np.hypot(self.field.noise / fluxes, 0.02 * self.psf)
+        # In a crowd the scatter round a star is more than the sky's noise.
+        scatter = np.array([spread(stamp[~self.core]) for stamp in left])[:, None, None] * fluxes
+        noises = np.maximum(scatter, self.field.noise / 2)
+        # That noise, and a few percent for photon noise and true differences, so no one star rules.
+        sigma = np.hypot(noises / fluxes, 0.02 * self.psf)
         off = np.abs(left - np.median(left, axis=0)) / sigma
         weights = seen * (off <= 3.5 * np.maximum(1.4826 * np.median(off, axis=0), 1)) / sigma**2
-        psf = self.psf + (weights * left).sum(axis=0) / np.maximum(weights.sum(axis=0), 1e-30)
+        weights /= np.maximum(weights.sum(axis=0), 1e-30)
+        mean = (weights * left).sum(axis=0)
+        variance = ndimage.uniform_filter(((weights * (left - mean)) ** 2).sum(axis=0), 5)
+        psf = np.where(self.core, self.psf + mean, self._rounded(self.psf + mean, variance))
         centre = middle(psf)
         dy, dx = centre - windowed_centroid(np.maximum(psf, 0), centre, max(self.fwhm / 2, 1))
         psf = self.disc * self._moved(fft.rfft2(psf - np.median(psf[self.rim])), (dy, dx))
         self.psf = psf / psf.sum()
 
     def _misfit(self, star: _Source) -> float:
-        left = self.residual[star.window][self.core] - self._sky(star)
+        left = (self.residual[star.window] - self._sky(star))[self.core]
         excess = max(float(left @ left) - left.size * self.field.noise**2, 0)
         return math.sqrt(excess) / (star.flux * float(np.linalg.norm(self.psf)))
 
-    def _sky(self, source: _Source) -> float:
-        rim = self.residual[source.window][self.rim & self.good[source.window]]
-        return float(np.median(rim)) if rim.size else 0.0
+    def _sky(self, source: _Source) -> Array:
+        """A plane through the rim of the window, with whatever stands out of it clipped."""
+        used = self.rim & self.good[source.window]
+        if used.sum() < 20:
+            return np.zeros(used.shape)
+        rim, basis = self.residual[source.window][used], self._plane[:, used]
+        level = np.median(rim)
+        reach = 4 * np.median(np.abs(rim - level))
+        terms = np.linalg.lstsq(basis.T, np.clip(rim, level - reach, level + reach), rcond=None)[0]
+        return np.tensordot(terms, self._plane, 1)
+
+    def _rounded(self, psf: Array, variance: Array) -> Array:
+        """The mean of each ring, plus as much of the structure on it as stands out of the noise."""
+        means = (np.bincount(self._rings.ravel(), psf.ravel()) / np.bincount(self._rings.ravel()))[
+            self._rings
+        ]
+        power = ndimage.uniform_filter((psf - means) ** 2, 5)
+        return np.asarray(means + (psf - means) * np.clip(1 - 3 * variance / np.maximum(power, 1e-30), 0, 1))
 
     def _moved(self, spectrum: Array, offset: tuple[float, float]) -> Array:
         ramp = np.exp(self._waves[0] * offset[0]) * np.exp(self._waves[1] * offset[1])

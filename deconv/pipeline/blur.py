@@ -70,7 +70,7 @@ def _from_optics(optics: Optics, shape: Shape, pixel_scale: float | None) -> Ker
 
     if not optics.model_fields_set:
         raise SettingsError(
-            "no PSF is given; use --psf with a file, stars, gaussian:FWHM or moffat:FWHM, or describe the optics"
+            "no PSF: give --psf a file, stars, gaussian:FWHM or moffat:FWHM, or describe the optics"
         )
     pupil = io.read_image(optics.pupil, prefer="PUPIL")[0] if optics.pupil else None
     phase, facts = io.read_image(optics.phase, prefer="PHASE") if optics.phase else (None, Facts())
@@ -125,8 +125,8 @@ def _check_depth(psf: Facts, frame: Facts) -> None:
     ours, theirs = psf.spacing.get("Z"), frame.spacing.get("Z")
     if ours and theirs and abs(ours / theirs - 1) > 0.05:
         raise InputError(
-            f"its planes are {ours:g} um apart and those of the image {theirs:g} um; give a PSF with the image's "
-            "spacing, or set psf.oversample to use it as it is"
+            f"its planes are {ours:g} um apart and those of the image {theirs:g} um; give a PSF with "
+            "the image's spacing, or set psf.oversample to use it as it is"
         )
 
 

@@ -1,0 +1,142 @@
+"""The HTML report: one self-contained page by which to judge a result.
+
+`run_page` takes every part at once. A caller that cannot keep them all draws each with `part_section` as it
+is solved, and hands the sections to `assemble`.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from deconv.arrays import Array, Sliceable
+from deconv.optics.models import fwhm_of
+from deconv.optics.psf import Kernel
+from deconv.report import markup, plots
+from deconv.report.markup import Html, figure, row, table, text
+from deconv.report.plots import Stretch
+from deconv.report.summary import describe, ending
+from deconv.report.text import brief
+from deconv.report.views import figures, views
+from deconv.restore.types import Observation, Result
+
+MOST_DRAWN = 16
+"""Parts, or frames of `blind`, that get pictures. Further parts get their words alone."""
+_SIGMAS = 4
+
+
+def run_page(
+    title: str, parts: Iterable[tuple[str, Observation, Result]], warnings: Sequence[str] = ()
+) -> str:
+    """The report of `deconv run`, from the name, the first frame and the result of each part."""
+    return assemble(title, [part_section(*part, index=i) for i, part in enumerate(parts)], warnings)
+
+
+def assemble(title: str, sections: Iterable[Html], warnings: Sequence[str] = ()) -> str:
+    """The page of some sections. `warnings` are those about the whole file; a section has its own."""
+    return markup.document(title, [markup.warnings(warnings), *sections])
+
+
+def part_section(name: str, observation: Observation, result: Result, index: int = 0) -> Html:
+    """The section of the part that comes at `index`."""
+    pieces = [text("h2", name) if name else Html(""), *_verdict(result)]
+    if index < MOST_DRAWN:
+        pieces += [*_images(observation.data, result), *_psf(observation.psf), *_progress(result)]
+    return markup.joined([*pieces, *_choices(result)])
+
+
+def blind_page(
+    title: str,
+    before: Array,
+    result: Result,
+    *,
+    psfs: Array,
+    phases: Array,
+    pupil: Array,
+    warnings: Sequence[str] = (),
+) -> str:
+    """The report of `deconv blind`. `before` is a frame in focus, `psfs` (T, K, y, x), `phases` (T, y, x)."""
+    pieces = [*_verdict(result), *_images(before, result), *_wavefronts(psfs, phases, pupil)]
+    return assemble(title, [*pieces, *_progress(result), *_choices(result)], warnings)
+
+
+def _verdict(result: Result) -> Iterator[Html]:
+    yield text("p", f"The solver {ending(describe('', result))}, in {result.seconds:.3g} s.")
+    yield markup.warnings(result.warnings) or text("p", "No warnings.")
+
+
+def _images(data: Sliceable, result: Result) -> Iterator[Html]:
+    for view in views(data):
+        before, after = view.of(data), view.of(result.image)
+        stretch = Stretch.of(before, after)
+        scale = f"{stretch.low:.3g} to {stretch.high:.3g}, asinh"
+        pictures = [
+            figure(plots.picture(before, stretch), f"Before ({scale})", "large"),
+            figure(plots.picture(after, stretch), "After, on the same stretch", "large"),
+        ]
+        if result.residual is not None:
+            residual = plots.picture(view.of(result.residual, True), Stretch(-_SIGMAS, _SIGMAS), "RdBu_r")
+            caption = f"Residuals, -{_SIGMAS} (blue) to +{_SIGMAS} (red) sigma; green is left out"
+            pictures.append(figure(residual, caption, "large"))
+        yield markup.joined([text("h3", view.title), row(pictures)])
+    if result.residual is not None:
+        yield text("p", "Good residuals look like noise. Rings or spots on bright sources mean a wrong PSF.")
+
+    sky = result.choices["background"].value if "background" in result.choices else 0.0
+    old, new = figures(data, result.image, sky if isinstance(sky, float | int) else 0.0)
+    names = {"flux": "Flux", "peak": "Peak", "sharpness": "Sharpness (sum of squares)"}
+    pairs = {label: (getattr(old, key), getattr(new, key)) for key, label in names.items()}
+    yield text("h3", "Flux and sharpness")
+    yield table(
+        ("Above the background", "Before", "After", "Ratio"),
+        [(label, f"{a:.5g}", f"{b:.5g}", f"{b / a:.3f}" if a > 0 else "") for label, (a, b) in pairs.items()],
+    )
+
+
+def _psf(kernel: Kernel) -> Iterator[Html]:
+    psf = kernel.mean
+    cuts = {"PSF": psf}
+    if psf.ndim == 3:
+        cuts = {"PSF, middle plane": psf[len(psf) // 2], "PSF, side view": psf[:, psf.shape[1] // 2]}
+    size = " x ".join(map(str, kernel.shape))
+    width = fwhm_of(psf if psf.ndim == 2 else psf[np.argmax(psf.max(axis=(1, 2)))])
+    if kernel.grid:
+        cuts["PSFs over the field"] = np.block([list(cells) for cells in kernel.values])
+    yield text("h3", "PSF")
+    yield text("p", "; ".join([f"{size} pixels, FWHM {width:.2f}", *kernel.notes]) + ".")
+    yield row(_psf_picture(values, f"{name}, asinh") for name, values in cuts.items())
+
+
+def _psf_picture(values: Array, caption: str) -> Html:
+    peak = float(values.max()) or 1.0
+    return figure(plots.picture(values, Stretch(0, peak, peak / 500), "magma"), caption, "small")
+
+
+def _wavefronts(psfs: Array, phases: Array, pupil: Array) -> Iterator[Html]:
+    lit = pupil > 0.01 * pupil.max()
+    box = np.ix_(lit.any(axis=1), lit.any(axis=0))
+    phases = phases[:MOST_DRAWN] - phases[:MOST_DRAWN, lit].mean(axis=1)[:, None, None]
+    limit = float(np.percentile(np.abs(phases[:, lit]), 99.5)) or 1.0
+    yield text("h3", "Wavefronts")
+    yield text("p", f"Phases run from -{limit:.2f} (blue) to +{limit:.2f} (red) radians.")
+    for t, (phase, channels) in enumerate(zip(phases, psfs, strict=False)):
+        front = plots.picture(np.where(lit, phase, 0)[box], Stretch(-limit, limit), "RdBu_r")
+        middle = tuple(slice(max(n // 2 - 48, 0), n // 2 + 49) for n in psfs.shape[2:])
+        pictures = [_psf_picture(psf[middle], f"PSF of channel {k}") for k, psf in enumerate(channels)]
+        yield row([figure(front, f"Frame {t}: {phase[lit].std():.2f} rad rms", "small"), *pictures])
+
+
+def _progress(result: Result) -> Iterator[Html]:
+    if len(result.history) > 1:
+        yield text("h3", "Convergence")
+        yield figure(plots.convergence(result.history), "The final solve")
+    if trials := [trial for trial in result.trials if trial["alpha"]]:
+        alpha = result.choices["alpha"]
+        yield text("h3", "Choice of alpha")
+        yield figure(plots.alpha_curve(trials, alpha.value), f"The values tried by {alpha.source}")
+
+
+def _choices(result: Result) -> Iterator[Html]:
+    yield text("h3", "Choices")
+    yield table(
+        ("Setting", "Value", "From"), [(key, brief(c.value), c.source) for key, c in result.choices.items()]
+    )

@@ -1,0 +1,114 @@
+"""Small views and figures of merit of a frame that may be too large to hold in memory."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from deconv.arrays import Array, Region, Shape, Sliceable
+
+_OVERVIEW, _DETAIL = 768, 96
+_BAND = 1 << 22
+"""Pixels that are read at a time."""
+
+
+@dataclass(frozen=True)
+class View:
+    """A 2-D cut through a frame, binned."""
+
+    title: str
+    region: Region
+    binning: int = 1
+
+    def of(self, pixels: Sliceable, noise_like: bool = False) -> Array:
+        """The view of a plane. A `noise_like` one is scaled so that white noise keeps its size."""
+        if self.binning == 1:
+            values = np.asarray(pixels[self.region], float)
+            return values.squeeze(int(np.argmin(values.shape))) if values.ndim == 3 else values
+        *depth, rows, columns = self.region
+        bands = []
+        for band in _bands(rows.stop, columns.stop, self.binning):
+            values = np.asarray(pixels[(*depth, band, columns)], float).reshape(-1, columns.stop)
+            good = np.isfinite(values)
+            total, count = (self._summed(v) for v in (np.where(good, values, 0), good.astype(float)))
+            count[count == 0] = np.nan
+            bands.append(total / (np.sqrt(count) if noise_like else count))
+        return np.concatenate(bands)
+
+    def _summed(self, values: Array) -> Array:
+        for axis, n in enumerate(values.shape):
+            values = np.add.reduceat(values, np.arange(0, n, self.binning), axis)
+        return values
+
+
+def views(data: Sliceable) -> list[View]:
+    """The whole field, the busiest part of it if that is small on the page, and a side view of a volume."""
+    *depth, height, width = data.shape
+    plane, where = (), ""
+    if depth:
+        core = tuple(_around(n // 2, 256, n) for n in (height, width))
+        z = int(np.argmax([np.nan_to_num(data[(slice(i, i + 1), *core)]).std() for i in range(depth[0])]))
+        plane, where = (slice(z, z + 1),), f", plane {z}"
+    binning = math.ceil(max(height, width) / _OVERVIEW)
+    binned = f", binned by {binning}" if binning > 1 else ""
+    found = [View(f"Whole field{where}{binned}", (*plane, slice(0, height), slice(0, width)), binning)]
+    y, x = (binning * at for at in _busiest(found[0].of(data)))
+    if max(height, width) > 2 * _DETAIL:
+        rows, columns = _around(y, _DETAIL, height), _around(x, _DETAIL, width)
+        title = f"Detail: rows {rows.start} to {rows.stop - 1}, columns {columns.start} to {columns.stop - 1}"
+        found.append(View(title, (*plane, rows, columns)))
+    if depth:
+        cut = (_around(z, _OVERVIEW, depth[0]), slice(y, y + 1), _around(x, _OVERVIEW, width))
+        found.append(View(f"Side view through row {y}", cut))
+    return found
+
+
+@dataclass(frozen=True)
+class Figures:
+    """Of an image above its background."""
+
+    flux: float
+    peak: float
+    sharpness: float
+    """The sum of squares, which grows as the same light is gathered into fewer pixels."""
+
+
+def figures(before: Sliceable, after: Sliceable, background: float) -> tuple[Figures, Figures]:
+    """The figures of two images, over the pixels that both have."""
+    sums, peaks = np.zeros((2, 2)), np.full(2, -np.inf)
+    for region in _slabs(before.shape):
+        pair = np.array([before[region], after[region]], float).reshape(2, -1) - background
+        pair = pair[:, np.isfinite(pair).all(axis=0)]
+        sums += np.column_stack([pair.sum(axis=1), np.square(pair).sum(axis=1)])
+        peaks = np.maximum(peaks, pair.max(axis=1, initial=-np.inf))
+    first, second = (Figures(flux, peak, square) for (flux, square), peak in zip(sums, peaks, strict=True))
+    return first, second
+
+
+def _busiest(image: Array) -> tuple[int, int]:
+    """Where the structure is strongest; a lone bad pixel or a dark border does not count."""
+    from scipy import ndimage
+
+    good = np.isfinite(image)
+    level = np.median(image[good]) if good.any() else 0.0
+    light = np.maximum(ndimage.median_filter(np.where(good, image - level, 0), 3), 0)
+    y, x = np.unravel_index(
+        np.argmax(ndimage.gaussian_filter(light - ndimage.minimum_filter(light, 9), 4)), image.shape
+    )
+    return int(y), int(x)
+
+
+def _around(centre: int, size: int, length: int) -> slice:
+    start = max(min(centre - size // 2, length - size), 0)
+    return slice(start, min(start + size, length))
+
+
+def _bands(height: int, width: int, multiple: int = 1) -> Iterator[slice]:
+    rows = multiple * max(1, _BAND // (multiple * width))
+    return (slice(top, min(top + rows, height)) for top in range(0, height, rows))
+
+
+def _slabs(shape: Shape) -> Iterator[Region]:
+    rest = tuple(slice(0, n) for n in shape[1:])
+    return ((band, *rest) for band in _bands(shape[0], math.prod(shape[1:])))
