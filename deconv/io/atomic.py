@@ -33,7 +33,7 @@ def claim(path: Path, wait: bool = False) -> Iterator[None]:
 class Staging:
     """Files that are written under hidden names, and take their real names when the block ends without error.
 
-    They appear in the order in which they were added.
+    The first that was added appears last, so whoever sees it can count on the others.
     """
 
     def __init__(self) -> None:
@@ -56,7 +56,7 @@ class Staging:
                 # A full disk may show only now, so nothing is renamed until everything is on the disk.
                 for descriptor, _ in self._files:
                     os.fsync(descriptor)
-                for _, path in self._files:
+                for _, path in reversed(self._files):
                     _hidden(path, _PART).replace(path)
 
 

@@ -1,0 +1,54 @@
+"""`deconv run`."""
+
+import sys
+from contextlib import closing
+from dataclasses import fields
+from typing import Any
+
+import click
+
+from deconv.cli import options
+
+
+@click.command("run")
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=options.PATH)
+@click.option("-o", "--output", metavar="OUT", help="A .fits, .tif or .png file, or a directory.")
+@options.settings_options
+@options.joint_psf_options
+@options.solver_option
+@options.problem_options
+@options.truth_option
+@click.option("--joint", is_flag=True, help="The inputs are aligned frames of one object; --psf may repeat.")
+@options.report_option
+@options.overwrite_option
+@options.dry_run_option
+@click.option("-r", "--recursive", is_flag=True, help="Look in subdirectories too.")
+@options.strict_option
+@click.option(
+    "--settle",
+    type=click.FloatRange(min=0),
+    default=0.0,
+    metavar="SECONDS",
+    help="In a directory, leave files younger than this for the next run.",
+)
+@click.option(
+    "-j", "--jobs", type=click.IntRange(min=1), metavar="N", help="Frames at once [default: the cores]."
+)
+@options.threads_option
+@options.memory_option
+@click.option("--scheduler", metavar="ADDRESS", help="Send the work to this Dask scheduler.")
+@options.verbosity_options
+def command(**given: Any) -> None:
+    """Restore images whose blur is known.
+
+    Each INPUT is a FITS or TIFF file, or a directory of them. NAME.fits gives NAME.deconv.fits, with a
+    convergence log and a summary beside it. An output that is up to date is skipped.
+    """
+    from deconv.cli.display import display
+    from deconv.pipeline.batch import Request, run_batch
+
+    given["settings"] = [options.settings_from(given | {"psf": psf}) for psf in given["psfs"] or [None]]
+    request = Request(**{field.name: given[field.name] for field in fields(Request)})
+    with closing(display(given["quiet"], given["verbose"])) as listener:
+        code = run_batch(request, listener)
+    sys.exit(code)
