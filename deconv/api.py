@@ -58,7 +58,7 @@ def _real(values: ArrayLike, name: str) -> Array:
     array = np.asarray(values)
     if array.dtype.kind not in "biuf":
         raise InputError(f"the {name} must be an array of real numbers, not of {array.dtype}")
-    return np.where(np.ma.getmaskarray(values), np.nan, array) if np.ma.is_masked(values) else array
+    return np.where(np.ma.asarray(values).mask, np.nan, array) if np.ma.is_masked(values) else array
 
 
 def _take_arrays(settings: dict[str, Any]) -> dict[str, Array]:

@@ -1,6 +1,7 @@
 """The misfit of one frame, under Gaussian or Poisson noise. `solvers.problem.Term` has the formulas."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 
@@ -40,6 +41,16 @@ class Likelihood(ABC):
         flat = m.reshape(-1)
         value, chi2 = self._workers.sum(lambda part: self._block(flat[part], part), flat.size)
         return float(value), float(chi2)
+
+    @cached_property
+    def exposure(self) -> Array:
+        """A'(w m), with m the data raised by the blur of a flat 1, and w the precision at m."""
+        level = np.abs(self.data)
+        level += abs(self.blur.transfer.flat[0])
+        level *= self.precision(level)
+        self.adjoint(level, level)
+        # Pixels that the data barely see would take wild steps.
+        return np.maximum(level, 1e-2 * float(level.mean()) or 1.0, out=level)
 
     @abstractmethod
     def _block(self, m: Array, part: slice) -> tuple[float, float]: ...

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from deconv.arrays import Array, Mask
+from deconv.blocks import BLOCK
 from deconv.model.fft import FFT
 from deconv.model.likelihood import Likelihood
 from deconv.model.preconditioner import make_preconditioner
@@ -13,17 +14,14 @@ from deconv.solvers.problem import Operator, Point
 
 
 class Objective:
-    """The `Composite` of `solvers.problem`. `noise` is the noise of the sky in the units of x."""
+    """The `Composite` of `solvers.problem`. It is best scaled when the noise of the sky is about 1 in x."""
 
-    def __init__(
-        self, terms: Sequence[Likelihood], prior: Prior, alpha: float, fft: FFT, noise: float = 1.0
-    ) -> None:
+    def __init__(self, terms: Sequence[Likelihood], prior: Prior, alpha: float, fft: FFT) -> None:
         self.terms = terms
         self.prior = prior
         self.alpha = alpha
         self.fft = fft
         self.workers = fft.workers
-        self.noise = noise
         self._smooth_prior = alpha > 0 and prior.form in ("quadratic", "smooth")
         self._pixels = max(sum(term.pixels for term in terms), 1)
         self._spare = np.empty_like(terms[0].data) if len(terms) > 1 else None
@@ -55,34 +53,41 @@ class Objective:
 
     def hessian_product(self, point: Point, v: Array) -> Array:
         """H v, in four transforms a frame."""
+        product = self._misfit_product(point, v)
+        if self._smooth_prior:
+            product += self.alpha * self.prior.hessian_product(point.x, v)
+        return product
+
+    def _misfit_product(self, point: Point, v: Array) -> Array:
         product = np.zeros(v.shape, v.dtype)
         for term, curvature in zip(self.terms, self.curvatures(point), strict=True):
             work = term.forward(v)
             work *= curvature
             product += term.adjoint(work, work)
-        if self._smooth_prior:
-            product += self.alpha * self.prior.hessian_product(point.x, v)
         return product
 
     def scaling(self, point: Point, out: Array | None = None) -> Array:
-        """1 / (A'(w A u) / u + the prior's curvature), with u = |x| + the noise and w the precision.
+        """1 / (A'(w A u) / u + the prior's curvature), with u = |x| + 1 and w the precision.
 
-        The first part bounds the Hessian of the misfit from above for any positive u. It is the scaling of
-        Richardson-Lucy where photon noise rules, and takes four transforms a frame.
+        The first part bounds the Hessian of the misfit from above for any positive u, and is the scaling of
+        Richardson-Lucy where photon noise rules. Near a fit A u is the data, so it takes no transform.
         """
-        size = np.abs(point.x, out=out)
-        size += self.noise
-        total = np.zeros_like(size)
-        for term in self.terms:
-            work = term.forward(size)
-            work *= term.precision(work)
-            total += term.adjoint(work, work)
-        # Pixels that the data barely see would take wild steps.
-        np.clip(total, 1e-2 * float(total.mean()) or 1.0, np.inf, out=total)
-        total /= size
-        if self._smooth_prior:
-            total += self.alpha * self.prior.curvature(point.x, size.ndim)
-        return np.asarray(np.reciprocal(total, size))
+        out = np.empty_like(point.x) if out is None else out
+        self._scale(point.x, self.alpha if self._smooth_prior else 0.0, out)
+        return out
+
+    def _scale(self, x: Array, alpha: float, out: Array) -> None:
+        exposures = [term.exposure for term in self.terms]
+
+        def slab(rows: slice) -> None:
+            total = np.abs(x[rows], out[rows])
+            total += 1
+            np.divide(sum((exposure[rows] for exposure in exposures[1:]), exposures[0][rows]), total, total)
+            if alpha:
+                total += alpha * self.prior.curvature(x[rows], x.ndim)
+            np.reciprocal(total, total)
+
+        self.workers.map(slab, len(x), max(BLOCK * len(x) // x.size, 2))
 
     def preconditioner(self, point: Point, free: Mask) -> Operator:
         """For conjugate gradients on the free variables."""

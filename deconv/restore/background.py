@@ -48,8 +48,7 @@ def estimate_sky(overview: Overview, law: NoiseLaw) -> tuple[Sky, str]:
     """The sky, and how it was found."""
     means, known = overview.means, ~np.isnan(overview.means)
     lowest = float(np.quantile(means[known], 0.02))
-    # Correlated noise averages down more slowly.
-    pixels = math.prod(overview.cell) / min(law.correlation, 4.0)
+    pixels = math.prod(overview.cell) / law.redundancy
     error = np.broadcast_to(np.sqrt(law.variance(lowest, overview.variances) / pixels), means.shape)[known]
     level, share = _lowest_cluster(means[known], error)
     if share < 0.5 and means.ndim == 2 and min(means.shape) >= 2 * _MESH:

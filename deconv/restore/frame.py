@@ -33,6 +33,8 @@ class Frame:
     corner: Shape
     field: Shape
     """The shape of the whole frame, in which this region begins at `corner`."""
+    redundancy: float = 1.0
+    """How many pixels share one sample of the noise."""
     outliers: int = 0
     saturated: int = 0
 
@@ -95,6 +97,7 @@ def prepare_frame(
         observation.psf,
         tuple(s.start for s in region),
         observation.data.shape,
+        law.redundancy,
         outliers,
         saturated,
     )

@@ -7,21 +7,21 @@ import numpy as np
 from deconv.arrays import Array, Mask
 from deconv.restore.frame import Frame
 
-_SHARE = 0.1
+_HIDDEN = 2
+"""Of every nine."""
 _HUBER = 16.0
 """Past this square of a residual in sigma the loss grows linearly, so a missed defect decides nothing."""
 
 
 def hide(frames: Sequence[Frame], block: int) -> list[Mask]:
-    """A fixed tenth of each frame's good pixels, in squares of side `block`, spread evenly."""
+    """A fixed share of each frame's good pixels, in squares of side `block`, spread evenly."""
     rng = np.random.default_rng(0)
     masks = []
     for frame in frames:
         *depth, ny, nx = frame.good.shape
-        # One square in each 3 x 3 of squares: random picks would leave holes that no PSF bridges.
+        # The same number in each 3 x 3 of squares: random picks would leave holes that no PSF bridges.
         boxes = (*depth, -(-ny // (3 * block)), -(-nx // (3 * block)))
-        chosen = rng.integers(9, size=boxes)[..., None, None] == np.arange(9).reshape(3, 3)
-        chosen &= (rng.random(boxes) < 9 * _SHARE)[..., None, None]
+        chosen = (rng.random((*boxes, 9)).argsort() < _HIDDEN).reshape(*boxes, 3, 3)
         squares = np.swapaxes(chosen, -3, -2).reshape(*depth, 3 * boxes[-2], 3 * boxes[-1])
         masks.append(squares.repeat(block, -2).repeat(block, -1)[..., :ny, :nx] & frame.good)
     return masks

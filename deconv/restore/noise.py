@@ -42,6 +42,11 @@ class NoiseLaw:
         """The level at which no photon is left: the detector's bias, if it has no read noise."""
         return self.pivot - self.floor / self.slope if self.slope and not self.mapped else -np.inf
 
+    @property
+    def redundancy(self) -> float:
+        """Roughly how many pixels share one sample of the noise, so how much more slowly it averages down."""
+        return min(math.sqrt(self.correlation), 4.0)
+
     def describe(self) -> dict[str, Any]:
         """For the summary."""
         facts: dict[str, Any] = {"model": self.model}

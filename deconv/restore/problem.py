@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from deconv.model.fft import FFT
 from deconv.model.likelihood import Gaussian, Likelihood, Poisson
 from deconv.model.objective import Objective
 from deconv.model.priors import PRIORS
+from deconv.model.two_part import TwoPartObjective
 from deconv.model.varying_blur import VaryingBlur
 from deconv.restore.frame import Frame
 from deconv.settings.schema import Settings
@@ -60,6 +62,8 @@ class Problem:
     def objective(self, recipe: Recipe) -> Objective:
         """J for a recipe."""
         prior = PRIORS[recipe.prior](recipe.delta, recipe.p, self.periodic, recipe.level, self.fft.workers)
+        if prior.has_points:
+            return TwoPartObjective(self.terms, prior, recipe.alpha, self.fft, self._threshold)
         return Objective(self.terms, prior, recipe.alpha, self.fft)
 
     def bounds(self, recipe: Recipe) -> Bounds:
@@ -72,53 +76,74 @@ class Problem:
         if (support := self.frames[0].support) is None:
             return Bounds(lower, upper)
         inside = np.pad(support, self.grid.margins, mode="edge")
+        if PRIORS[recipe.prior].has_points:
+            inside = np.stack([inside, inside])
         return Bounds(*(np.where(inside, bound, 0).astype(self.dtype) for bound in (lower, upper)))
 
-    def start(self, recipe: Recipe) -> Array:
-        """The data, smoothed, and carried on into every place that has none."""
-        method = METHODS[recipe.solver]
-        seen = np.zeros(self.grid.shape, self.dtype)
-        total = np.zeros_like(seen)
-        for frame, term in zip(self.frames, self.terms, strict=True):
-            for target, values in ((total, frame.signal), (seen, frame.good)):
-                embedded = self.grid.embed(values, self.dtype)
-                target += term.adjoint(embedded, embedded) / _gain(frame)
-        total += 1e-3 * recipe.level
-        total /= np.maximum(seen, 0, out=seen) + 1e-3
-        if not self.periodic:
-            total = np.pad(total[self.grid.frame], self.grid.margins, mode="edge")
-        if method.multiplicative:
-            np.maximum(total, 0.1, out=total)
-        return self.bounds(recipe).project(total)
+    def start(self, recipe: Recipe, near: Array | None = None) -> Array:
+        """A feasible start: the smoothed data, or the solution for another recipe."""
+        x = self._smoothed() if near is None else near
+        if PRIORS[recipe.prior].has_points:
+            x = x if x.shape != self.grid.shape else np.stack([x / 2, x / 2])
+        else:
+            x = self.object(x)
+        if METHODS[recipe.solver].multiplicative:
+            x = np.maximum(x, 0.1)
+        return self.bounds(recipe).project(x)
 
-    def iterates(self, recipe: Recipe, start: Array | None = None) -> Iterator[Iterate]:
-        """The solver's iterates, from `start` or from the usual start."""
-        start = self.start(recipe) if start is None else start
-        return METHODS[recipe.solver].run(
-            self.objective(recipe), self.bounds(recipe), start, self.settings.solver
-        )
+    def iterates(self, recipe: Recipe, near: Array | None = None) -> Iterator[Iterate]:
+        """The solver's iterates."""
+        method, start = METHODS[recipe.solver], self.start(recipe, near)
+        return method.run(self.objective(recipe), self.bounds(recipe), start, self.settings.solver)
 
     def minimise(
         self,
         recipe: Recipe,
         rules: Rules,
-        start: Array | None = None,
+        near: Array | None = None,
         error: Callable[[Array], float] | None = None,
         observe: Callable[[Record], None] | None = None,
     ) -> Solution:
         """Run the recipe's solver until a rule is met."""
         before = self.fft.count
-        iterates = self.iterates(recipe, start)
-        return drive(iterates, self.bounds(recipe), rules, lambda: self.fft.count - before, error, observe)
+        iterates = self.iterates(recipe, near)
+        return drive(
+            iterates, self.bounds(recipe), rules, lambda: self.fft.count - before, error, observe, self.scene
+        )
+
+    def object(self, x: Array) -> Array:
+        """The object on the grid: the sum of its layers, if it has two."""
+        return x if x.shape == self.grid.shape else x[0] + x[1]
 
     def scene(self, x: Array) -> Array:
         """The object within the frame."""
-        return x[self.grid.frame]
+        return self.object(x)[self.grid.frame]
 
     def predict(self, x: Array) -> list[Array]:
         """The signal that x gives in each frame."""
         pairs = zip(self.frames, self.terms, strict=True)
-        return [term.forward(x)[self.grid.frame] / _gain(frame) for frame, term in pairs]
+        return [term.forward(self.object(x))[self.grid.frame] / _gain(frame) for frame, term in pairs]
+
+    def _smoothed(self) -> Array:
+        """The data through the PSF once more, carried on into every place that has none."""
+        seen, total = np.zeros(self.grid.shape, self.dtype), np.zeros(self.grid.shape, self.dtype)
+        for frame, term in zip(self.frames, self.terms, strict=True):
+            for target, values in ((total, frame.signal), (seen, frame.good)):
+                embedded = self.grid.embed(values, self.dtype)
+                target += term.adjoint(embedded, embedded) / _gain(frame)
+        total += 1e-3 * max(float(total.sum() / (seen.sum() or 1)), 0.0)
+        total /= np.maximum(seen, 0, out=seen) + 1e-3
+        return np.pad(total[self.grid.frame], self.grid.margins, mode="edge")
+
+    @cached_property
+    def _threshold(self) -> Array:
+        """So many standard deviations of the slope of the misfit, whose variance is sum psf^2 / variance."""
+        level = self._smoothed()[self.grid.frame]
+        information = np.zeros_like(level)
+        for frame in self.frames:
+            energy = float(np.sum(np.square(frame.psf.mean))) * frame.redundancy
+            information += energy / frame.variance_at(level)
+        return np.pad(self.settings.prior.threshold * np.sqrt(information), self.grid.margins, mode="edge")
 
     def _blur(self, frame: Frame) -> Operator:
         psf = (frame.psf.values * _gain(frame)).astype(self.dtype)

@@ -9,7 +9,18 @@ from deconv.settings.optics import Blind, Diversity, Optics, Turbulence
 from deconv.settings.solver import Solver, Stop
 
 PriorName = Literal[
-    "auto", "none", "identity", "laplacian", "relative", "smooth-tv", "tv", "tpv", "l1", "entropy"
+    "auto",
+    "none",
+    "identity",
+    "laplacian",
+    "curvature",
+    "relative",
+    "two-part",
+    "smooth-tv",
+    "tv",
+    "tpv",
+    "l1",
+    "entropy",
 ]
 AlphaRule = Literal["auto", "cv", "discrepancy", "gcv", "upre", "l-curve"]
 
@@ -77,6 +88,8 @@ class Prior(Section):
     """The level, in image units, below which the prior turns quadratic; auto: from the noise."""
     p: Annotated[float, Field(gt=0, lt=1)] = 0.5
     """tpv: the exponent."""
+    threshold: Positive = 3.0
+    """two-part: how many sigma a source needs to enter the layer of points."""
 
 
 class Constraints(Section):

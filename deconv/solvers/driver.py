@@ -13,6 +13,10 @@ from deconv.errors import InputError
 from deconv.settings.solver import Stop
 from deconv.solvers.problem import Bounds, Iterate, Measured, Point
 
+WINDOW = 8
+_LEVEL = 1e-3
+"""The relative decrease of the objective over a window that counts as level."""
+
 
 @dataclass(frozen=True)
 class Record:
@@ -40,6 +44,8 @@ class Rules:
     discrepancy: float | None = None
     max_seconds: float | None = None
     iterations: int | None = None
+    settled: float = 0.0
+    """The relative change of the visible object over `WINDOW` iterations, once the objective is level."""
     planned: int | None = None
     """Stop here at the latest, because hidden pixels were predicted best at this iteration."""
     patience: int = 3
@@ -48,6 +54,8 @@ class Rules:
     def overridden(self, stop: Stop) -> "Rules":
         """These rules as the meaning of `auto`, under what the user set."""
         given = {key: value for key, value in stop if value not in ("auto", None)}
+        if given.keys() & {"gradient", "step", "objective"}:
+            given["settled"] = 0.0
         return replace(self, **given)
 
 
@@ -68,6 +76,7 @@ def drive(
     ffts: Callable[[], int] = lambda: 0,
     error: Callable[[Array], float] | None = None,
     observe: Callable[[Record], None] | None = None,
+    visible: Callable[[Array], Array] = lambda x: x,
 ) -> Solution:
     """Take iterates until a rule is met. The first is the starting point, iteration 0.
 
@@ -77,6 +86,7 @@ def drive(
     history: list[Record] = []
     previous: Array | None = None
     verdict = None
+    settling = _Settling(rules, visible)
     for iteration, iterate in enumerate(iterates):
         now = _measure(iterate, bounds)
         if now.value is not None and not math.isfinite(now.value):
@@ -101,9 +111,29 @@ def drive(
         )
         if observe:
             observe(history[-1])
-        if verdict := _verdict(history, rules):
+        if verdict := settling.verdict(now, iteration) or _verdict(history, rules):
             break
     return Solution(now.x, history, *(verdict or (True, "stationary")))
+
+
+class _Settling:
+    """Single steps mislead: they swing in size, and are mostly taken by pixels that the data barely see."""
+
+    def __init__(self, rules: Rules, visible: Callable[[Array], Array]) -> None:
+        self._tolerance = rules.settled if rules.iterations is None else 0.0
+        self._visible = visible
+        self._value = math.inf
+        self._object: Array | None = None
+
+    def verdict(self, now: Measured, iteration: int) -> tuple[bool, str] | None:
+        if not self._tolerance or iteration % WINDOW or now.value is None:
+            return None
+        before, self._object = self._object, self._visible(now.x).copy()
+        decrease, self._value = self._value - now.value, now.value
+        if before is None or decrease > _LEVEL * abs(now.value):
+            return None
+        before -= self._object
+        return (True, "step") if norm(before) <= self._tolerance * max(norm(self._object), 1.0) else None
 
 
 def _measure(iterate: Iterate, bounds: Bounds) -> Measured:

@@ -10,8 +10,8 @@ from deconv.solvers.problem import Bounds, Measured, Point, Smooth
 
 _SUFFICIENT = 1e-4
 _BACKTRACKS = 20
-_RESCALE = 12
-"""The scaling costs as much as an iteration, so it is renewed at 0, 1, 2, 4 and 8, then this often."""
+_RESCALE = 3
+"""The scaling is renewed this often."""
 
 
 def lbfgs(objective: Smooth, bounds: Bounds, start: Array, memory: int = 4) -> Iterator[Measured]:
@@ -20,7 +20,7 @@ def lbfgs(objective: Smooth, bounds: Bounds, start: Array, memory: int = 4) -> I
     iteration = 0
     while True:
         yield search.measured
-        if iteration in (1, 2, 4, 8) or iteration % _RESCALE == 0:
+        if iteration % _RESCALE == 0:
             search.rescale()
         if not search.advance():
             if not search.order:

@@ -1,16 +1,19 @@
 """The priors by name."""
 
 from deconv.model.priors.base import Prior
+from deconv.model.priors.curvature import Curvature
 from deconv.model.priors.pointwise import L1, Entropy
 from deconv.model.priors.quadratic import Identity, Laplacian
-from deconv.model.priors.relative import Relative
+from deconv.model.priors.relative import Relative, TwoPart
 from deconv.model.priors.variation import TV, SmoothTV, TpV
 
 PRIORS: dict[str, type[Prior]] = {
     "none": Prior,
     "identity": Identity,
     "laplacian": Laplacian,
+    "curvature": Curvature,
     "relative": Relative,
+    "two-part": TwoPart,
     "smooth-tv": SmoothTV,
     "tv": TV,
     "tpv": TpV,

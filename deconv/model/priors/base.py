@@ -32,6 +32,8 @@ class Prior:
     form: ClassVar[Form] = "none"
     reach: ClassVar[int] = 0
     needs_positive: ClassVar[bool] = False
+    has_points: ClassVar[bool] = False
+    """It weighs only the smooth layer of an object that also has a layer of points."""
 
     @property
     def degree(self) -> float:
@@ -86,7 +88,7 @@ class Prior:
 
     def differences_adjoint(self, field: Array) -> Array:
         """D' field."""
-        total = np.zeros_like(field[0])
+        total: Array = np.zeros_like(field[0])
         for pairs, part in zip(neighbours(total), field, strict=True):
             if self.periodic:
                 total += np.roll(part, 1, pairs.axis) - part
@@ -95,7 +97,7 @@ class Prior:
         return total
 
     def _wrapped(self, x: Array) -> Array:
-        return np.asarray(np.pad(x, self.reach, mode="wrap"))
+        return np.pad(x, self.reach, mode="wrap")
 
     def _unwrapped(self, x: Array) -> Region:
         return tuple(slice(self.reach, self.reach + n) for n in x.shape)

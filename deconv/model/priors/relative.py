@@ -47,3 +47,9 @@ class Relative(Prior):
 
     def curvature(self, x: Array, ndim: int) -> Array:
         return 2 * ndim / (x + self.delta / 2)
+
+
+class TwoPart(Relative):
+    """`Relative` on the smooth layer; see `model.two_part`."""
+
+    has_points = True

@@ -32,8 +32,12 @@ class SmoothTV(Prior):
             pairs.add_adjoint((change - rise * along) / length, product)
         return product
 
-    def curvature(self, x: Array, ndim: int) -> float:
-        return ndim / self.delta
+    def curvature(self, x: Array, ndim: int) -> Array:
+        stiffness = 1 / self._slopes(x)[1]
+        total = ndim * stiffness
+        for pairs in neighbours(x):
+            pairs.add_to_second(stiffness, total)
+        return total
 
     def _slopes(self, x: Array) -> tuple[list[Array], Array]:
         rises = [pairs.difference(x) for pairs in neighbours(x)]
