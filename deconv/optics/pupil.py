@@ -119,7 +119,7 @@ def _amplitude(image: Array) -> Array:
         raise InputError("the pupil lets no light through: it has no positive pixel")
     if plane.min() < -_LIT * plane.max():
         raise InputError(
-            "the pupil has negative amplitudes; if this file is a phase, give it as optics.phase"
+            "the pupil has negative amplitudes; if it is a phase, give it as optics.phase"
         )
     return np.asarray(np.maximum(plane, 0) / plane.max())
 

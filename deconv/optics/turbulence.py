@@ -8,7 +8,7 @@ import scipy.fft
 from deconv.arrays import Array
 from deconv.optics.pupil import Grid
 
-_SUBHARMONICS = 4
+_SUBHARMONICS = 12
 """Levels of waves, each three times as long as the last, that stand for scales beyond the screen."""
 
 

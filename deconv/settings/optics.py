@@ -43,15 +43,21 @@ class Turbulence(Section):
     """The von Karman prior on the phase, for `deconv blind`."""
 
     r0: Auto | Positive | str = "auto"
-    """Fried parameter."""
+    """Fried parameter: a number in pupil diameters, or a length such as "15 cm"; auto: from the frames."""
     outer_scale: Auto | Positive | str = "auto"
-    """Outer scale."""
+    """Outer scale, given as r0 is; auto: 20 diameters."""
     weight: Auto | NonNegative = "auto"
-    """Weight of the prior on the phase."""
+    """Multiplies the prior on the phase; auto: 1, at which it is the turbulence's own probability."""
 
 
 class Blind(Section):
-    """How `deconv blind` starts."""
+    """How `deconv blind` finds the wavefronts."""
 
     start: Literal["zernike", "zero"] = "zernike"
     """zernike: fit modes from coarse to fine first; zero: start from flat wavefronts."""
+    restarts: Annotated[int, Field(ge=0)] = 12
+    """The most times that a frame which fits badly is started afresh."""
+    hessian: Literal["exact", "gauss-newton"] = "exact"
+    """gprncgtr, projected-newton: the second derivatives."""
+    preconditioner: Literal["data", "prior"] = "data"
+    """data: the curvature of the data and the priors; prior: that of the priors alone."""

@@ -1,0 +1,101 @@
+"""The entry point for Python callers when the blur is unknown."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from deconv.api import _observation, _read_files, _real, _take_arrays
+from deconv.arrays import Array
+from deconv.blind.result import BlindResult
+from deconv.blind.run import restore_blind
+from deconv.errors import InputError
+from deconv.optics.psf import Kernel
+from deconv.pipeline.instrument import load_instrument
+from deconv.restore.types import Progress
+from deconv.settings.read import from_mapping
+
+
+def blind(
+    channels: Sequence[ArrayLike] | ArrayLike,
+    *,
+    truth: ArrayLike | None = None,
+    threads: int | None = None,
+    progress: Progress | None = None,
+    **settings: Any,
+) -> BlindResult:
+    """Recover one object and the wavefront of each frame by phase diversity.
+
+    `channels` holds an array for each channel: one frame, or a cube of T frames. NaN and masked pixels have
+    weight zero. The other keywords are the sections of the settings, as in `diversity={"defocus": [0, 1]}`.
+    `optics.pupil`, `optics.phase` and the items of `diversity.phase` may be arrays, and so may the planes that
+    `deconvolve` takes, with the shape of a frame, of a channel, or (K, T, y, x).
+    Bad input raises a `DeconvError`, which is a `ValueError`.
+    """
+    cubes = _cubes(channels)
+    planes, arrays = _take_arrays(settings), _take_optics(settings)
+    chosen = from_mapping(settings)
+    if "background" in planes:
+        chosen = chosen.model_copy(update={"background": "the array given"})
+    planes = {
+        key: _spread(key, plane, cubes) for key, plane in (_read_files(chosen, planes) | planes).items()
+    }
+    unknown = Kernel(np.ones((1, 1)))
+    observations = [
+        [
+            _observation(cube[t], unknown, {key: plane[k, t] for key, plane in planes.items()})
+            for k, cube in enumerate(cubes)
+        ]
+        for t in range(cubes.shape[1])
+    ]
+    return restore_blind(
+        observations,
+        load_instrument(chosen, len(cubes), arrays=arrays),
+        chosen,
+        truth=None if truth is None else _real(truth, "truth"),
+        threads=threads,
+        progress=progress,
+    )
+
+
+def _cubes(channels: Any) -> Array:
+    """(K, T, y, x)."""
+    arrays = [_real(channel, "channel") for channel in channels] if np.iterable(channels) else []
+    if not arrays or any(a.ndim not in (2, 3) or not a.size for a in arrays):
+        raise InputError("give a list of channels, each one frame (y, x) or a cube of frames (T, y, x)")
+    arrays = [a.reshape(-1, *a.shape[-2:]) for a in arrays]
+    if len({a.shape for a in arrays}) > 1:
+        shapes = " and ".join(str(a.shape) for a in arrays)
+        raise InputError(
+            f"the channels have the shapes {shapes}; each must hold the same frames of one field"
+        )
+    return np.array(arrays)
+
+
+def _spread(name: str, plane: Array, cubes: Array) -> Array:
+    try:
+        return np.broadcast_to(plane, cubes.shape)
+    except ValueError:
+        raise InputError(f"the {name} has the shape {plane.shape} and the channels {cubes.shape}") from None
+
+
+def _take_optics(settings: dict[str, Any]) -> dict[str, Array]:
+    """Put a name in the place of each array among the optical settings, and give the arrays by those names."""
+    arrays: dict[str, Array] = {}
+
+    def named(value: Any, name: str) -> Any:
+        if not np.ndim(value):
+            return value
+        arrays[name] = _real(value, name)
+        return name
+
+    if isinstance(optics := settings.get("optics"), Mapping):
+        settings["optics"] = {k: named(v, k) if k in ("pupil", "phase") else v for k, v in optics.items()}
+    diversity = settings.get("diversity")
+    if isinstance(diversity, Mapping) and isinstance(
+        phases := diversity.get("phase"), list | tuple | np.ndarray
+    ):
+        names = [named(phase, f"phase of channel {k}") for k, phase in enumerate(phases)]
+        settings["diversity"] = {**diversity, "phase": names}
+    return arrays

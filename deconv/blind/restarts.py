@@ -1,0 +1,106 @@
+"""Finds the frames that are stuck in a local minimum by their residuals, and starts them afresh."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from deconv.arrays import Array, Mask
+from deconv.blind.prior import Modes
+from deconv.blind.search import HIGHEST_ORDER, LADDER, TOP, Fit, Search
+
+_PATIENCE = 5
+"""A frame is left as it is after this many restarts in a row that gain little."""
+_GAIN = 0.1
+
+
+class Iron:
+    """Removes islands that are off by a whole turn, which are the usual local minimum.
+
+    Such an island is invisible in exp(i phi), so a smooth wavefront fitted to that phasor does not have it.
+    """
+
+    def __init__(self, modes: Modes) -> None:
+        shapes = modes.lit - modes.lit.mean(axis=1, keepdims=True)
+        self.variances, self.rotation = np.linalg.eigh((shapes @ shapes.T).astype(float) / shapes.shape[1])
+        self.shapes = self.rotation.T.astype(shapes.dtype) @ shapes
+
+    def __call__(self, weights: Array, stiff: int) -> Array:
+        """Refit with about `stiff` degrees of freedom at first, and four times as many in the end."""
+        target = phase = (weights @ self.rotation).astype(self.shapes.dtype) @ self.shapes
+        for freedom in [stiff] * 10 + np.geomspace(stiff, 4 * stiff, 15).astype(int).tolist():
+            gap = target - phase
+            gap -= np.arctan2(np.sin(gap).sum(axis=1), np.cos(gap).sum(axis=1))[:, None]
+            ridge = self.variances[-min(freedom, len(self.variances))]
+            fitted = (phase + np.sin(gap)) @ self.shapes.T / (phase.shape[1] * (self.variances + ridge))
+            phase = fitted.astype(phase.dtype) @ self.shapes
+        return np.asarray(fitted @ self.rotation.T)
+
+
+def misfits(search: Search, fit: Fit) -> Array:
+    """The share of each frame's signal that a fit leaves unexplained."""
+    return np.asarray(
+        np.sqrt(np.maximum(search.misfit(search.unfitted(*search.weigh(fit.x), search.noise)), 0))
+    )
+
+
+def restart_stuck(search: Search, fit: Fit, rounds: int, rng: np.random.Generator) -> tuple[Fit, int]:
+    """A better fit, and the number of restarts that were tried."""
+    iron = Iron(search.modes)
+    idle, tried = np.zeros(search.frames, int), 0
+    for attempt in range(rounds):
+        stuck = np.flatnonzero((misfits(search, fit) > _attainable(search, fit)) & (idle < _PATIENCE))
+        if not stuck.size:
+            break
+        # The other frames hold the object in place meanwhile, so only some start afresh at a time.
+        for group in np.array_split(stuck, -(-stuck.size // max(1, search.frames // 3))):
+            frames = np.isin(np.arange(search.frames), group)
+            fit, gained = _retry(search, fit, frames, iron, attempt, rng)
+            idle[group] = np.where(gained, 0, idle[group] + 1)
+        fit = search.climb(fit, [TOP])
+        tried += stuck.size
+    return fit, tried
+
+
+def _attainable(search: Search, fit: Fit) -> float:
+    """The misfit of a right wavefront. It grows with Noll's variance of the modes that are left out."""
+    return float(0.04 + 0.5 * 0.2944 * len(search.modes.lit) ** -0.866 * fit.spread)
+
+
+def _retry(
+    search: Search, fit: Fit, frames: Mask, iron: Iron, attempt: int, rng: np.random.Generator
+) -> tuple[Fit, Mask]:
+    """Keep each new wavefront that fits better than the old, and say which gained much."""
+    evidence, otfs = search.weigh(fit.x)
+    evidence = evidence.only(frames, otfs)
+    x = fit.x[frames]
+    weights, orders = x[:, search.trims :], search.modes.orders
+    rungs = LADDER[-3:]
+    match attempt % 6:
+        case 0 | 2 | 4:
+            weights[:] = iron(weights, (15, 30, 8)[attempt % 6 // 2])
+        case 1:
+            rungs = LADDER[1:]
+            weights[:, 2:] = 0.7 * weights[:, 2:] + rng.normal(0, 0.5 * fit.spread**0.5, weights[:, 2:].shape)
+        case 3:
+            # The twin, -phi(-x), has the same PSF in focus; only the diversity tells them apart.
+            rungs = LADDER[1:]
+            weights[:, orders % 2 == 0] *= -1
+        case _:
+            rungs = LADDER
+            weights[:, 2:] = rng.normal(0, 0.7 * fit.spread**0.5, weights[:, 2:].shape)
+    if attempt % 2:
+        x[:, : search.trims] = np.median(fit.x[:, : search.trims], axis=0)
+    for step, (cutoff, order) in enumerate(rungs):
+        if attempt % 2 and step == len(rungs) - 2:
+            x[:, search.trims :] = iron(x[:, search.trims :], 20)
+        count = search.band.count(cutoff)
+        part = search.reweigh(evidence.below(count), search.transfer(x)[..., :count], frames)
+        x = search.descend(x, part, order if attempt % 2 else HIGHEST_ORDER, fit.spread)
+
+    old, new = (
+        search.misfit(search.unfitted(evidence, s, search.noise[frames]), frames)
+        for s in (otfs[frames], search.transfer(x))
+    )
+    merged = fit.x.copy()
+    merged[frames] = np.where((new < old)[:, None], x, fit.x[frames])
+    return replace(fit, x=merged), old - new > _GAIN * np.abs(old)

@@ -1,0 +1,224 @@
+"""A blind restoration from frames to result."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from deconv.arrays import Array, Mask, whole
+from deconv.blind.instrument import Instrument
+from deconv.blind.joint import solver_name
+from deconv.blind.result import BlindResult, Wavefronts, centred_psfs, read_wavefronts
+from deconv.blind.stack import Stack, build_stack
+from deconv.blind.wavefronts import Problem, pose
+from deconv.blocks import Workers, one_blas_thread
+from deconv.errors import InputError
+from deconv.model.fft import FFT
+from deconv.optics.psf import Kernel
+from deconv.restore.run import restore
+from deconv.restore.types import Choice, Observation, Progress, Result
+from deconv.settings.schema import Noise, Settings
+from deconv.settings.solver import Solver, Stop
+from deconv.solvers.driver import Solution
+
+POOR = 0.1
+"""The misfit above which a frame's wavefront is not to be trusted."""
+_NARROWEST = 12
+"""The least side of a frame, in lambda/D."""
+_ALIASED = 1.7
+_FAINT = 0.2
+"""Frames need signal out to this share of the diffraction limit."""
+
+
+def find_wavefronts(
+    observations: Sequence[Sequence[Observation]],
+    instrument: Instrument,
+    settings: Settings,
+    fft: FFT,
+    truth: Array | None = None,
+    progress: Progress | None = None,
+) -> tuple[Stack, Problem, Solution, Wavefronts]:
+    """All but the final restoration. observations[t][k] is frame t of channel k; its `psf` is not used."""
+    _check(observations, instrument, settings, truth)
+    stack = build_stack(observations, settings, instrument)
+    problem = pose(stack, instrument, settings, fft, progress and partial(progress, "fitting modes"))
+    error = None if truth is None else _error_from(truth / stack.unit, stack, problem)
+    solution = problem.joint.solve(settings, error, progress and partial(progress, "solving jointly"))
+    objective, x = problem.joint.objective, solution.x
+    fluxes = stack.fluxes * _gains(problem, x)
+    found = read_wavefronts(
+        objective, x, problem.patches.shape, stack.shifts, fluxes / fluxes[:, 0].mean(), problem.misfits(x)
+    )
+    return stack, problem, solution, found
+
+
+@one_blas_thread()
+def restore_blind(
+    observations: Sequence[Sequence[Observation]],
+    instrument: Instrument,
+    settings: Settings,
+    *,
+    truth: Array | None = None,
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> BlindResult:
+    """Find the wavefronts, then restore the whole field through them as `restore` does."""
+    began, fft = time.perf_counter(), FFT(Workers(threads), settings.fft)
+    stack, problem, solution, found = find_wavefronts(
+        observations, instrument, settings, fft, truth, progress
+    )
+    poor = found.misfits > POOR
+    used = found.misfits <= max(POOR, 1.5 * float(found.misfits.min()))
+    final = _restore_object(observations, stack, problem, solution.x, used, settings, threads, progress)
+
+    warnings = [*stack.warnings, *_doubts(instrument, problem), *_verdict(found.misfits, used)]
+    if not solution.converged:
+        warnings.append(f"the joint solve did not converge: it reached stop.{solution.reason}")
+    if not final.converged:
+        warnings.append(f"the restoration of the object did not converge: it reached stop.{final.reason}")
+    choices = {
+        "sampling": Choice(instrument.sampling, instrument.sampling_source),
+        **stack.choices,
+        **problem.choices,
+        "solver": Choice(solver_name(settings), "default" if settings.solver.name == "auto" else "settings"),
+        "fit": Choice("poor" if poor.any() else "good", f"at most {found.misfits.max():.1%} unexplained"),
+        **{name: final.choices[name] for name in ("prior", "alpha")},
+    }
+    failures = [one.reason for one in (solution, final) if not one.converged]
+    reason = "poor fit" if poor.any() else (*failures, solution.reason)[0]
+    return BlindResult(
+        final.image,
+        solution.history,
+        not (failures or poor.any()),
+        reason,
+        choices,
+        final.trials,
+        warnings,
+        final.residual,
+        final.ignored,
+        fft.count + final.ffts,
+        time.perf_counter() - began,
+        **vars(found),
+    )
+
+
+def _check(
+    observations: Sequence[Sequence[Observation]],
+    instrument: Instrument,
+    settings: Settings,
+    truth: Array | None,
+) -> None:
+    solver_name(settings)
+    shape = tuple(observations[0][0].data.shape)
+    if len(observations) * len(observations[0]) < 2:
+        raise InputError(
+            "one frame cannot give both the object and its blur; give a second, defocused channel or "
+            "more frames, or use `deconv run` with a PSF"
+        )
+    if min(shape) < _NARROWEST * instrument.sampling:
+        raise InputError(
+            f"frames of the shape {shape} are too small: they must span {_NARROWEST} lambda/D, "
+            f"which is {_NARROWEST * instrument.sampling:.0f} pixels"
+        )
+    if truth is not None and truth.shape != shape:
+        raise InputError(f"the truth has the shape {truth.shape} and the frames {shape}")
+
+
+def _gains(problem: Problem, x: Array) -> Array:
+    """The flux of each image over the stack's estimate of it."""
+    objective = problem.joint.objective
+    return np.asarray(np.exp(objective.trims(objective.split(x))[..., 0]))
+
+
+def _error_from(truth: Array, stack: Stack, problem: Problem) -> Callable[[Array], float]:
+    """|object - truth| / |truth| over the patches, where the truth has no background."""
+    objective, (ny, nx) = problem.joint.objective, problem.patches.shape
+    wanted = np.array([truth[region] for region in problem.patches.regions])
+    size = float(np.sqrt(np.nansum(wanted**2))) or 1.0
+
+    def error(x: Array) -> float:
+        scale = objective.priors.brightness * (stack.fluxes * _gains(problem, x))[:, 0].mean()
+        return (
+            float(np.sqrt(np.nansum((objective.split(x).objects[:, :ny, :nx] * scale - wanted) ** 2))) / size
+        )
+
+    return error
+
+
+def _restore_object(
+    observations: Sequence[Sequence[Observation]],
+    stack: Stack,
+    problem: Problem,
+    x: Array,
+    used: Mask,
+    settings: Settings,
+    threads: int | None,
+    progress: Progress | None,
+) -> Result:
+    """The object from the frames that are `used`, each brought to the flux and sky of the first channel."""
+    objective, gains = problem.joint.objective, _gains(problem, x)
+    scales = stack.unit * (stack.fluxes * gains)[:, 0].mean() / gains
+    offsets = objective.trims(objective.split(x))[..., 3]
+    psfs = centred_psfs(objective, x, problem.patches.shape)
+    frames = []
+    for t, k in np.argwhere(np.broadcast_to(used[:, None], gains.shape)):
+        weight = stack.weight[t, k].astype(np.float64)
+        frames.append(
+            Observation(
+                (stack.signal[t, k] - offsets[t, k]) * np.float64(scales[t, k]),
+                Kernel(psfs[t, k]),
+                np.divide(np.float64(scales[t, k]) ** 2, weight, out=np.zeros_like(weight), where=weight > 0),
+                support=observations[0][0].support,
+            )
+        )
+    known = {
+        "noise": Noise(model="gaussian", saturation=None, outliers=False),
+        "background": 0.0,
+        "solver": Solver(),
+        "stop": Stop(max_seconds=settings.stop.max_seconds),
+    }
+    result = restore(frames, settings.model_copy(update=known), threads=threads, progress=progress)
+    image = result.image
+    image += stack.sky
+    unseen = np.ones(image.shape, bool)
+    for one in (one for frame in observations for one in frame):
+        unseen &= ~np.isfinite(one.data[whole(image.shape)])
+    image[unseen] = np.nan
+    return replace(result, image=image)
+
+
+def _doubts(instrument: Instrument, problem: Problem) -> list[str]:
+    """What the data cannot determine, however well they are fitted."""
+    doubts = []
+    if not instrument.is_diverse:
+        doubts.append(
+            "with no diversity, a blur that all frames share cannot be told from the object, and the sign of "
+            "each wavefront's even part is unknown; add a defocused channel"
+        )
+    if instrument.sampling < _ALIASED:
+        doubts.append(
+            f"at {instrument.sampling:.3g} pixels per lambda/D the frames are aliased, which the model "
+            "of the object leaves out; the wavefronts are approximate"
+        )
+    if (reach := problem.search.reach()) < _FAINT:
+        doubts.append(
+            f"the frames show detail only to {reach:.0%} of the diffraction limit, too little to measure "
+            "the wavefronts by; they are mostly a guess"
+        )
+    return doubts
+
+
+def _verdict(misfits: Array, used: Mask) -> list[str]:
+    poor = np.flatnonzero(misfits > POOR)
+    if not poor.size:
+        return []
+    named = f"frame{'s' * (poor.size > 1)} {', '.join(map(str, poor))} of {misfits.size} (counted from 0)"
+    text = f"the fit is poor in {named}: up to {misfits.max():.0%} of the signal is unexplained"
+    if poor.size == misfits.size:
+        text += ", so do not trust the result; check the sampling, the pupil and the diversity"
+    if not used.all():
+        text += f"; the object is restored without frame{'s' * ((~used).sum() > 1)} "
+        text += ", ".join(map(str, np.flatnonzero(~used)))
+    return [text]

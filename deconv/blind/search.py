@@ -1,0 +1,143 @@
+"""The starting wavefronts: Zernike modes fitted from coarse to fine, with the object eliminated.
+
+At low spatial frequencies a transfer function depends only on phase differences over short distances, which
+are small, so the fit there has few local minima. The band and the modes therefore widen together. Each ring of
+frequencies is weighted by what the fit leaves unexplained in it, so a frame that lags does not mislead the rest.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from deconv.arrays import Array, Mask
+from deconv.blind.eliminated import Band, Eliminated, Evidence
+from deconv.blind.prior import Modes
+from deconv.optics.zernike import mode_count
+from deconv.solvers.driver import Record, Rules, drive
+from deconv.solvers.lbfgs import lbfgs
+from deconv.solvers.problem import Bounds
+
+HIGHEST_ORDER = 20
+Rung = tuple[float, int]
+"""The share of the diffraction limit that is used, and the highest radial order."""
+TOP: Rung = (1.0, HIGHEST_ORDER)
+LADDER: Sequence[Rung] = ((0.1, 5), (0.15, 8), (0.2, 11), (0.3, 14), (0.45, 17), (0.65, 20), TOP, TOP)
+
+_RULES = Rules(max_iterations=20)
+_MEMORY = 20
+_MODEL_ERROR = 0.01
+"""The share of a ring's power that is never expected to fit: tapered edges, and the modes left out."""
+_FIRST_SPREAD = 15.0
+_LEAST_SPREAD = 0.05
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The unknowns of each frame, as `Eliminated` takes them, and how well they do."""
+
+    x: Array
+    spread: float
+    """(D / r0)^(5/3)."""
+
+
+class Search:
+    """The spectra of the frames, and the steps by which wavefronts are fitted to them."""
+
+    def __init__(
+        self,
+        modes: Modes,
+        band: Band,
+        images: Array,
+        noise: Array,
+        spread: float | None = None,
+        observe: Callable[[Record], None] | None = None,
+    ) -> None:
+        """`images` are (P, T, K) tapered patches, and `noise` is the variance of a term of their transforms.
+
+        `spread` is estimated unless it is given.
+        """
+        self.modes, self.band, self.observe = modes, band, observe
+        self.imager = imager = modes.imager
+        self.data = band.take(imager.fft.forward(imager.padded(images)))
+        self.noise = noise[..., None].astype(imager.dtype)
+        self.power = band.ring_mean((np.abs(self.data) ** 2).mean(axis=0))
+        self.given_spread = spread
+        self.frames, self.channels = noise.shape
+        self.trims = 3 * self.channels
+        """Where the weights of the modes begin in a row of unknowns."""
+
+    def flat(self, rng: np.random.Generator) -> Fit:
+        """All but flat wavefronts. Without diversity, exactly flat ones are a saddle point."""
+        x = np.zeros((self.frames, self.trims + len(self.modes.lit)))
+        x[:, self.trims + 2 : self.trims + 5] = rng.normal(0, 0.3, (self.frames, 3))
+        return Fit(x, self.given_spread or _FIRST_SPREAD)
+
+    def reach(self) -> float:
+        """The share of the diffraction limit out to which the frames together show more than noise."""
+        excess = (self.power / self.noise - 1).sum(axis=(0, 1))
+        seen = excess > 1 + 0.3 * self.frames * self.channels
+        return 1.0 if seen.all() else float(self.band.radius[seen.argmin()])
+
+    def climb(self, fit: Fit, rungs: Sequence[Rung]) -> Fit:
+        """Fit every frame, and the strength of the turbulence, on each rung in turn."""
+        for rung in rungs:
+            evidence, _ = self.weigh(fit.x, rung[0])
+            x = self.descend(fit.x, evidence, rung[1], fit.spread)
+            # The object takes the flux that the frames have in common.
+            x[:, 0 : self.trims : 3] -= x[:, 0 : self.trims : 3].mean()
+            spread = fit.spread
+            if rung[0] >= 0.3 and not self.given_spread:
+                # Orders 2 to 5: tilts were removed by alignment, and higher orders are shrunk by the prior.
+                spread = max(float(np.mean(x[:, self.trims + 2 : self.trims + 20] ** 2)), _LEAST_SPREAD)
+            fit = Fit(x, spread)
+        return fit
+
+    def descend(self, x: Array, evidence: Evidence, order: int, spread: float) -> Array:
+        """A few quasi-Newton steps in the modes up to `order`; the others become zero."""
+        objective = Eliminated(self.modes, self.band, evidence, spread)
+        used = min(self.trims + mode_count(order) - 1, x.shape[1])
+        iterates = lbfgs(objective, Bounds(), x[:, :used].copy(), _MEMORY)
+        solution = drive(iterates, Bounds(), _RULES, lambda: self.imager.fft.count, observe=self.observe)
+        return np.pad(solution.x, [(0, 0), (0, x.shape[1] - used)])
+
+    def transfer(self, x: Array) -> Array:
+        """The transfer functions on the whole band."""
+        return self.band.take(self.imager.fft.forward(self.imager.psfs(self.modes.light(x, self.channels))))
+
+    def weigh(self, x: Array, cutoff: float = 1.0) -> tuple[Evidence, Array]:
+        """The evidence up to a cutoff, with the object's power and the variances that suit x; and its S."""
+        count = self.band.count(cutoff)
+        otfs, data, power = (a[..., :count] for a in (self.transfer(x), self.data, self.power))
+        signal = np.maximum(power - self.noise, 0.05 * self.noise).sum(axis=(0, 1))
+        passed = self.band.ring_mean((np.abs(otfs) ** 2).sum(axis=(0, 1)))
+        evidence = Evidence(data, power + self.noise, passed / signal + 1e-30, np.zeros_like(data[:, 0, 0]))
+        return self.reweigh(evidence, otfs, np.ones(self.frames, bool)), otfs
+
+    def reweigh(self, evidence: Evidence, otfs: Array, frames: Mask) -> Evidence:
+        """The variances that the residuals of these frames call for, by expectation maximisation."""
+        noise, power = self.noise[frames], self.power[frames, :, : otfs.shape[-1]]
+        for _ in range(3):
+            # Pooled over the channels, lest the object fit one image exactly and its variance collapse.
+            excess = (self.unfitted(evidence, otfs, evidence.variance) / noise).mean(axis=1, keepdims=True)
+            evidence = replace(evidence, variance=np.maximum(excess, 1) * noise + _MODEL_ERROR * power)
+        return evidence
+
+    def unfitted(self, evidence: Evidence, otfs: Array, variance: Array) -> Array:
+        """The power of each image's residual in each ring, plus the share of `variance` that the object took up."""
+        spectrum, precision = evidence.best_object(otfs)
+        power = (np.abs(otfs * spectrum[:, None, None] - evidence.data) ** 2).mean(axis=0)
+        return self.band.ring_mean(power + variance * np.abs(otfs) ** 2 / (evidence.variance * precision))
+
+    def misfit(self, residual_power: Array, frames: Mask | slice = slice(None)) -> Array:
+        """For each frame, the share of its signal's power that a fit leaves, over the rings that have signal.
+
+        Every such ring counts alike, so the root of this is near the relative error of the frame's PSFs.
+        Noise can make it a little negative.
+        """
+        power, noise = self.power[frames], self.noise[frames]
+        signal = np.maximum(power - noise, 0)
+        # Inverse radius evens out the number of frequencies in each ring.
+        weight = (signal / (signal + 3 * noise)) ** 2 / (signal + noise) / self.band.radius
+        left = (weight * (residual_power - noise)).sum(axis=(1, 2))
+        return np.asarray(left / np.maximum((weight * signal).sum(axis=(1, 2)), 1e-30))

@@ -1,0 +1,170 @@
+"""The frames made comparable: one noise unit, one flux, and aligned to the nearest pixel."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.fft
+from scipy import ndimage, signal
+
+from deconv.arrays import Array, Mask, whole
+from deconv.blind.instrument import Instrument
+from deconv.errors import InputError
+from deconv.optics.diffraction import optical_kernel
+from deconv.restore.defects import find_outliers
+from deconv.restore.frame import Frame, prepare_frame, sky_over
+from deconv.restore.patch import read_patch
+from deconv.restore.survey import survey
+from deconv.restore.types import Choice, Observation
+from deconv.settings.optics import Optics
+from deconv.settings.schema import Settings
+
+_COARSE = 2.0
+"""The Gaussian width, in lambda/D, at which speckles are gone and frames look alike."""
+_ALIGNED_ON = 1024
+"""The largest side of the region on which shifts are measured."""
+
+
+@dataclass(frozen=True)
+class Stack:
+    """T frames in K channels. An image is `signal` x `unit` x its flux + its sky, moved by its shift."""
+
+    signal: Array
+    """(T, K, y, x); 0 where the weight is."""
+    weight: Array
+    """The inverse variance of `signal`."""
+    unit: float
+    fluxes: Array
+    """(T, K), a first estimate."""
+    shifts: Array
+    """(T, K, 2), in whole pixels."""
+    sky: Array | float
+    """Under the first channel, in image units."""
+    dark: bool
+    """Much of the scene is empty sky, so that non-negativity constrains it."""
+    choices: dict[str, Choice]
+    warnings: list[str]
+
+
+def build_stack(
+    observations: Sequence[Sequence[Observation]], settings: Settings, instrument: Instrument
+) -> Stack:
+    """Measure the noise, sky, flux and shift of each of observations[t][k]."""
+    count = (len(observations), len(observations[0]))
+    shape, sampling = observations[0][0].data.shape, instrument.sampling
+    # Noise and defects are told from the scene by how sharp it can be, which is as sharp as a perfect star.
+    sharpest = optical_kernel(Optics(sampling=sampling), (33, 33))
+    signals, weights = np.zeros((2, *count, *shape), settings.precision)
+    levels, unit, skies = np.zeros(count), 0.0, []
+    choices: dict[str, Choice] = {}
+    warnings: list[str] = []
+    trusting = settings.model_copy(update={"noise": settings.noise.model_copy(update={"outliers": False})})
+    for t, k in np.ndindex(count):
+        observation = replace(observations[t][k], psf=sharpest)
+        try:
+            found = survey(observation, settings)
+        except InputError as error:
+            raise InputError(f"frame {t} of channel {k}: {error}") from None
+        unit = unit or max(found.sigma, 1e-4 * found.mean)
+        frame = prepare_frame(observation, found, trusting, unit, whole(shape))
+        if settings.noise.outliers:
+            suspects = find_outliers(read_patch(observation, whole(shape)), found.law, sharpest.values)
+            frame = frame.without(_too_sharp(frame, suspects, sampling))
+        signals[t, k] = frame.signal
+        # Weights from each pixel's own value would favour the pixels that noise has lowered.
+        variance = frame.variance_at(smooth(frame.signal, frame.good, sampling / 2))
+        weights[t, k] = frame.good / np.maximum(variance, (frame.slope / 2) ** 2)
+        levels[t, k] = found.choices["background"].value
+        if k == 0:
+            skies.append(sky_over(observation, found, whole(shape)))
+        if t == 0:
+            choices["noise" if k == 0 else f"noise of channel {k}"] = found.choices["noise"]
+            choices.setdefault("background", found.choices["background"])
+            warnings += [f"channel {k}: {warning}" for warning in found.warnings]
+
+    sky: Array | float = sum(skies) / len(skies)
+    low, third, high = np.quantile(smooth(signals[0, 0], weights[0, 0] > 0, sampling), [0.02, 0.3, 0.999])
+    dark = bool(third - low < 0.15 * (high - low))
+    if not dark and settings.background == "auto":
+        # How far the sharp scene goes below its blurred image is not known yet, so leave it room.
+        lift = np.where(levels > 0, levels / unit, 2 * (high - low))
+        signals += lift[..., None, None] * (weights > 0)
+        sky = sky - float(lift[:, 0].mean()) * unit
+        choices["background"] = Choice(float(np.mean(sky)), "pixels, below a scene with no empty sky")
+
+    shifts = _align(signals, weights, sampling)
+    for t, k in np.ndindex(count):
+        signals[t, k], weights[t, k] = (moved(a[t, k], -shifts[t, k]) for a in (signals, weights))
+    fluxes = _fluxes(signals, weights, sampling)
+    signals /= fluxes[..., None, None]
+    weights *= fluxes[..., None, None] ** 2
+    return Stack(signals, weights, unit, fluxes, shifts, sky, dark, choices, warnings)
+
+
+def smooth(image: Array, good: Mask, width: float) -> Array:
+    """The Gaussian-weighted mean of the good pixels about each pixel; far from any, the mean of them all."""
+    mean = image.mean(where=good) if good.any() else 0
+    total, share = (
+        ndimage.gaussian_filter(a.astype(image.dtype), width) for a in ((image - mean) * good, good)
+    )
+    return np.asarray(mean + total / np.maximum(share, 1e-3))
+
+
+def moved(image: Array, shift: Array) -> Array:
+    """An image moved by whole pixels, with zeros where it has none."""
+    return np.asarray(ndimage.shift(image, shift, order=0)) if shift.any() else image
+
+
+def _too_sharp(frame: Frame, suspects: Mask, sampling: float) -> Mask:
+    """The suspects that have power beyond the diffraction limit, as a speckle never does."""
+    shape = frame.signal.shape
+    radius = np.hypot(scipy.fft.fftfreq(shape[0])[:, None], scipy.fft.rfftfreq(shape[1])) * sampling
+    beyond = np.clip((radius - 1) / 0.1, 0, 1)
+    if not suspects.any() or beyond.mean() < 0.02:
+        return suspects
+    image = np.where(frame.good, frame.signal, smooth(frame.signal, frame.good, sampling / 2))
+    response = scipy.fft.irfft2(scipy.fft.rfft2(image) * beyond, shape)
+    variance = frame.variance_at(ndimage.uniform_filter(image, 3)) * np.mean(beyond**2)
+    return np.asarray(suspects & (response**2 > 25 * variance))
+
+
+def _align(signals: Array, weights: Array, sampling: float) -> Array:
+    """The shift of each image from the mean place of the first channel, by cross-correlation."""
+    region = tuple(slice(max(0, (n - _ALIGNED_ON) // 2), (n + _ALIGNED_ON) // 2) for n in signals.shape[2:])
+    shape = np.array(signals[0, 0][region].shape)
+    window = np.outer(*(signal.windows.tukey(n, 0.2) for n in shape))
+    padded = [scipy.fft.next_fast_len(int(n + n // 3), real=True) for n in shape]
+
+    def spectrum(t: int, k: int) -> Array:
+        image, good = signals[t, k][region], weights[t, k][region] > 0
+        detail = smooth(image, good, _COARSE * sampling) - smooth(image, good, 4 * _COARSE * sampling)
+        return np.asarray(scipy.fft.rfft2(detail * window, padded))
+
+    reference, reach = spectrum(0, 0).conj(), shape // 3
+    shifts = np.zeros((*signals.shape[:2], 2), int)
+    for t, k in np.ndindex(signals.shape[:2]):
+        match = np.roll(scipy.fft.irfft2(spectrum(t, k) * reference, padded), reach, (0, 1))
+        near = match[: 2 * reach[0] + 1, : 2 * reach[1] + 1]
+        shifts[t, k] = np.unravel_index(near.argmax(), near.shape) - reach
+    # Channels rarely move apart, and coma alone moves a correlation's peak by a pixel.
+    apart = shifts - shifts[:, :1]
+    usual = np.fix(np.median(apart, axis=0)).astype(int)
+    shifts = shifts[:, :1] + np.where(np.abs(apart - usual) <= sampling / 2 + 0.1, usual, apart)
+    return np.asarray(shifts - np.round(shifts[:, 0].mean(axis=0)).astype(int))
+
+
+def _fluxes(signals: Array, weights: Array, sampling: float) -> Array:
+    """From the contrast at scales that blur leaves alone, which an unknown offset does not touch."""
+    width = min(8 * _COARSE * sampling, min(signals.shape[2:]) / 8)
+    # Each image keeps its own small gaps, but all lose what any has lost to a shift or a wide gap.
+    good = weights > 0
+    common = np.all(
+        [ndimage.uniform_filter(g.astype(float), 9) > 0.3 for g in good.reshape(-1, *good.shape[2:])], 0
+    )
+    contrast = np.zeros(signals.shape[:2])
+    for t, k in np.ndindex(contrast.shape):
+        image = np.where(good[t, k], signals[t, k], smooth(signals[t, k], good[t, k], sampling))
+        contrast[t, k] = smooth(image, common, width)[common].std() if common.any() else np.nan
+        if not contrast[t, k] > 0:
+            raise InputError(f"frame {t} of channel {k} shows nothing that the others show; leave it out")
+    return np.asarray(contrast / contrast[:, 0].mean())
