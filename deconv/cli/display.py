@@ -38,12 +38,12 @@ class Lines:
 
     def __init__(self, quiet: bool, verbose: bool) -> None:
         self.quiet, self.verbose = quiet, verbose
-        self.total = 0
+        self.total = self.passed_over = 0
         self.counts: Counter[Status] = Counter()
         self._spoke = time.monotonic()
 
     def begin(self, jobs: int, passed_over: Sequence[Path]) -> None:
-        self.total = jobs
+        self.total, self.passed_over = jobs, len(passed_over)
         for path in passed_over if self.verbose or not jobs else ():
             self.say(f"{path}: passed over, since it is a PSF, a plane or an output")
         if not jobs:
@@ -78,7 +78,9 @@ class Lines:
 
     def close(self) -> None:
         if self.total > 1:
-            self.say(", ".join(f"{self.counts[s]} {words}" for s, words in _WORDS.items() if self.counts[s]))
+            tally = [(self.counts[status], words) for status, words in _WORDS.items()]
+            tally.append((self.passed_over, "passed over (-v names them)"))
+            self.say(", ".join(f"{count} {words}" for count, words in tally if count))
 
     def say(self, text: str) -> None:
         if not self.quiet:

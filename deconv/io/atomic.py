@@ -8,6 +8,7 @@ import errno
 import fcntl
 import hashlib
 import os
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -110,13 +111,18 @@ def _held(target: Path, suffix: str, wait: bool) -> Iterator[int]:
 
 
 def _lock(descriptor: int, target: Path, wait: bool) -> None:
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-    except BlockingIOError:
-        raise BusyError(f"another run is writing {target}; wait for it to end") from None
-    except OSError as error:
-        if error.errno not in _NO_LOCKS:
-            raise
+    # A sweep holds the lock for an instant too, so one refusal does not prove that there is a rival.
+    for _ in range(5):
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+        except BlockingIOError:
+            time.sleep(0.01)
+            continue
+        except OSError as error:
+            if error.errno not in _NO_LOCKS:
+                raise
+        return
+    raise BusyError(f"another run is writing {target}; wait for it to end")
 
 
 def _is_named(path: Path, descriptor: int) -> bool:

@@ -1,7 +1,7 @@
 """FITS header cards: read with tolerance, written to the standard.
 
 A header is kept as the text of its cards, so that a valid card goes out exactly as it came in. Values are
-parsed only when asked for, and astropy, which is slow to load, is called in only for a card that needs repair.
+parsed on demand, and astropy, which is slow to load, is called in only for a card that needs repair.
 """
 
 import math

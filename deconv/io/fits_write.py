@@ -116,7 +116,7 @@ def frame_units(frame: Frame, restored: Mapping[int, Sliceable], history: Sequen
 
 
 def _from_tiff(image: Image, pixels: Sliceable) -> tuple[Sliceable, list[str]]:
-    """A TIFF image with its colour axis before Y and X, as FITS wants, and its axes and pixel size as cards."""
+    """A TIFF image with its colours as planes, and its axes and pixel size as cards."""
     axes = image.axes
     if axes.endswith("S"):
         axes, pixels = axes[:-3] + "SYX", _ColourFirst(pixels)

@@ -32,5 +32,6 @@ def output_format(path: Path) -> Literal["fits", "tiff", "png"]:
     if name.endswith(".png"):
         return "png"
     raise SettingsError(
-        f"{path}: cannot write this format; end the name in .fits, .fits.gz, .tif or .png, or in / for a directory"
+        f"{path}: cannot write this format; end the name in .fits, .fits.gz, .tif or .png, "
+        "or in / for a directory"
     )

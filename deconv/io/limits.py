@@ -28,12 +28,18 @@ def check_shape(shape: Sequence[int], limit: int = MAX_PIXELS) -> None:
         )
 
 
+def check_planes(count: int) -> None:
+    """Refuse a stack with too many planes."""
+    if count > MAX_PLANES:
+        raise InputError(f"it claims {count:,} planes, past the limit of {MAX_PLANES:,}; split the stack")
+
+
 def check_swelling(unpacked: int, packed: int) -> None:
     """Refuse a compressed file that would grow out of all proportion."""
     if unpacked > max(FREE_UNPACKED_BYTES, MAX_RATIO * packed):
         raise InputError(
             f"{packed:,} compressed bytes would swell to {unpacked:,}, past the limit of "
-            f"{FREE_UNPACKED_BYTES >> 30} GiB or {MAX_RATIO} times; if that is right, decompress the file first"
+            f"{FREE_UNPACKED_BYTES >> 30} GiB or {MAX_RATIO} times; if that is right, decompress it first"
         )
 
 

@@ -28,7 +28,7 @@ _UTYPES = {"VarianceUncertainty": Role.VARIANCE, "InverseVariance": Role.INVERSE
 
 def role_of(name: str, uncertainty_type: object = None) -> Role | None:
     """The role that an extension's name states, as in ERR, CHIP1.ERR or ERR2."""
-    words = re.findall("[A-Z]+", name) + [name]
+    words = [*re.findall("[A-Z]+", name), name]
     for role in reversed(_WORDS):
         if any(re.fullmatch(_WORDS[role], word) for word in words):
             return _UTYPES.get(str(uncertainty_type), role) if role is Role.ERROR else role

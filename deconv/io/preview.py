@@ -15,15 +15,14 @@ _SOFTENING = 10.0
 
 
 def write_preview(path: Path, image: Image, pixels: Sliceable, origin_below: bool) -> None:
-    """Write a PNG: colour if the image has three samples, the brightest value along depth, else the first plane."""
+    """Write a PNG of the first channel and time, in colour if it is RGB, with the brightest along depth."""
     from imagecodecs import png_encode
 
     sizes = dict(zip(image.axes, pixels.shape, strict=True))
     colours = [i for i in range(sizes.get("S", 1)) if i not in image.opacity]
     depth = "Z" if "Z" in sizes else "Q"
-    channels = []
+    channels: list[Array] = []
     for colour in colours if len(colours) == 3 else colours[:1]:
-        brightest = None
         for level in range(sizes.get(depth, 1)):
             fixed: list[int | None] = [
                 {"Y": None, "X": None, "S": colour}.get(letter, 0) for letter in image.axes
@@ -31,8 +30,7 @@ def write_preview(path: Path, image: Image, pixels: Sliceable, origin_below: boo
             if depth in sizes:
                 fixed[image.axes.rindex(depth)] = level
             plane = _binned(Section(pixels, tuple(fixed)))
-            brightest = plane if brightest is None else np.fmax(brightest, plane)
-        channels.append(brightest)
+            channels.append(np.fmax(channels.pop(), plane) if level else plane)
     picture = _stretched(np.stack(channels, axis=-1))[:: -1 if origin_below else 1]
     path.write_bytes(png_encode(np.ascontiguousarray(picture if len(channels) == 3 else picture[..., 0])))
 

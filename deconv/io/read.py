@@ -27,7 +27,7 @@ _OTHERS = {
 
 @contextmanager
 def open_frame(path: Path, scratch: Path | None = None) -> Iterator[Frame]:
-    """Read a file's headers; pixels are read on demand. A large compressed file is unpacked under `scratch`."""
+    """Read a file's headers; pixels come on demand. A large compressed file is unpacked under `scratch`."""
     with ExitStack() as stack:
         try:
             frame = _open(path, stack, scratch)

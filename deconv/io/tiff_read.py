@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -66,6 +67,8 @@ def read_tiff(path: Path, file: IO[bytes], stack: ExitStack, scratch: Path | Non
         tiff = stack.enter_context(tifffile.TiffFile(path, _multifile=False))
         length = tiff.filehandle.size
         dialect = "ome" if tiff.is_ome else "imagej" if tiff.is_imagej else "plain"
+        if dialect == "ome":
+            _check_ome_planes(tiff.ome_metadata or "")
         every = [series for series in tiff.series if len(series.shape) >= 2 and 0 not in series.shape]
         for series in every:
             limits.check_shape(series.shape)
@@ -97,6 +100,13 @@ def read_tiff(path: Path, file: IO[bytes], stack: ExitStack, scratch: Path | Non
 
 def _inverter(bits: int) -> Any:
     return lambda values: ((1 << bits) - 1) - values
+
+
+def _check_ome_planes(xml: str) -> None:
+    """tifffile makes a list as long as the XML says, before any shape can be checked."""
+    sizes = [re.findall(r"Size[ZCT]\s*=\s*.(\d{1,30})", tag) for tag in re.findall(r"Pixels\s[^<>]*", xml)]
+    counts = [math.prod(map(int, found)) for found in sizes]
+    limits.check_planes(max([sum(counts), *map(int, re.findall(r"PlaneCount\s*=\s*.(\d{1,30})", xml))]))
 
 
 def _check_contents(series: Any, length: int) -> None:
@@ -250,7 +260,7 @@ class _Complaints(logging.Filter):
 
 @contextmanager
 def _checked(notes: list[str]) -> Iterator[None]:
-    """Turn damage into an error. tifffile only logs some of it, and goes on with fewer planes or with zeros."""
+    """Turn damage into an error. tifffile only logs some, and goes on with fewer planes or with zeros."""
     complaints, logger = _Complaints(), logging.getLogger("tifffile")
     logger.addFilter(complaints)
     try:

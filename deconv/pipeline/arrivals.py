@@ -34,9 +34,9 @@ def being_written(paths: Collection[Path], settle: float) -> dict[Path, str]:
 def _open_for_writing(names: Collection[str]) -> set[str]:
     """As far as Linux shows it: programs on this machine that this user may inspect."""
     found = set()
-    for descriptors in Path("/proc").glob("[0-9]*/fd") if names else ():
+    for process in Path("/proc").iterdir() if names and Path("/proc/self/fd").is_dir() else ():
         with suppress(OSError):
-            for link in descriptors.iterdir():
+            for link in (process / "fd").iterdir() if process.name.isdigit() else ():
                 with suppress(OSError):
                     if (name := str(link.readlink())) in names and link.lstat().st_mode & stat.S_IWUSR:
                         found.add(name)

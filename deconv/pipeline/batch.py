@@ -123,6 +123,7 @@ def _make_jobs(request: Request, found: list[discover.Found]) -> tuple[list[Job]
             request.overwrite,
             request.strict,
             scanned=any(one.root for one in group),
+            alone=single,
         )
         problem = "".join(one.problem for one in group)
         rival = makers.setdefault(output, job.inputs[0])

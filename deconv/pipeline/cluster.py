@@ -87,10 +87,13 @@ def run_on_cluster(
 def _connect(address: str) -> Any:
     try:
         from distributed import Client
+        from distributed.comm import get_address_host_port
     except ImportError:
         raise SettingsError("--scheduler needs Dask; install deconv with the extra `cluster`") from None
     place = {"scheduler_file": address} if Path(address).is_file() else {"address": address}
     try:
+        if "address" in place:
+            get_address_host_port(address)  # The client would try a malformed one until its time is up.
         return Client(**place, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, RuntimeError, TypeError):
         raise SettingsError(

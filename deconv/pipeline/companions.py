@@ -43,7 +43,7 @@ class Library:
         return self.frames[path]
 
     def counterpart(self, name: str, frame: Frame, science: Image, role: Role = Role.SCIENCE) -> Image:
-        """The image of another file that goes with this science image: its only one, or the one in its place."""
+        """The image of another file for this science image: its only one, or the one in the same place."""
         path, extension = split_extension(name)
         other = self.open(path)
         fitting = [image for image in other.images if image.role is role and extension is None]
@@ -60,7 +60,7 @@ class Library:
 
 def with_stated_roles(frame: Frame, settings: Settings) -> Frame:
     """The frame, in which an extension that the settings name as a plane is no longer taken for science."""
-    roles = {}
+    roles: dict[int, Role] = {}
     for key in PLANES:
         name = getattr(settings.noise, key[1])
         if name not in ("auto", None) and not names_file(key, name):

@@ -37,7 +37,7 @@ def find_frames(
     if len(inputs) == 1 and not inputs[0].is_dir():
         return list(found.values()), []
     # A shell pattern such as *.fits brings the PSF and earlier outputs along, as a directory does.
-    companions = _companions(list(found), settings, truth)
+    companions = _companions(list(found.values()), settings, truth)
     companions |= {path.with_name(default_name(path)) for path in found} & found.keys()
     return [one for one in found.values() if one.path not in companions], sorted(companions)
 
@@ -93,14 +93,15 @@ def _scan(folder: Path, root: Path, recursive: bool) -> Iterator[Found]:
                 yield from _scan(folder / name, root, recursive)
         elif is_image_name(name) and ".deconv." not in name.lower():
             # An output that was given another name is known by its summary.
-            if name + SUMMARY not in entries or not read_summary(beside(folder / name, SUMMARY)):
+            is_output = name + SUMMARY in entries and read_summary(beside(folder / name, SUMMARY))
+            if not is_output:
                 yield Found(folder / name, root)
 
 
-def _companions(paths: list[Path], settings: Sequence[Settings], truth: Path | None) -> set[Path]:
+def _companions(found: list[Found], settings: Sequence[Settings], truth: Path | None) -> set[Path]:
     names = {name for one in settings for _, name in named_files(one)} | ({str(truth)} if truth else set())
     used, matched = set(), set()
-    folders = {path.parent for path in paths}
+    paths, folders = [one.path for one in found], {one.root or one.path.parent for one in found}
     for name in names:
         if not templates.is_template(name):
             used.add(name)

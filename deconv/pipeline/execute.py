@@ -1,4 +1,4 @@
-"""One job from its files to its output. Whatever goes wrong becomes an outcome, and nothing is left half made."""
+"""One job from its files to its output. Whatever goes wrong becomes an outcome."""
 
 import errno
 import math
@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -25,11 +26,11 @@ from deconv.pipeline.parts import Inputs, Part, open_inputs
 from deconv.pipeline.solve import Canvas, Solved, TileRunner, memory_for, solve_part
 from deconv.report.summary import choice_lines, ending
 from deconv.report.text import explain
+from deconv.restore.types import Observation, Result
 from deconv.version import __version__
 
-_REPORTED_PARTS = 4
 _RECORDED_PARTS = 20
-"""The parts of one file that the report shows, and that HISTORY describes. The summary has them all."""
+"""The parts of one file that HISTORY describes. The summary has them all."""
 
 
 def execute(job: Job, resources: Resources, tell: Tell, run_tiles: TileRunner | None = None) -> Outcome:
@@ -63,7 +64,7 @@ def _guarded(job: Job, action: Callable[[], Outcome]) -> Outcome:
         expected = isinstance(error, DeconvError | OSError | MemoryError)
         outcome = Outcome(
             job,
-            Status.WAITING if _is_arriving(job, error, message) else Status.FAILED,
+            Status.WAITING if _is_arriving(job, error) else Status.FAILED,
             message,
             bad_settings=isinstance(error, SettingsError),
             traceback="" if expected else traceback.format_exc(),
@@ -71,9 +72,11 @@ def _guarded(job: Job, action: Callable[[], Outcome]) -> Outcome:
     return replace(outcome, seconds=time.perf_counter() - began)
 
 
-def _is_arriving(job: Job, error: Exception, message: str) -> bool:
+def _is_arriving(job: Job, error: Exception) -> bool:
     if job.scanned and isinstance(error, TruncatedError):
-        return any(str(path) in message and arrivals.age(path) < arrivals.PATIENCE for path in job.inputs)
+        return any(
+            str(error).startswith(str(path)) and arrivals.age(path) < arrivals.PATIENCE for path in job.inputs
+        )
     return job.scanned and isinstance(error, stamps.ChangedError)
 
 
@@ -82,7 +85,13 @@ def _claim_and_make(job: Job, resources: Resources, tell: Tell, run_tiles: TileR
     seen = {path: stamps.glance(path) for path in job.inputs if path.is_file()}
     with ExitStack() as stack:
         if len(seen) == len(job.inputs):  # A missing input should not leave a new directory behind.
-            stack.enter_context(claim(job.output))
+            try:
+                stack.enter_context(claim(job.output))
+            except BusyError:
+                if not job.alone:
+                    raise
+                tell("waiting for another run that has it")
+                stack.enter_context(claim(job.output, wait=True))
         inputs = stack.enter_context(open_inputs(job, job.output.parent))
         origin = origin_of(job, inputs.keywords)
         if done := finished(job, origin):
@@ -95,20 +104,31 @@ def _claim_and_make(job: Job, resources: Resources, tell: Tell, run_tiles: TileR
             return Outcome(job, Status.TOO_LARGE, memory=need)
 
         canvas = Canvas(inputs.frames[0], job.settings[0].precision, stack, job.output.parent)
-        warnings = inputs.warnings
-        solved = list(_solve_all(parts, canvas, resources, tell, job.report, run_tiles, warnings))
-        results = [one.entry for _, one in solved]
+        notes, report = inputs.warnings, _Report() if job.report else None
+        draw = report.draw if report else None
+        solved = list(
+            _solve_all(
+                _with_light(parts, canvas, notes),
+                lambda part, tell: solve_part(part, canvas, resources, tell, draw, run_tiles),
+                tell,
+            )
+        )
+        results = [one.entry for one in solved]
         if job.strict and (complaint := unconverged(job, {"results": results})):
             raise InputError(complaint)
 
         tell("writing")
         with Staging() as staging:
             written = staging.add(job.output)
-            write_frame(written, job.output, inputs.frames[0], canvas.images, list(_history(job, solved)))
-            page = _page(job, solved, warnings) if job.report else None
-            more = {"keywords": inputs.keywords, "seconds": round(time.perf_counter() - began, 4)}
-            records = Records(results, [h for _, one in solved for h in one.histories], warnings, page, more)
-            finished(job, origin)  # A file may have taken the output's place during the solve.
+            write_frame(written, job.output, inputs.frames[0], canvas.images, list(_history(job, results)))
+            records = Records(
+                results,
+                [history for one in solved for history in one.histories],
+                notes + [text for one in solved for text in one.warnings],
+                report.finish(job.inputs[0].name, notes) if report else None,
+                {"keywords": inputs.keywords, "seconds": round(time.perf_counter() - began, 4)},
+            )
+            finished(job, origin)  # Raises if a file has taken the output's place during the solve.
             summary = stage_records(staging, job.output, written, origin, seen, records)
         return Outcome(job, Status.OK, summary=summary)
 
@@ -119,39 +139,52 @@ def _check_room(inputs: Inputs) -> None:
     if output_format(job.output) == "png" or job.output.suffix.lower() == ".gz":
         return
     pixels = sum(math.prod(image.shape) for image in inputs.frames[0].science)
-    if 0 < (usage := shutil.disk_usage(job.output.parent)).total and usage.free < 4 * pixels:
+    usage = shutil.disk_usage(job.output.parent)
+    if usage.total and usage.free < 4 * pixels:
         raise OSError(errno.ENOSPC, "No space left on device", str(job.output))
 
 
-def _solve_all(
-    parts: list[Part],
-    canvas: Canvas,
-    resources: Resources,
-    tell: Tell,
-    report: bool,
-    run_tiles: TileRunner | None,
-    warnings: list[str],
-) -> Iterator[tuple[Part, Solved]]:
-    """Solve each part, and add what it warns of to `warnings`."""
-    blank = {number: part.name for number, part in enumerate(parts, 1) if len(parts) > 1 and _is_blank(part)}
-    if all(number in blank or part.is_opacity for number, part in enumerate(parts, 1)):
+def _with_light(parts: list[Part], canvas: Canvas, warnings: list[str]) -> list[Part]:
+    """The parts to solve. Opacity and blank planes go onto the canvas as they are."""
+    kept, blank = [], []
+    for part in parts:
+        if not part.is_opacity and not _is_blank(part):
+            kept.append(part)
+            continue
+        canvas.copy(part)
+        blank += [] if part.is_opacity else [part.name]
+    if not kept:
         raise InputError("it has no finite pixel; check the file")
     if blank:
-        warnings.append(f"passed on unchanged, having no finite pixel: {', '.join([*blank.values()][:20])}")
-    samples = _REPORTED_PARTS if report else 0
+        warnings.append(f"passed on unchanged, having no finite pixel: {', '.join(blank[:20])}")
+    return kept
+
+
+def _solve_all(parts: list[Part], solve: Callable[[Part, Tell], Solved], tell: Tell) -> Iterator[Solved]:
+    """Each part solved. If there are several, every message says which it is about."""
     for number, part in enumerate(parts, 1):
-        if number in blank or part.is_opacity:
-            canvas.copy(part)
-            continue
         label = f"{part.name}: " if len(parts) > 1 else ""
-        place = f"part {number} of {len(parts)}, " if label else ""
         try:
-            one = solve_part(part, canvas, resources, partial(_prefixed, tell, place), samples > 0, run_tiles)
+            solved = solve(part, partial(_prefixed, tell, label and f"part {number} of {len(parts)}, "))
         except InputError as error:
             raise type(error)(f"{label}{error}") from None
-        samples -= 1
-        warnings += [label + text for text in one.warnings]
-        yield part, one
+        yield replace(solved, warnings=[label + text for text in solved.warnings])
+
+
+class _Report:
+    """The HTML page, drawn a part at a time."""
+
+    def __init__(self) -> None:
+        from deconv.report import page
+
+        self._page = page
+        self._sections: list[Any] = []
+
+    def draw(self, name: str, observation: Observation, result: Result) -> None:
+        self._sections.append(self._page.part_section(name, observation, result, len(self._sections)))
+
+    def finish(self, title: str, warnings: list[str]) -> str:
+        return self._page.assemble(title, self._sections, warnings)
 
 
 def _prefixed(tell: Tell, prefix: str, text: str) -> None:
@@ -160,18 +193,15 @@ def _prefixed(tell: Tell, prefix: str, text: str) -> None:
 
 def _is_blank(part: Part) -> bool:
     """The ends of a spectral cube are often all NaN, which is no reason to refuse the rest."""
-    regions = list(slabs(part.shape))
-    return not any(np.isfinite(o.data[region]).any() for o in part.observations for region in regions)
+    return not any(
+        np.isfinite(o.data[r]).any() for o in part.observations for r in slabs(part.shape, 1 << 16)
+    )
 
 
-def _history(job: Job, solved: list[tuple[Part, Solved]]) -> Iterator[str]:
+def _history(job: Job, results: list[dict[str, Any]]) -> Iterator[str]:
     """Provenance for the header. It has no times, so that the same input gives the same bytes."""
     yield f"deconv {__version__}: deconvolved {', '.join(path.name for path in job.inputs)}"
-    for part, one in solved[:_RECORDED_PARTS]:
-        prefix = f"deconv {part.name}:" if len(solved) > 1 else "deconv:"
-        yield from (f"{prefix} {name} {words}" for name, words in choice_lines(one.entry["choices"]))
-        yield f"{prefix} {ending(one.entry | {'error': None})}"
-
-
-def _page(job: Job, solved: list[tuple[Part, Solved]], warnings: list[str]) -> str:
-    raise NotImplementedError
+    for result in results[:_RECORDED_PARTS]:
+        prefix = f"deconv {result['part']}:" if len(results) > 1 else "deconv:"
+        yield from (f"{prefix} {name} {words}" for name, words in choice_lines(result["choices"]))
+        yield f"{prefix} {ending(result | {'error': None})}"

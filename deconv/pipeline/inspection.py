@@ -60,7 +60,7 @@ def _image_lines(image: Image) -> Iterator[str]:
         yield f"    pixel       {facts.pixel_scale:.4g} arcsec"
     if facts.spacing:
         yield f"    pixel       {brief(dict(facts.spacing))} um"
-    stated = [("gain", hint) for hint in hints.gains(facts)]
+    stated: list[tuple[str, hints.Hint | None]] = [("gain", hint) for hint in hints.gains(facts)]
     stated += [("read noise", hints.read_noise(facts)), ("saturation", hints.saturation(facts))]
     yield from (f"    {label:<11} {hint[0]:.5g} ({hint[1]})" for label, hint in stated if hint)
 

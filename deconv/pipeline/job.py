@@ -27,6 +27,8 @@ class Job:
     strict: bool = False
     scanned: bool = False
     """It was found in a directory, where files may still be arriving."""
+    alone: bool = False
+    """It is all that was asked for, so it waits for a run that has it: success must mean an output."""
 
 
 @dataclass(frozen=True)

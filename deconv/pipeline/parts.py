@@ -4,13 +4,13 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from deconv.arrays import Shape, Sliceable
 from deconv.errors import InputError
 from deconv.io import hints, limits
-from deconv.io.frame import Frame, Image
+from deconv.io.frame import Image
 from deconv.io.storage import Mapped, Section, as_float
 from deconv.optics.psf import Kernel
 from deconv.pipeline import templates
@@ -71,8 +71,8 @@ class Inputs:
         for frame, shapes in zip(self.frames[1:], others, strict=True):
             if shapes != first:
                 raise InputError(
-                    f"{frame.path} has the shape {_listed(shapes)} and {job.inputs[0].name} {_listed(first)}; "
-                    "--joint needs aligned frames of one shape"
+                    f"{frame.path} has the shape {_listed(shapes)} and {job.inputs[0].name} "
+                    f"{_listed(first)}; --joint needs aligned frames of one shape"
                 )
 
     @property
@@ -176,10 +176,7 @@ def _indices(image: Image, depth: int | None) -> Iterator[Index]:
         [None] if letter in "YX" or axis == depth else range(n)
         for axis, (letter, n) in enumerate(zip(image.axes, image.shape, strict=True))
     ]
-    if math.prod(map(len, choices)) > limits.MAX_PLANES:
-        raise InputError(
-            f"the shape {image.shape} makes more than the limit of {limits.MAX_PLANES:,} planes; split it"
-        )
+    limits.check_planes(math.prod(map(len, choices)))
     return itertools.product(*choices)
 
 

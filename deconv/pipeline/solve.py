@@ -1,5 +1,6 @@
 """One part from its observations to its place in the output, whole or in tiles."""
 
+import re
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
@@ -20,11 +21,13 @@ from deconv.report.summary import describe
 from deconv.restore.plan import Plan, make_plan
 from deconv.restore.run import restore
 from deconv.restore.tiles import Tile, lay_tiles, memory_needed, restore_tile
-from deconv.restore.types import Choice, Progress, Result
+from deconv.restore.types import Choice, Observation, Progress, Result
 from deconv.solvers.driver import Record
 
 TileRunner = Callable[[Part, Plan, list[Tile]], Iterable[tuple[int, Result]]]
 """Solves tiles somewhere, and gives each result with the number of its tile, in any order."""
+Draw = Callable[[str, Observation, Result], None]
+"""Adds a result to the report, while its pixels are still in memory."""
 
 _TELL_EVERY = 0.1
 
@@ -68,8 +71,6 @@ class Solved:
     """For the summary's results."""
     histories: list[tuple[str, list[Record]]]
     warnings: list[str]
-    sample: tuple[Region, Result] | None = None
-    """For the report: the whole part, or its middle tile."""
 
 
 def memory_for(part: Part) -> int:
@@ -87,38 +88,52 @@ def solve_part(
     canvas: Canvas,
     resources: Resources,
     tell: Tell,
-    keep: bool,
-    run_tiles: TileRunner | None = None,
+    draw: Draw | None,
+    run_tiles: TileRunner | None,
 ) -> Solved:
-    """Restore a part onto the canvas. `keep` asks for a sample."""
-    progress = telling(tell)
-    if memory_for(part) <= resources.budget:
-        result = restore(
-            part.observations, part.settings, truth=part.truth, threads=resources.threads, progress=progress
-        )
-        result = replace(result, choices=part.choices | result.choices)
-        canvas.put(part, whole(part.shape), result.image)
-        sample = (whole(part.shape), result) if keep else None
-        return Solved(describe(part.name, result), [(part.name, result.history)], result.warnings, sample)
+    """Restore a part onto the canvas."""
+    if memory_for(part) > resources.budget:
+        return _in_tiles(part, canvas, resources, tell, draw, run_tiles)
+    result = restore(
+        part.observations, part.settings, truth=part.truth, threads=resources.threads, progress=telling(tell)
+    )
+    result = replace(result, choices=part.choices | result.choices)
+    canvas.put(part, whole(part.shape), result.image)
+    if draw:
+        draw(part.name, part.observations[0], result)
+    return Solved(describe(part.name, result), [(part.name, result.history)], result.warnings)
 
-    began, tiles = time.perf_counter(), tiles_for(part, resources.budget)
-    plan = make_plan(part.observations, part.settings, threads=resources.threads, progress=progress)
+
+def _in_tiles(
+    part: Part,
+    canvas: Canvas,
+    resources: Resources,
+    tell: Tell,
+    draw: Draw | None,
+    run_tiles: TileRunner | None,
+) -> Solved:
+    began, tiles, first = time.perf_counter(), tiles_for(part, resources.budget), part.observations[0]
+    plan = make_plan(part.observations, part.settings, threads=resources.threads, progress=telling(tell))
     solved = (
         run_tiles(part, plan, tiles) if run_tiles else _in_turn(part, plan, tiles, resources.threads, tell)
     )
-    results, sample = {}, None
+    results = {}
     for number, result in solved:
-        canvas.put(part, tiles[number].inner, result.image)
-        if keep and all(
-            s.start <= n // 2 < s.stop for s, n in zip(tiles[number].inner, part.shape, strict=True)
-        ):
-            sample = (tiles[number].inner, replace(result, choices=part.choices | result.choices))
+        inner = tiles[number].inner
+        canvas.put(part, inner, result.image)
+        if draw and all(s.start <= n // 2 < s.stop for s, n in zip(inner, part.shape, strict=True)):
+            name = f"{part.name}, the middle one of {len(tiles)} tiles"
+            draw(
+                name,
+                replace(first, data=first.data[inner]),
+                replace(result, choices=part.choices | result.choices),
+            )
         results[number] = replace(result, image=np.empty(0), residual=None, ignored=None)
         del result  # Its pixels would stay in memory through the next tile.
     merged = _merged([results[number] for number in sorted(results)], plan, part.choices)
     histories = [(f"{part.name} tile {number + 1}", results[number].history) for number in sorted(results)]
     entry = describe(part.name, replace(merged, seconds=time.perf_counter() - began)) | {"tiles": len(tiles)}
-    return Solved(entry | _averages(results.values()), histories, merged.warnings, sample)
+    return Solved(entry | _averages(results.values()), histories, merged.warnings)
 
 
 def telling(tell: Tell, prefix: str = "") -> Progress:
@@ -166,7 +181,16 @@ def _merged(results: list[Result], plan: Plan, known: Mapping[str, Choice]) -> R
         choices["outliers"] = replace(
             choices["outliers"], value=sum(r.choices["outliers"].value for r in results)
         )
-    warnings = list(dict.fromkeys(text for result in results for text in result.warnings))
+    # Tiles give the same warning with their own figures, and one of each kind is enough.
+    kinds: dict[str, list[str]] = {}
+    for text in (text for result in results for text in result.warnings):
+        kinds.setdefault(re.sub(r"[\d.]+", "", text), []).append(text)
+    warnings = [
+        texts[0]
+        if len(set(texts)) == 1 and len(texts) == len(results)
+        else f"in {len(texts)} of {len(results)} tiles, such as: {texts[0]}"
+        for texts in kinds.values()
+    ]
     return replace(worst, choices=choices, warnings=warnings, ffts=plan.ffts + sum(r.ffts for r in results))
 
 

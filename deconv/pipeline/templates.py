@@ -61,7 +61,9 @@ def pattern(template: str, folders: set[Path]) -> re.Pattern[str] | None:
     if not (telling_name or telling_folder):
         return None
     tail = re.sub(r"^(\.\./|\{dir\}/|/)+", "", written)
-    return re.compile(".*/" + "[^/]+".join(map(re.escape, FIELD.split(tail)[::2])))
+    return re.compile(
+        ("/" if written.startswith("/") else ".*/") + "[^/]+".join(map(re.escape, FIELD.split(tail)[::2]))
+    )
 
 
 def _written(name: str) -> str:

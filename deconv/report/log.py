@@ -11,8 +11,16 @@ if TYPE_CHECKING:
     from deconv.solvers.driver import Record
 
 COLUMNS = (
-    "part", "iteration", "objective", "chi2", "projected_gradient", "step", "active_fraction", "ffts", "seconds",
-)  # fmt: skip
+    "part",
+    "iteration",
+    "objective",
+    "chi2",
+    "projected_gradient",
+    "step",
+    "active_fraction",
+    "ffts",
+    "seconds",
+)
 
 Histories = Sequence[tuple[str, Sequence["Record"]]]
 """The name of each part, with its records."""

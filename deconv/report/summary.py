@@ -18,7 +18,7 @@ _ALWAYS = ("solver", "prior", "alpha", "noise", "background")
 
 
 def describe(part: str, result: "Result") -> dict[str, Any]:
-    """One entry of `results`. The values stand by themselves, and again under `choices` with their sources."""
+    """One entry of `results`. The values stand alone, and again under `choices` with their sources."""
     last = result.history[-1] if result.history else None
     return {
         "part": part,

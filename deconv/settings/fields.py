@@ -32,7 +32,7 @@ def leaves(section: type[Section] = Settings, prefix: Key = ()) -> Iterator[tupl
 
 def names(field: FieldInfo) -> list[str]:
     """The fixed words that a setting accepts."""
-    return [word for kind, _ in _forms(field) if get_origin(kind) is Literal for word in get_args(kind)]
+    return [word for kind, _ in _forms(field) for word in get_args(kind) if isinstance(word, str)]
 
 
 def accepts(field: FieldInfo, kind: type) -> bool:

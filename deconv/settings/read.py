@@ -63,7 +63,7 @@ def load(
 
 
 def _typed(text: str) -> Any:
-    """The value of `--set`: YAML where it is a list, a mapping, a constant or quoted, else the text itself."""
+    """The value of `--set`: YAML where it is a list, a mapping, a constant or quoted, else plain text."""
     from deconv.settings.document import parse
 
     text = text.strip()
@@ -198,7 +198,7 @@ def _refusal(entry: _Entry) -> SettingsError:
     shown = "an empty value" if value in (None, "") else repr(value)
     if len(shown) > 60:
         shown = shown[:57] + "..."
-    near = difflib.get_close_matches(str(value).lower(), names(entry.field), 1)
+    near = difflib.get_close_matches(str(value or "").lower(), names(entry.field), 1)
     advice = f"did you mean {near[0]}? It takes" if near else "it takes"
     return _error(entry.origin, entry.key, f"{shown} is not valid; {advice} {in_words(entry.field)}")
 

@@ -38,12 +38,12 @@ prior: {{name: relative, smoothness: 3}}
 | The input's header | `GAIN`, `RDNOISE`, `SATURATE` |
 | An estimate from the pixels | |
 
-The file is YAML 1.2 in UTF-8 or UTF-16. Letter case does not matter in keys or in fixed words. `solver: rl` is
-short for `solver: {{name: rl}}`, and likewise for `prior`, `psf` and `noise`. Paths are relative to the file; on
-the command line they are relative to the working directory. A file name may be a
+The file is YAML 1.2 in UTF-8 or UTF-16. Letter case does not matter in keys or in fixed words. `solver: rl`
+is short for `solver: {{name: rl}}`, and likewise for `prior`, `psf` and `noise`. Paths are relative to the
+file; on the command line they are relative to the working directory. A file name may be a
 [template](pipelines.md#a-psf-for-each-frame), and may end in an extension, as in `flat.fits[MASK]`.
 
-A file may have {MAX_BYTES // 1024} KiB, {MAX_DEPTH} levels and {MAX_VALUES:,} values, with aliases written out.
+A file may have {MAX_BYTES // 1024} KiB, {MAX_DEPTH} levels and {MAX_VALUES:,} values, aliases written out.
 """
 
 
@@ -64,8 +64,7 @@ def differences(settings: Settings) -> str:
 
 def reference() -> str:
     """The text of docs/settings.md."""
-    plain = [((name,), field) for name, field in Settings.model_fields.items() if not section_of(field)]
-    groups = [("Top level", "", plain)]
+    groups = [("Top level", "", [(key, field) for key, field in leaves() if not key[1:]])]
     for name, field in Settings.model_fields.items():
         if inner := section_of(field):
             groups.append((name, help_text(field) + "\n\n", list(leaves(inner, (name,)))))

@@ -1,0 +1,127 @@
+"""A real Dask scheduler and workers on loopback."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from astropy.io import fits
+
+from tests.cli.tools import (
+    BLUR,
+    COMMAND,
+    ENDLESS,
+    QUICK,
+    deconv,
+    field,
+    hidden,
+    night,
+    running,
+    save,
+    spawn,
+    statuses,
+    summary,
+    until,
+)
+
+pytest.importorskip("distributed")
+
+DASK = (sys.executable, "-m", "dask")
+LOCAL = ("--host", "127.0.0.1", "--no-dashboard")
+
+
+def address_in(path):
+    try:
+        return json.loads(path.read_text())["address"]
+    except (OSError, ValueError):
+        return None
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    """The scheduler's address, and the process of a worker that is started again if it dies."""
+    folder = tmp_path_factory.mktemp("dask")
+    quiet = {"cwd": folder, "stderr": subprocess.DEVNULL, "env": os.environ | {"OPENBLAS_NUM_THREADS": "1"}}
+    web = ("--dashboard-address", "127.0.0.1:0")
+    with ExitStack() as stack:
+        stack.enter_context(
+            running(*DASK, "scheduler", *LOCAL, *web, "--port", 0, "--scheduler-file", "s.json", **quiet)
+        )
+        address = until(lambda: address_in(folder / "s.json"))
+        yield (
+            address,
+            stack.enter_context(
+                running(
+                    *DASK,
+                    "worker",
+                    address,
+                    *LOCAL,
+                    *web,
+                    "--nthreads",
+                    2,
+                    "--local-directory",
+                    folder,
+                    **quiet,
+                )
+            ),
+        )
+
+
+def assert_same(one, other, count):
+    assert len(outputs := list(Path(one).glob("*.fits"))) == count
+    for path in outputs:
+        np.testing.assert_allclose(fits.getdata(Path(other, path.name)), fits.getdata(path), rtol=1e-4)
+
+
+def test_frames_and_tiles_agree_with_a_local_run(cluster):
+    night("in", 3)
+    save("in/large.fits", field((260, 300)))
+    Path("in/bad.fits").write_text("<html>")
+    command = ("run", "in", *BLUR, *QUICK, "--max-memory", "20MB", "-q")
+    deconv(*command, "-o", "here/", code=1)
+    [line] = spawn(*command, "-o", "there/", "--scheduler", cluster[0], code=1).stderr.splitlines()
+    assert "HTML" in line
+    assert summary("there/large.deconv.fits")["results"][0]["tiles"] > 1
+    assert statuses("there") == statuses("here")
+    assert_same("here", "there", 4)
+
+
+def test_a_signal_stops_the_tasks_too(cluster):
+    night("in", 3)
+    with running(*COMMAND, "run", "in", *BLUR, *ENDLESS, "-o", "out/", "--scheduler", cluster[0]) as process:
+        until(lambda: hidden("out"))
+        process.terminate()
+        assert process.wait(120) == 143
+    until(lambda: not hidden("out"))
+    assert not list(Path("out").glob("f*"))
+
+
+def test_a_worker_killed_mid_run_loses_nothing(cluster):
+    address, nanny = cluster
+    night("in", 3)
+    command = ("run", "in", *BLUR, "--solver", "rl", "--iterations", 1000)
+    with running(*COMMAND, *command, "-o", "there/", "--scheduler", address) as process:
+        until(lambda: hidden("there"))
+        [worker] = [
+            child
+            for child in psutil.Process(nanny.pid).children()
+            if "spawn_main" in " ".join(child.cmdline())
+        ]
+        worker.send_signal(signal.SIGKILL)
+        assert process.wait(240) == 0, process.stderr.read()
+    deconv(*command, "-o", "here/")
+    assert_same("here", "there", 3)
+    assert hidden("there") == []
+
+
+def test_an_address_that_is_none_is_wrong_usage():
+    night("in", 1)
+    assert (
+        "dask scheduler" in spawn("run", "in", *BLUR, "--scheduler", "nonsense://127.0.0.1:0", code=2).stderr
+    )
