@@ -12,6 +12,10 @@ from deconv.model.preconditioner import make_preconditioner
 from deconv.model.priors import Prior
 from deconv.solvers.problem import Operator, Point
 
+_SLOW_MODES = 30.0
+"""The scaling weighs the prior this much more. The modes that converge last are those that the blur all but
+removes, and there the misfit's curvature is far below its bound while the prior's is not."""
+
 
 class Objective:
     """The `Composite` of `solvers.problem`. It is best scaled when the noise of the sky is about 1 in x."""
@@ -84,7 +88,7 @@ class Objective:
             total += 1
             np.divide(sum((exposure[rows] for exposure in exposures[1:]), exposures[0][rows]), total, total)
             if alpha:
-                total += alpha * self.prior.curvature(x[rows], x.ndim)
+                total += _SLOW_MODES * alpha * self.prior.curvature(x[rows], x.ndim)
             np.reciprocal(total, total)
 
         self.workers.map(slab, len(x), max(BLOCK * len(x) // x.size, 2))

@@ -15,8 +15,10 @@ from deconv.restore.overview import Overview
 
 _MESH = 8
 """Cells along the side of a box of a sky that varies."""
-_BELOW = 0.005
-"""The share of the cells that may lie clearly below a sky."""
+_CLEAR = 6.0
+"""A cell this many standard errors below a level shows that the level is not the sky."""
+_UNDERSHOOT = 2.5
+"""Blur fills in dark features, so the scene may go this many times as deep as its darkest cell."""
 
 
 @dataclass(frozen=True)
@@ -51,30 +53,33 @@ def estimate_sky(overview: Overview, law: NoiseLaw) -> tuple[Sky, str]:
     pixels = math.prod(overview.cell) / law.redundancy
     error = np.broadcast_to(np.sqrt(law.variance(lowest, overview.variances) / pixels), means.shape)[known]
     level, share = _lowest_cluster(means[known], error)
+    flat = means[known]
     if share < 0.5 and means.ndim == 2 and min(means.shape) >= 2 * _MESH:
         variation = _mesh(means, known, float(np.median(error)))
+        variation -= np.median(variation)
         offset, varying_share = _lowest_cluster((means - variation)[known], error)
-        if varying_share > max(0.5, 1.5 * share):
-            middle = float(np.median(variation))
-            return Sky(offset + middle, variation - middle, overview.cell), "pixels, varying over the frame"
-    if share > 0.1:
+        if (
+            varying_share > max(0.5, 1.5 * share)
+            and ((means - variation)[known] > offset - _CLEAR * error).all()
+        ):
+            return Sky(offset, variation, overview.cell), "pixels, varying over the frame"
+    if share < 0.1:
+        level = float(np.median(flat))
+    elif (flat > level - _CLEAR * error).all():
         return Sky(max(level, law.empty_level)), "pixels"
-    # No empty sky. Blur has filled in the darkest parts, so the scene goes lower than any cell.
-    darkest = float(np.quantile(means[known], 0.002))
-    level = darkest - 0.7 * (float(np.median(means[known])) - darkest) - 2 * float(np.median(error))
+    depth = max(level - float((flat + 3 * error).min()), float(np.median(error)))
+    physical = 0.0 if flat.min() > 0 else -np.inf
     return Sky(
-        max(level, law.empty_level, 0.0 if darkest > 0 else -np.inf)
-    ), "pixels, below a scene with no empty sky"
+        max(level - _UNDERSHOOT * depth, law.empty_level, physical)
+    ), "pixels, below the darkest feature"
 
 
 def _lowest_cluster(means: Array, error: Array) -> tuple[float, float]:
-    """The lowest level that cells gather at, and their share; 0 if too many cells lie below it."""
+    """The lowest level that cells gather at, and their share."""
     level = float(np.quantile(means, 0.03, method="lower"))
     for _ in range(8):
         near = np.abs(means - level) <= 2 * error
         level = float(np.mean(means[near])) if near.any() else level
-    if np.mean(means < level - 4.5 * error) > _BELOW:
-        return level, 0.0
     return level, float(np.mean(np.abs(means - level) <= 2 * error))
 
 

@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from deconv.arrays import Array, Mask
 from deconv.restore.frame import Frame
 
 _HIDDEN = 2
 """Of every nine."""
+_SHORE = 2
 _HUBER = 16.0
 """Past this square of a residual in sigma the loss grows linearly, so a missed defect decides nothing."""
 
@@ -23,8 +25,20 @@ def hide(frames: Sequence[Frame], block: int) -> list[Mask]:
         boxes = (*depth, -(-ny // (3 * block)), -(-nx // (3 * block)))
         chosen = (rng.random((*boxes, 9)).argsort() < _HIDDEN).reshape(*boxes, 3, 3)
         squares = np.swapaxes(chosen, -3, -2).reshape(*depth, 3 * boxes[-2], 3 * boxes[-1])
-        masks.append(squares.repeat(block, -2).repeat(block, -1)[..., :ny, :nx] & frame.good)
+        masks.append(squares.repeat(block, -2).repeat(block, -1)[..., :ny, :nx] & _inland(frame))
     return masks
+
+
+def _inland(frame: Frame) -> Mask:
+    """The good pixels away from edges and holes. Those beside one would be extrapolated, which tests
+    something else, and their large errors would drown the rest.
+    """
+    inland = frame.good
+    for axis in range(inland.ndim):
+        if inland.shape[axis] >= 8 * _SHORE:
+            padding = [(_SHORE, _SHORE) if a == axis else (0, 0) for a in range(inland.ndim)]
+            inland = np.asarray(sliding_window_view(np.pad(inland, padding), 2 * _SHORE + 1, axis).all(-1))
+    return inland if np.count_nonzero(inland) > np.count_nonzero(frame.good) / 4 else frame.good
 
 
 def losses(frames: Sequence[Frame], hidden: Sequence[Mask], predictions: Sequence[Array]) -> Array:

@@ -14,9 +14,10 @@ from deconv.restore.problem import Recipe
 from deconv.restore.recipes import check_settings, first_recipe, prior_names
 from deconv.restore.residuals import pedestal
 from deconv.restore.sample import sample_regions
-from deconv.restore.search import Search, Trial
+from deconv.restore.search import Search
 from deconv.restore.survey import Survey, survey
 from deconv.restore.types import Choice, Observation, Progress
+from deconv.restore.walk import Trial
 from deconv.settings.schema import Settings
 from deconv.solvers.driver import Rules
 from deconv.solvers.table import METHODS
@@ -111,7 +112,7 @@ def _choose(search: Search, settings: Settings, level: float) -> tuple[Recipe, R
     if recipe.has_delta:
         choices["delta"] = Choice(recipe.delta * unit, "noise" if given.delta == "auto" else "settings")
     method = METHODS[recipe.solver]
-    rules = method.rules.overridden(settings.stop)
+    rules = recipe.rules.overridden(settings.stop)
     if method.stops_early and not recipe.alpha and rules.iterations is None and rules.discrepancy is None:
         rules = replace(rules, planned=search.best_iteration(recipe, rules.max_iterations))
         choices["stop"] = Choice(rules.planned, "cv")

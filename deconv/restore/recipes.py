@@ -11,12 +11,14 @@ from deconv.restore.problem import Recipe
 from deconv.settings.schema import Settings
 from deconv.solvers.table import METHODS, choose_solver
 
-_AUTO = ("relative",)
-"""The priors that `auto` tries."""
+_AUTO = ("relative", "curvature", "log", "smooth-tv", "two-part")
+"""The priors that `auto` tries, the plainest first."""
 _FALLBACK = ("relative", "laplacian", "tv")
 """For a solver or bounds that rule those out, the first of these that works."""
-_DELTA = {"relative": 1.0, "smooth-tv": 1.0, "entropy": 0.1}
-"""The automatic delta, over the noise of the sky."""
+_DELTA = {"entropy": 0.1}
+"""The automatic delta over the noise of the sky, where it is not 1."""
+_GUESS = {"two-part": 30.0, "smooth-tv": 0.5}
+"""Where the best alpha usually lies, against the general first guess."""
 
 
 def check_settings(settings: Settings) -> None:
@@ -29,9 +31,17 @@ def check_settings(settings: Settings) -> None:
             raise SettingsError(
                 f"prior.name: {name} needs constraints.lower of 0 or more; try laplacian or tv"
             )
-        if settings.prior.alpha in ("gcv", "upre") and PRIORS[name].form in ("tv", "tpv"):
+        if _special(name) and settings.solver.name not in ("auto", "lbfgs"):
             raise SettingsError(
-                f"prior.alpha: {settings.prior.alpha} needs a Hessian, which {name} lacks; "
+                f"solver.name: {settings.solver.name} cannot work with the {name} prior; use lbfgs"
+            )
+        if PRIORS[name].has_points and not _only_positive(settings):
+            raise SettingsError(f"prior.name: {name} takes no bound but constraints.lower: 0; try relative")
+        if settings.prior.alpha in ("gcv", "upre") and (
+            PRIORS[name].form in ("tv", "tpv") or not PRIORS[name].convex
+        ):
+            raise SettingsError(
+                f"prior.alpha: {settings.prior.alpha} needs a positive Hessian, which {name} lacks; "
                 "use cv, discrepancy or l-curve"
             )
     if method and method.multiplicative and not _positive(settings):
@@ -55,11 +65,12 @@ def prior_names(settings: Settings) -> list[str]:
 
     def usable(name: str) -> bool:
         accepted = method is None or PRIORS[name].form in method.forms
+        accepted &= _only_positive(settings) or not PRIORS[name].has_points
         return accepted and (_positive(settings) or not PRIORS[name].needs_positive)
 
     ranked = settings.prior.alpha in ("auto", "cv") and settings.solver.name in ("auto", "lbfgs")
-    if ranked and all(map(usable, _AUTO)):
-        return list(_AUTO)
+    if ranked:
+        return list(filter(usable, _AUTO))
     return [next(filter(usable, _FALLBACK), _FALLBACK[0])]
 
 
@@ -77,15 +88,26 @@ def first_recipe(name: str, settings: Settings, frames: Sequence[Frame], unit: f
         return recipe
     if not isinstance(prior.alpha, str):
         return recipe.weighted(prior.alpha * unit**recipe.degree)
+    if not recipe.degree:
+        return recipe.weighted(2.0)
     # The prior's slope should about match the noise in the misfit's slope, where the signal is.
     frame = frames[0]
     signal = np.abs(frame.signal[frame.good], dtype=np.float64)
     typical = max(float(signal @ signal / (signal.sum() or 1)), 1.0)
     variance = float(np.median(frame.variance_at(np.array(typical))))
     slope = np.sqrt(len(frames) * np.sum(np.square(frame.psf.mean, dtype=np.float64)) / variance)
-    return recipe.weighted(float(slope) * typical ** (1 - recipe.degree))
+    return recipe.weighted(_GUESS.get(name, 1.0) * float(slope) * typical ** (1 - recipe.degree))
 
 
 def _positive(settings: Settings) -> bool:
     method, lower = METHODS.get(settings.solver.name), settings.constraints.lower
     return lower is not None and lower >= 0 and (method is None or method.bounded)
+
+
+def _only_positive(settings: Settings) -> bool:
+    return settings.constraints.lower == 0 and settings.constraints.upper is None
+
+
+def _special(name: str) -> bool:
+    """Whether the prior lacks what the other solvers assume: one layer, and convexity."""
+    return PRIORS[name].has_points or not PRIORS[name].convex

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -14,25 +14,16 @@ from deconv.restore import hidden, scores
 from deconv.restore.frame import Frame
 from deconv.restore.problem import Problem, Recipe
 from deconv.restore.types import Progress
+from deconv.restore.walk import STEP, Trial, Walk, walk
 from deconv.settings.schema import Settings
 from deconv.solvers.driver import Record
-from deconv.solvers.table import METHODS
 
-_STEP = math.sqrt(10)
-"""Between the values of alpha that are tried."""
-_MAX_STEPS = 12
 _CLASSIC = {"discrepancy": scores.discrepancy, "gcv": scores.gcv, "upre": scores.upre}
-
-Score = Callable[[Recipe, Array], float]
-
-
-@dataclass(frozen=True)
-class Trial:
-    """A recipe and how it did; lower is better."""
-
-    recipe: Recipe
-    score: float
-    iterations: int
+_FOR_POINTS = {"log", "two-part"}
+_CLEARLY = 3.0
+"""Standard errors by which `log` must beat `relative` to show that the scene is one of points and cusps."""
+_SIGNIFICANTLY = 1.0
+"""Standard errors by which a prior must beat a plainer one to be chosen."""
 
 
 @dataclass
@@ -63,36 +54,59 @@ class Search:
         return Problem(self.frames, self.settings, self.unit, self.fft)
 
     def by_cv(self, candidates: Sequence[Recipe]) -> Recipe:
-        """The candidate, at its best alpha, that best predicts the hidden pixels."""
-        results = [self._walk(self._training, recipe, self._cv_score) for recipe in candidates]
-        return min(results, key=lambda trial: trial.score).recipe
+        """The candidate, at its best alpha, that best predicts the hidden pixels. Ties go to the first."""
+        recipes = {recipe.prior: recipe for recipe in candidates}
+        walks: dict[str, Walk] = {}
+        # `log` goes first because its alpha has no unit and hardly depends on the scene.
+        for name in sorted(recipes, key=lambda name: name != "log"):
+            if {"log", "relative"} <= walks.keys():
+                pointed = walks["log"].best.beats(walks["relative"].best, _CLEARLY)
+                if pointed != (name in _FOR_POINTS):
+                    continue
+            leader = min(walks.values(), key=lambda result: result.best.score, default=None)
+            walks[name] = walk(self._validate, recipes[name], leader)
+            self.trials += walks[name].trials
+        top = min((result.best for result in walks.values()), key=lambda trial: trial.score)
+        ranked = (walks[name] for name in recipes if name in walks)
+        return next(result for result in ranked if not top.beats(result.best, _SIGNIFICANTLY)).recipe
 
     def by_rule(self, rule: str, recipe: Recipe) -> Recipe:
         """The recipe at the alpha that one of the classic rules chooses."""
+        if rule == "l-curve":
+            return self._by_corner(recipe)
+
+        def fit(recipe: Recipe, near: Array | None) -> tuple[Trial, Array]:
+            x, iterations = self._fit(self.complete, recipe, near)
+            return Trial(recipe, np.array([_CLASSIC[rule](self.complete, recipe, x)]), iterations), x
+
+        result = walk(fit, recipe)
+        self.trials += result.trials
+        return result.recipe
+
+    def _by_corner(self, first: Recipe) -> Recipe:
         problem = self.complete
-        if rule in _CLASSIC:
-            return self._walk(problem, recipe, lambda r, x: _CLASSIC[rule](problem, r, x)).recipe
-        recipes = [recipe.weighted(recipe.alpha * _STEP**k) for k in range(5, -8, -1)]
+        recipes = [first.weighted(first.alpha * STEP**k) for k in range(5, -8, -1)]
         x, rows = None, []
-        for candidate in recipes:
-            x, iterations = self._fit(problem, candidate, x)
+        for recipe in recipes:
+            x, iterations = self._fit(problem, recipe, x)
+            smooth = x.reshape(-1, *problem.grid.shape)[0]
             rows.append(
-                (scores.chi_square(problem, x), problem.objective(candidate).prior.value(x), iterations)
+                (scores.chi_square(problem, x), problem.objective(recipe).prior.value(smooth), iterations)
             )
         misfits, penalties, counts = zip(*rows[::-1], strict=True)
-        trials = list(map(Trial, recipes[::-1], scores.corner_scores(misfits, penalties), counts))
+        trials = list(map(Trial, recipes[::-1], np.c_[scores.corner_scores(misfits, penalties)], counts))
         self.trials += trials
         return min(trials, key=lambda trial: trial.score).recipe
 
     def best_iteration(self, recipe: Recipe, most: int) -> int:
         """The iteration at which a solver with no prior best predicts the hidden pixels."""
-        best = Trial(recipe, math.inf, 1)
+        best = Trial(recipe, np.array([np.inf]), 1)
         check = 1
         for count, iterate in enumerate(itertools.islice(self._training.iterates(recipe), most + 1)):
             if count not in (check, most):
                 continue
             check = math.ceil(1.2 * check)
-            self.trials.append(Trial(recipe, self._cv_score(recipe, iterate.x), count))
+            self.trials.append(Trial(recipe, self._losses(iterate.x), count))
             if self.progress:
                 self.progress("choosing the iterations", Record(count, *(None,) * 5, self.fft.count, 0.0))
             best = min(best, self.trials[-1], key=lambda trial: trial.score)
@@ -100,42 +114,19 @@ class Search:
                 break
         return best.iterations
 
-    def _cv_score(self, recipe: Recipe, x: Array) -> float:
-        loss = hidden.losses(self.frames, self._hidden, self._training.predict(x))
-        return float(loss.mean()) if loss.size else 0.0
+    def _losses(self, x: Array) -> Array:
+        return hidden.losses(self.frames, self._hidden, self._training.predict(x))
+
+    def _validate(self, recipe: Recipe, near: Array | None) -> tuple[Trial, Array]:
+        x, iterations = self._fit(self._training, recipe, near)
+        return Trial(recipe, self._losses(x), iterations), x
 
     def _fit(self, problem: Problem, recipe: Recipe, start: Array | None) -> tuple[Array, int]:
-        rules = METHODS[recipe.solver].rules
-        rules = replace(rules, step=3 * rules.step, max_iterations=min(rules.max_iterations, 200))
+        rules = recipe.rules
+        rules = replace(
+            rules, step=3 * rules.step, settled=3 * rules.settled, max_iterations=rules.max_iterations // 16
+        )
         progress = self.progress
         observe = (lambda record: progress(f"trying {recipe.prior}", record)) if progress else None
         solution = problem.minimise(recipe, rules, start, observe=observe)
         return solution.x, solution.history[-1].iteration
-
-    def _walk(self, problem: Problem, first: Recipe, score: Score) -> Trial:
-        """Step alpha downhill from a first guess until the score turns, then fit a parabola."""
-        done: dict[int, Trial] = {}
-
-        def attempt(k: int, start: Array | None) -> Array:
-            recipe = first.weighted(first.alpha * _STEP**k)
-            x, iterations = self._fit(problem, recipe, start)
-            done[k] = Trial(recipe, score(recipe, x), iterations)
-            return x
-
-        best, origin = 0, attempt(0, None)
-        for direction in (-1, 1):
-            x = origin
-            while abs(best) < _MAX_STEPS:
-                x = attempt(best + direction, x)
-                if done[best + direction].score >= done[best].score - 1e-5 * abs(done[best].score):
-                    break
-                best += direction
-            if best:
-                break
-        self.trials += [done[k] for k in sorted(done)]
-        if best - 1 not in done or best + 1 not in done:
-            return done[best]
-        below, middle, above = (done[best + k].score for k in (-1, 0, 1))
-        bend = below - 2 * middle + above
-        shift = float(np.clip((below - above) / (2 * bend), -0.5, 0.5)) if bend > 0 else 0.0
-        return replace(done[best], recipe=first.weighted(first.alpha * _STEP ** (best + shift)))

@@ -1,13 +1,13 @@
 """What one frame says of itself: its noise, its sky and its saturation level."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from deconv.arrays import Region, whole
 from deconv.restore.background import Sky, estimate_sky
-from deconv.restore.defects import find_saturation
+from deconv.restore.defects import find_outliers, find_saturation
 from deconv.restore.noise import NoiseLaw, choose_noise
 from deconv.restore.overview import Overview, take_overview
 from deconv.restore.patch import read_patch
@@ -16,6 +16,7 @@ from deconv.restore.types import Choice, Observation
 from deconv.settings.schema import Settings
 from deconv.solvers.table import METHODS
 
+_PITS = 200
 _SAMPLE = 400_000
 """A frame with more pixels has its noise measured on patches."""
 
@@ -56,7 +57,9 @@ def survey(observation: Observation, settings: Settings, overview: Overview | No
         if isinstance(settings.background, float | int):
             sky, source = Sky(settings.background), "settings"
         else:
-            sky, source = estimate_sky(overview, law)
+            sky, source = estimate_sky(
+                _without_pits(overview, observation, law) if settings.noise.outliers else overview, law
+            )
         level = sky.level
         choices["background"] = Choice(level, source)
 
@@ -71,6 +74,19 @@ def survey(observation: Observation, settings: Settings, overview: Overview | No
     sigma = math.sqrt(law.variance(max(level, scatter.pivot), np.nanmedian(overview.variances)))
     mean = max(float(np.nanmean(overview.means)) - level, 0.0)
     return Survey(law, sky, saturation.value if saturation else None, sigma, mean, choices, warnings)
+
+
+def _without_pits(overview: Overview, observation: Observation, law: NoiseLaw) -> Overview:
+    """The overview without the darkest cells, if they owe that to cold pixels and not to the scene."""
+    means = overview.means.copy()
+    size = tuple(side + 8 for side in overview.cell)
+    for cell in np.argsort(means, axis=None)[: min(_PITS, np.count_nonzero(~np.isnan(means)) // 2)].tolist():
+        patch = read_patch(observation, overview.around(cell, size))
+        found = find_outliers(patch, law, observation.psf.mean)
+        if not (patch.data[found] < means.flat[cell]).any():
+            break
+        means.flat[cell] = np.nan
+    return replace(overview, means=means)
 
 
 def _noise_regions(overview: Overview) -> list[Region]:

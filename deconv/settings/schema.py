@@ -15,6 +15,7 @@ PriorName = Literal[
     "laplacian",
     "curvature",
     "relative",
+    "log",
     "two-part",
     "smooth-tv",
     "tv",

@@ -1,9 +1,9 @@
 """The priors by name."""
 
 from deconv.model.priors.base import Prior
-from deconv.model.priors.curvature import Curvature
+from deconv.model.priors.logarithmic import Logarithmic
 from deconv.model.priors.pointwise import L1, Entropy
-from deconv.model.priors.quadratic import Identity, Laplacian
+from deconv.model.priors.quadratic import Curvature, Identity, Laplacian
 from deconv.model.priors.relative import Relative, TwoPart
 from deconv.model.priors.variation import TV, SmoothTV, TpV
 
@@ -13,6 +13,7 @@ PRIORS: dict[str, type[Prior]] = {
     "laplacian": Laplacian,
     "curvature": Curvature,
     "relative": Relative,
+    "log": Logarithmic,
     "two-part": TwoPart,
     "smooth-tv": SmoothTV,
     "tv": TV,

@@ -32,6 +32,7 @@ class Prior:
     form: ClassVar[Form] = "none"
     reach: ClassVar[int] = 0
     needs_positive: ClassVar[bool] = False
+    convex: ClassVar[bool] = True
     has_points: ClassVar[bool] = False
     """It weighs only the smooth layer of an object that also has a layer of points."""
 
@@ -151,3 +152,17 @@ def neighbours(x: Array) -> Iterator[Pairs]:
     for axis, length in enumerate(x.shape):
         stride //= length
         yield Pairs(axis, stride)
+
+
+def laplacian(x: Array, out: Array, work: Array, total: Total | None = None) -> float:
+    """Put D'D x in `out`. Given `total`, return sum |Dx|^2."""
+    value = 0.0
+    for pairs in neighbours(x):
+        rise = pairs.difference(x, work)
+        value += total(rise, rise) if total else 0.0
+        if pairs.axis:
+            out -= rise
+        else:
+            np.negative(rise, out)
+        pairs.add_to_second(rise, out)
+    return value

@@ -1,9 +1,8 @@
 """Tikhonov priors."""
 
-import numpy as np
-
 from deconv.arrays import Array
-from deconv.model.priors.base import Prior, Total, neighbours
+from deconv.blocks import scratch
+from deconv.model.priors.base import Prior, Total, laplacian
 
 
 class Quadratic(Prior):
@@ -15,15 +14,15 @@ class Quadratic(Prior):
     def degree(self) -> float:
         return 2.0
 
+    def local_hessian(self, x: Array, v: Array) -> Array:
+        return self.local(v, lambda a, b: 0.0)[1].copy()
+
 
 class Identity(Quadratic):
     """sum f^2 / 2."""
 
     def local(self, x: Array, total: Total) -> tuple[float, Array]:
         return total(x, x) / 2, x.copy()
-
-    def local_hessian(self, x: Array, v: Array) -> Array:
-        return v.copy()
 
     def curvature(self, x: Array, ndim: int) -> float:
         return 1.0
@@ -35,15 +34,23 @@ class Laplacian(Quadratic):
     reach = 1
 
     def local(self, x: Array, total: Total) -> tuple[float, Array]:
-        value, gradient = 0.0, np.zeros(x.shape, x.dtype)
-        for pairs in neighbours(x):
-            rise = pairs.difference(x)
-            value += total(rise, rise) / 2
-            pairs.add_adjoint(rise, gradient)
-        return value, gradient
-
-    def local_hessian(self, x: Array, v: Array) -> Array:
-        return self.local(v, lambda a, b: 0.0)[1]
+        gradient, work = scratch(2, x)
+        return laplacian(x, gradient, work, total) / 2, gradient
 
     def curvature(self, x: Array, ndim: int) -> float:
         return 2.0 * ndim
+
+
+class Curvature(Quadratic):
+    """sum (D'D f)^2 / 2. It cuts off more sharply than |Df|^2 does."""
+
+    reach = 2
+
+    def local(self, x: Array, total: Total) -> tuple[float, Array]:
+        bend, gradient, work = scratch(3, x)
+        laplacian(x, bend, work)
+        laplacian(bend, gradient, work)
+        return total(bend, bend) / 2, gradient
+
+    def curvature(self, x: Array, ndim: int) -> float:
+        return 2.0 * ndim * (2 * ndim + 1)

@@ -1,0 +1,88 @@
+"""The search along alpha for one prior."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from deconv.arrays import Array
+from deconv.restore.problem import Recipe
+
+STEP = math.sqrt(10)
+"""Between the values of alpha that are tried."""
+_MAX_STEPS = 12
+_RIVAL_STEPS = 3
+_CAUTION = 0.7
+"""Standard errors that a step to less smoothing must gain. A score barely feels the noise that a wide PSF
+lets into the object, so where it is flat the larger alpha is the better one."""
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A recipe and how it did. Its score is the mean of `losses`, and lower is better."""
+
+    recipe: Recipe
+    losses: Array
+    iterations: int
+
+    @property
+    def score(self) -> float:
+        return float(self.losses.mean()) if self.losses.size else 0.0
+
+    def doubt(self, other: "Trial") -> float:
+        """The standard error of the difference of two scores on the same pixels."""
+        count = self.losses.size
+        return float(np.std(self.losses - other.losses)) / math.sqrt(count) if count else 0.0
+
+    def beats(self, other: "Trial", errors: float) -> bool:
+        """Whether this is better by so many standard errors."""
+        return self.score < other.score - errors * self.doubt(other)
+
+
+Fit = Callable[[Recipe, Array | None], tuple[Trial, Array]]
+"""Solves for a recipe, from a neighbour's solution if there is one, and scores the result."""
+
+
+@dataclass(frozen=True)
+class Walk:
+    """The trials in order of alpha, the best of them with its solution, and the recipe chosen near it."""
+
+    trials: list[Trial]
+    best: Trial
+    x: Array
+    recipe: Recipe
+
+
+def walk(fit: Fit, first: Recipe, rival: Walk | None = None) -> Walk:
+    """Step alpha downhill from a first guess until the score turns, then fit a parabola.
+
+    Given a rival, start from its solution, and give up when two more steps would not reach its score.
+    """
+    done: dict[int, Trial] = {}
+
+    def attempt(k: int, near: Array | None) -> Array:
+        done[k], x = fit(first.weighted(first.alpha * STEP**k), near)
+        return x
+
+    def rise(k: int) -> float:
+        """The cost of going from k to k + 1."""
+        return done[k + 1].score - done[k].score - _CAUTION * done[k].doubt(done[k + 1])
+
+    best, x = 0, attempt(0, rival.x if rival else None)
+    for direction in (1, -1):
+        while abs(best) < (_RIVAL_STEPS if rival else _MAX_STEPS):
+            step = attempt(best + direction, x)
+            gain = -rise(best) if direction > 0 else rise(best - 1)
+            if gain <= 1e-6 * abs(done[best].score):
+                break
+            best, x = best + direction, step
+            if rival and done[best].score - 2 * gain > rival.best.score:
+                break
+        if best:
+            break
+    shift = 0.0
+    if best - 1 in done and best + 1 in done and (bend := rise(best) - rise(best - 1)) > 0:
+        shift = float(np.clip(-(rise(best) + rise(best - 1)) / (2 * bend), -0.5, 0.5))
+    chosen = first.weighted(first.alpha * STEP ** (best + shift))
+    return Walk([done[k] for k in sorted(done)], done[best], x, chosen)
