@@ -198,7 +198,7 @@ def test_a_terminal_gets_progress_and_a_table_in_which_names_stay_text():
     shown = b""
     with subprocess.Popen([*COMMAND, "run", "in", *BLUR, *QUICK], stderr=theirs, env=environment) as process:
         os.close(theirs)
-        with open(ours, "rb", buffering=0) as screen, suppress(OSError):
+        with os.fdopen(ours, "rb", buffering=0) as screen, suppress(OSError):
             while chunk := screen.read(4096):
                 shown += chunk
     assert process.returncode == 0

@@ -74,7 +74,8 @@ def cluster(tmp_path_factory):
 
 
 def assert_same(one, other, count):
-    assert len(outputs := list(Path(one).glob("*.fits"))) == count
+    outputs = list(Path(one).glob("*.fits"))
+    assert len(outputs) == count
     for path in outputs:
         np.testing.assert_allclose(fits.getdata(Path(other, path.name)), fits.getdata(path), rtol=1e-4)
 

@@ -89,6 +89,7 @@ def test_results_do_not_depend_on_jobs_even_when_a_frame_needs_all_the_memory():
     for jobs in (1, 2):
         deconv("run", "in", *BLUR, *QUICK, "-o", f"out{jobs}/", "--jobs", jobs, "--max-memory", f"{cap}kB")
     assert "tiles" not in summary("out2/large.deconv.fits")["results"][0]
-    assert len(outputs := list(Path("out1").glob("*.fits"))) == 4
+    outputs = list(Path("out1").glob("*.fits"))
+    assert len(outputs) == 4
     for path in outputs:
         np.testing.assert_allclose(fits.getdata(f"out2/{path.name}"), fits.getdata(path), rtol=1e-5)

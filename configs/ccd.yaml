@@ -1,0 +1,9 @@
+# A CCD or CMOS frame with stars in it, and no PSF at hand.
+#   deconv run frame.fits -c configs/ccd.yaml
+psf:
+  source: stars       # from the frame's own isolated stars; with too few, try moffat:FWHM
+noise:
+  model: poisson      # photon noise plus read noise
+  gain: auto          # the header's value if the pixels agree with it, else measured
+  saturation: auto    # clipped cores are left out of the fit
+  outliers: true      # and so are hot pixels and cosmic rays
