@@ -41,6 +41,18 @@ def _inland(frame: Frame) -> Mask:
     return inland if np.count_nonzero(inland) > np.count_nonzero(frame.good) / 4 else frame.good
 
 
+def emphasis(frames: Sequence[Frame], hidden: Sequence[Mask], level: Array) -> Array:
+    """A weight for each loss: the noise at `level`, over its mean.
+
+    In sigmas alone the wide sky outvotes the sources that the user is after. In image units alone a few
+    bright pixels decide. This is halfway.
+    """
+    pairs = zip(frames, hidden, strict=True)
+    growth = [np.broadcast_to(f.variance_at(level) / f.variance_at(0 * level), m.shape)[m] for f, m in pairs]
+    weight = np.sqrt(np.concatenate(growth))
+    return weight / weight.mean() if weight.size else weight
+
+
 def losses(frames: Sequence[Frame], hidden: Sequence[Mask], predictions: Sequence[Array]) -> Array:
     """The deviance of each hidden pixel, which averages about 1 for a perfect prediction."""
     parts = []

@@ -87,7 +87,7 @@ class Problem:
 
     def start(self, recipe: Recipe, near: Array | None = None) -> Array:
         """A feasible start: the smoothed data, or the solution for another recipe."""
-        x = self._smoothed() if near is None else near
+        x = self.smoothed() if near is None else near
         if PRIORS[recipe.prior].has_points:
             x = x if x.shape != self.grid.shape else np.stack([x / 2, x / 2])
         else:
@@ -129,7 +129,7 @@ class Problem:
         pairs = zip(self.frames, self.terms, strict=True)
         return [term.forward(self.object(x))[self.grid.frame] / _gain(frame) for frame, term in pairs]
 
-    def _smoothed(self) -> Array:
+    def smoothed(self) -> Array:
         """The data through the PSF once more, carried on into every place that has none."""
         seen, total = np.zeros(self.grid.shape, self.dtype), np.zeros(self.grid.shape, self.dtype)
         for frame, term in zip(self.frames, self.terms, strict=True):
@@ -143,7 +143,7 @@ class Problem:
     @cached_property
     def _threshold(self) -> Array:
         """So many standard deviations of the slope of the misfit, whose variance is sum psf^2 / variance."""
-        level = self._smoothed()[self.grid.frame]
+        level = self.smoothed()[self.grid.frame]
         information = np.zeros_like(level)
         for frame in self.frames:
             energy = float(np.sum(np.square(frame.psf.mean))) * frame.redundancy

@@ -11,7 +11,7 @@ from deconv.restore.problem import Recipe
 from deconv.settings.schema import Settings
 from deconv.solvers.table import METHODS, choose_solver
 
-_AUTO = ("relative", "curvature", "log", "smooth-tv", "two-part")
+_AUTO = ("relative", "curvature", "log", "smooth-tv")
 """The priors that `auto` tries, the plainest first."""
 _FALLBACK = ("relative", "laplacian", "tv")
 """For a solver or bounds that rule those out, the first of these that works."""

@@ -19,9 +19,6 @@ from deconv.settings.schema import Settings
 from deconv.solvers.driver import Record
 
 _CLASSIC = {"discrepancy": scores.discrepancy, "gcv": scores.gcv, "upre": scores.upre}
-_FOR_POINTS = {"log", "two-part"}
-_CLEARLY = 3.0
-"""Standard errors by which `log` must beat `relative` to show that the scene is one of points and cusps."""
 _SIGNIFICANTLY = 1.0
 """Standard errors by which a prior must beat a plainer one to be chosen."""
 
@@ -55,19 +52,15 @@ class Search:
 
     def by_cv(self, candidates: Sequence[Recipe]) -> Recipe:
         """The candidate, at its best alpha, that best predicts the hidden pixels. Ties go to the first."""
-        recipes = {recipe.prior: recipe for recipe in candidates}
         walks: dict[str, Walk] = {}
-        # `log` goes first because its alpha has no unit and hardly depends on the scene.
-        for name in sorted(recipes, key=lambda name: name != "log"):
-            if {"log", "relative"} <= walks.keys():
-                pointed = walks["log"].best.beats(walks["relative"].best, _CLEARLY)
-                if pointed != (name in _FOR_POINTS):
-                    continue
+        # `log` goes first because its alpha has no unit and depends least on the scene.
+        for recipe in sorted(candidates, key=lambda recipe: recipe.prior != "log"):
             leader = min(walks.values(), key=lambda result: result.best.score, default=None)
-            walks[name] = walk(self._validate, recipes[name], leader)
-            self.trials += walks[name].trials
+            first = self._matched(recipe, leader) if leader else recipe
+            walks[recipe.prior] = walk(self._validate, first, leader)
+            self.trials += walks[recipe.prior].trials
         top = min((result.best for result in walks.values()), key=lambda trial: trial.score)
-        ranked = (walks[name] for name in recipes if name in walks)
+        ranked = (walks[recipe.prior] for recipe in candidates)
         return next(result for result in ranked if not top.beats(result.best, _SIGNIFICANTLY)).recipe
 
     def by_rule(self, rule: str, recipe: Recipe) -> Recipe:
@@ -114,8 +107,23 @@ class Search:
                 break
         return best.iterations
 
+    def _matched(self, recipe: Recipe, leader: Walk) -> Recipe:
+        """A first alpha: half a step above the one that charges the leader's solution as its own prior does."""
+        scene = np.maximum(self._training.scene(leader.x), 0)
+        priors = (self._training.objective(r).prior for r in (leader.recipe, recipe))
+        theirs, ours = (prior.value(scene) - prior.value(np.zeros_like(scene)) for prior in priors)
+        return (
+            recipe.weighted(leader.recipe.alpha * math.sqrt(STEP) * theirs / ours)
+            if min(theirs, ours) > 0
+            else recipe
+        )
+
+    @cached_property
+    def _weights(self) -> Array:
+        return hidden.emphasis(self.frames, self._hidden, self._training.scene(self._training.smoothed()))
+
     def _losses(self, x: Array) -> Array:
-        return hidden.losses(self.frames, self._hidden, self._training.predict(x))
+        return hidden.losses(self.frames, self._hidden, self._training.predict(x)) * self._weights
 
     def _validate(self, recipe: Recipe, near: Array | None) -> tuple[Trial, Array]:
         x, iterations = self._fit(self._training, recipe, near)

@@ -13,6 +13,8 @@ STEP = math.sqrt(10)
 """Between the values of alpha that are tried."""
 _MAX_STEPS = 12
 _RIVAL_STEPS = 3
+_HOPELESS = 4.0
+"""Standard errors behind a rival at which a first trial is also the last."""
 _CAUTION = 0.7
 """Standard errors that a step to less smoothing must gain. A score barely feels the noise that a wide PSF
 lets into the object, so where it is flat the larger alpha is the better one."""
@@ -70,7 +72,8 @@ def walk(fit: Fit, first: Recipe, rival: Walk | None = None) -> Walk:
         return done[k + 1].score - done[k].score - _CAUTION * done[k].doubt(done[k + 1])
 
     best, x = 0, attempt(0, rival.x if rival else None)
-    for direction in (1, -1):
+    hopeless = rival and rival.best.beats(done[0], _HOPELESS) and done[0].score > 1.01 * rival.best.score
+    for direction in () if hopeless else (1, -1):
         while abs(best) < (_RIVAL_STEPS if rival else _MAX_STEPS):
             step = attempt(best + direction, x)
             gain = -rise(best) if direction > 0 else rise(best - 1)

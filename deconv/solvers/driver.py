@@ -130,7 +130,7 @@ class _Settling:
             return None
         before, self._object = self._object, self._visible(now.x).copy()
         decrease, self._value = self._value - now.value, now.value
-        if before is None or decrease > _LEVEL * abs(now.value):
+        if before is None or iteration < 2 * WINDOW or decrease > _LEVEL * abs(now.value):
             return None
         before -= self._object
         return (True, "step") if norm(before) <= self._tolerance * max(norm(self._object), 1.0) else None
