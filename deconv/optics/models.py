@@ -53,9 +53,14 @@ def moffat(fwhm: float, beta: float = DEFAULT_BETA) -> Array:
 
 
 def fwhm_of(psf: Array) -> float:
-    """The diameter of the disc as large as the part of a 2-D PSF above half its peak, in pixels."""
+    """The diameter of the disc as large as the part of a PSF above half its peak, in pixels.
+
+    A volume is measured in its brightest plane.
+    """
     from scipy.ndimage import zoom
 
+    if psf.ndim == 3:
+        psf = psf[np.argmax(psf.max(axis=(1, 2)))]
     y, x = np.unravel_index(np.argmax(psf), psf.shape)
     bright = np.argwhere(psf >= psf.max() / 2)
     reach = int(np.abs(bright - (y, x)).max()) + 3

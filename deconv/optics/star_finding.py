@@ -5,6 +5,7 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from deconv.arrays import Array, Mask
@@ -86,6 +87,10 @@ def _width(stamp: Array, noise: float) -> float:
         not peak > _BRIGHT * noise
         or min(np.sort(core.sum(axis=axis))[:2].sum() for axis in (0, 1)) < 0.3 * peak
     ):
+        return math.nan
+    # Optics cannot put all the light into two by two pixels.
+    around = np.nan_to_num(stamp[_LOOK - 2 : _LOOK + 3, _LOOK - 2 : _LOOK + 3])
+    if sliding_window_view(around, (2, 2)).sum(axis=(2, 3)).max() > 0.9 * around.sum():
         return math.nan
     # A knot in the rings or spikes of a bright star.
     if np.nanmax(stamp[_LOOK // 2 : -_LOOK // 2, _LOOK // 2 : -_LOOK // 2]) > 8 * peak:

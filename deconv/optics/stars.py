@@ -15,7 +15,6 @@ from deconv.arrays import Array
 from deconv.errors import InputError
 from deconv.optics.centring import middle, windowed_centroid
 from deconv.optics.cleaning import distances, non_negative, spread
-from deconv.optics.models import fwhm_of
 from deconv.optics.prepare import prepare_kernel
 from deconv.optics.psf import Kernel
 from deconv.optics.star_finding import Field, find_sources, stellar
@@ -25,30 +24,37 @@ _MOST = 150
 _ROUNDS = 5
 _WORST_MISFIT = 0.4
 """A star whose core differs from the PSF by this much, beyond its noise, is something else."""
+_TYPICAL_MISFIT = 0.15
+_WIDEST_COSMIC_RAY = 2.5
 
 
 def stars_kernel(pixels: Array, saturation: float | None = None) -> Kernel:
     """The mean of the isolated, unsaturated stars of a 2-D frame, aligned to a fraction of a pixel."""
     if min(pixels.shape) < 16 or not np.isfinite(pixels).any():
-        raise _too_few(0)
+        raise _too_few()
     field = find_sources(pixels, saturation)
-    candidates = np.flatnonzero(stellar(field.widths, FEWEST))
-    if candidates.size < FEWEST:
-        raise _too_few(min(np.isfinite(field.widths).sum(), FEWEST - 1))
-    fit = _Fit(field, float(np.median(field.widths[candidates])))
-    for turn in range(_ROUNDS):
-        # Faint peaks wait until the PSF has its rings and spikes, or they would be fitted to those.
-        fit.refit_sources(faint=turn >= 2)
-        chosen = fit.best(candidates)
-        fit.correct_psf(chosen)
-    kernel = prepare_kernel(non_negative(fit.psf), centre="middle", trusted=True)
-    note = f"from {len(chosen)} stars of the frame, FWHM {fwhm_of(kernel.values):.2f} pixels"
-    return replace(kernel, notes=(note,))
+    widths, best = field.widths, None
+    while (candidates := np.flatnonzero(stellar(widths, FEWEST))).size >= FEWEST:
+        fit = _Fit(field, float(np.median(widths[candidates])))
+        if fit.converge(candidates) and (best is None or (fit.misfit < best.misfit and fit.flux > best.flux)):
+            best = fit
+        if fit.fwhm > _WIDEST_COSMIC_RAY:
+            break
+        # These may be cosmic rays. If so, the next wider family is brighter and more alike.
+        widths = np.where(widths > 1.4 * fit.fwhm, widths, np.nan)
+    if best is None:
+        raise _too_few()
+    notes = [f"from {best.count} stars of the frame"]
+    if best.fwhm < 2:
+        notes.append("they are under two pixels wide, so the PSF may be off by a tenth")
+    return replace(
+        prepare_kernel(non_negative(best.with_wings()), centre="middle", trusted=True), notes=(*notes,)
+    )
 
 
-def _too_few(count: int) -> InputError:
+def _too_few() -> InputError:
     return InputError(
-        f"--psf stars needs {FEWEST} isolated, unsaturated stars of one shape and found {count}; "
+        f"--psf stars needs {FEWEST} or more isolated, unsaturated stars of one shape, and found too few; "
         "give a PSF file, or moffat:FWHM with the width of a star in pixels"
     )
 
@@ -71,6 +77,8 @@ class _Fit:
 
     def __init__(self, field: Field, fwhm: float) -> None:
         self.field, self.fwhm = field, fwhm
+        self.count, self.flux, self.misfit = 0, 0.0, math.inf
+        """Of the stars in use: how many, and their median flux and misfit."""
         reach = int(min(max(6 * fwhm, 24), max(3 * fwhm, min(field.image.shape) / 4), 100))
         size = 2 * reach + 1
         radius = distances((size, size), np.array([reach, reach]))
@@ -92,6 +100,18 @@ class _Fit:
         self._rings = np.round(radius).astype(int)
         self._plane = np.array([np.ones_like(radius), *(np.indices(radius.shape) - reach)])
         self._waves = -2j * np.pi * fft.fftfreq(size)[:, None], -2j * np.pi * fft.rfftfreq(size)
+
+    def converge(self, candidates: Array) -> bool:
+        """Fit the sources and the PSF in turn. False if too few of the candidates share a shape."""
+        for turn in range(_ROUNDS):
+            # Faint peaks wait until the PSF has its rings and spikes, or they would be fitted to those.
+            self.refit_sources(faint=turn >= 2)
+            if len(stars := self.best(candidates)) < FEWEST:
+                return False
+            self.count, self.flux = len(stars), float(np.median([star.flux for star in stars]))
+            self.misfit = float(np.median([self._misfit(star) for star in stars]))
+            self.correct_psf(stars)
+        return self.misfit < _TYPICAL_MISFIT
 
     def refit_sources(self, faint: bool) -> None:
         """Gauss-Newton steps on the flux and the place of each source in turn, over a local sky."""
@@ -128,8 +148,6 @@ class _Fit:
             misfits = np.array([self._misfit(star) for star in stars])
             limit = min(np.median(misfits) + 3 * spread(misfits) + 0.02, _WORST_MISFIT)
             stars = [star for star, misfit in zip(stars, misfits, strict=True) if misfit <= limit]
-        if len(stars) < FEWEST:
-            raise _too_few(len(stars))
         return stars
 
     def correct_psf(self, stars: list[_Source]) -> None:
@@ -156,6 +174,13 @@ class _Fit:
         dy, dx = centre - windowed_centroid(np.maximum(psf, 0), centre, max(self.fwhm / 2, 1))
         psf = self.disc * self._moved(fft.rfft2(psf - np.median(psf[self.rim])), (dy, dx))
         self.psf = psf / psf.sum()
+
+    def with_wings(self) -> Array:
+        """The PSF with the light that its rim lost to the sky, taking the wings to fall as r^-3."""
+        outer = float(np.median(self._rings[self.rim]))
+        band = (self._rings > 0.5 * outer) & (self._rings < 0.75 * outer)
+        ratio = outer**3 * float(np.mean(self._rings[band] ** -3.0))
+        return np.asarray(self.psf + self.disc * max(float(self.psf[band].mean()), 0) / (ratio - 1))
 
     def _misfit(self, star: _Source) -> float:
         left = (self.residual[star.window] - self._sky(star))[self.core]

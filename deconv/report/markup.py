@@ -21,7 +21,7 @@ figure.large { flex: 1 1 15rem; max-width: 32rem } figure.small { width: 11rem }
 .large img, .small img { width: 100%; max-height: 40rem; object-fit: contain; image-rendering: pixelated }
 figcaption, footer { color: #556070; font-size: .85rem } footer { margin-top: 2rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { text-align: left; padding: .2rem 1.4rem .2rem 0; border-bottom: 1px solid #e4e7ec; vertical-align: top }
+th, td { text-align: left; padding: .2rem 1.4rem .2rem 0; border-bottom: 1px solid #e4e7ec }
 th, td:first-child { white-space: nowrap }
 .warnings { background: #fff4dc; border-left: 4px solid #d98e04; padding: .6rem 1rem .6rem 2rem }
 """

@@ -98,11 +98,10 @@ def _psf(kernel: Kernel) -> Iterator[Html]:
     if psf.ndim == 3:
         cuts = {"PSF, middle plane": psf[len(psf) // 2], "PSF, side view": psf[:, psf.shape[1] // 2]}
     size = " x ".join(map(str, kernel.shape))
-    width = fwhm_of(psf if psf.ndim == 2 else psf[np.argmax(psf.max(axis=(1, 2)))])
     if kernel.grid:
         cuts["PSFs over the field"] = np.block([list(cells) for cells in kernel.values])
     yield text("h3", "PSF")
-    yield text("p", "; ".join([f"{size} pixels, FWHM {width:.2f}", *kernel.notes]) + ".")
+    yield text("p", "; ".join([f"{size} pixels, FWHM {fwhm_of(psf):.2f}", *kernel.notes]) + ".")
     yield row(_psf_picture(values, f"{name}, asinh") for name, values in cuts.items())
 
 

@@ -46,7 +46,7 @@ class Stretch:
         if not all(values.size for values in finite):
             return cls(0.0, 1.0)
         low, bright = np.percentile(finite[0], [0.5, 90]).tolist()
-        high = max(float(np.percentile(values, 99.95)) for values in finite)
+        high = max(float(np.percentile(values, 99.7)) for values in finite)
         span = high - low if high > low else (float(finite[0].max()) - low or 1.0)
         return cls(low, low + span, max(bright - low, span / 300))
 
@@ -65,7 +65,7 @@ def picture(values: Array, stretch: Stretch, colours: str = "gray") -> bytes:
 
     buffer = io.BytesIO()
     palette = colormaps[colours].with_extremes(bad="#5b9a6b")
-    imsave(buffer, palette(stretch(values)[::-1], bytes=True), format="png", metadata={"Software": None})
+    imsave(buffer, palette(stretch(values)[::-1], bytes=True), format="png")
     return buffer.getvalue()
 
 
@@ -114,7 +114,7 @@ def curves(panel: "Axes", histories: Histories, x: str, y: str) -> None:
         points = points[points[:, 1] > 0]
         if y == "projected_gradient" and points.size:
             points[:, 1] /= points[0, 1]
-        style = ("-", "--")[index // 10 % 2] + ("." if len(points) < 30 else "")
+        style = ("." if len(points) < 30 else "") + ("-", "--")[index // 10 % 2]
         panel.plot(*points.T, style, color=f"C{index % 10}", label=name)
         drawn |= bool(points.size)
     panel.set(xlabel=_LABELS[x], ylabel=_LABELS[y], yscale="log" if drawn else "linear")
@@ -128,6 +128,7 @@ def panels(rows: int, columns: int, size: tuple[float, float] = (3.6, 2.8)) -> t
     axes = list(figure.subplots(rows, columns, squeeze=False).flat)
     for panel in axes:
         panel.grid(color="0.92")
+        panel.set_axisbelow(True)
         panel.spines[["top", "right"]].set_visible(False)
     return figure, axes
 
@@ -135,7 +136,7 @@ def panels(rows: int, columns: int, size: tuple[float, float] = (3.6, 2.8)) -> t
 def png(figure: "Figure") -> bytes:
     """The figure, drawn."""
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
+    figure.savefig(buffer, format="png", dpi=110)
     return buffer.getvalue()
 
 

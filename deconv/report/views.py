@@ -45,7 +45,8 @@ class View:
 def views(data: Sliceable) -> list[View]:
     """The whole field, the busiest part of it if that is small on the page, and a side view of a volume."""
     *depth, height, width = data.shape
-    plane, where = (), ""
+    plane: Region = ()
+    where = ""
     if depth:
         core = tuple(_around(n // 2, 256, n) for n in (height, width))
         z = int(np.argmax([np.nan_to_num(data[(slice(i, i + 1), *core)]).std() for i in range(depth[0])]))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from deconv.arrays import Array
-from deconv.solvers.problem import Bounds, Point, Smooth
+from deconv.solvers.problem import Bounds, Operator, Point, Smooth
 from deconv.solvers.search import descend, rise
 
 _STALL = 0.25
@@ -21,11 +21,12 @@ def gradient_projection(objective: Smooth, bounds: Bounds, start: Array) -> Iter
         point = _step(objective, bounds, point)
 
 
-def find_face(objective: Smooth, bounds: Bounds, point: Point) -> Point:
+def find_face(objective: Smooth, bounds: Bounds, point: Point, preconditioned: bool = False) -> Point:
     """Project until the active set settles or progress stalls. Gives `point` itself if no step descends."""
+    scale = objective.preconditioner(point, np.ones(point.x.shape, bool)) if preconditioned else None
     best = 0.0
     for _ in range(_STAGE):
-        new = _step(objective, bounds, point)
+        new = _step(objective, bounds, point, scale)
         if new is None:
             break
         gain = -rise(point, new)
@@ -36,5 +37,6 @@ def find_face(objective: Smooth, bounds: Bounds, point: Point) -> Point:
     return point
 
 
-def _step(objective: Smooth, bounds: Bounds, point: Point) -> Point | None:
-    return descend(objective, bounds, point, -bounds.projected_gradient(point.x, point.gradient))
+def _step(objective: Smooth, bounds: Bounds, point: Point, scale: Operator | None = None) -> Point | None:
+    direction = -bounds.projected_gradient(point.x, point.gradient)
+    return descend(objective, bounds, point, scale(direction) if scale else direction)

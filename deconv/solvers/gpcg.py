@@ -20,7 +20,7 @@ def gpcg(objective: Smooth, bounds: Bounds, start: Array, inner: Inner) -> Itera
         yield point
         before = point
         if not promising:
-            point = find_face(objective, bounds, point)
+            point = find_face(objective, bounds, point, inner.preconditioner)
         # A face that may hold the solution is worth solving well.
         system = NewtonSystem.on_face(objective, point, ~bounds.active(point.x), inner)
         step = system.solve(inner, stall=0.0 if promising else _STALL)

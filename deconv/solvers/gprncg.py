@@ -8,7 +8,7 @@ from deconv.solvers.gp import find_face
 from deconv.solvers.problem import Bounds, Point, Smooth
 from deconv.solvers.search import projected_search
 
-_STALL = 0.1
+_STALL = 0.25
 
 
 def gprncg(objective: Smooth, bounds: Bounds, start: Array, inner: Inner) -> Iterator[Point]:
@@ -16,7 +16,7 @@ def gprncg(objective: Smooth, bounds: Bounds, start: Array, inner: Inner) -> Ite
     point = objective.at(bounds.project(start))
     while True:
         yield point
-        before, point = point, find_face(objective, bounds, point)
+        before, point = point, find_face(objective, bounds, point, inner.preconditioner)
         step = NewtonSystem.on_face(objective, point, ~bounds.active(point.x), inner).solve(inner, _STALL)
         point = projected_search(objective, bounds, point, step.s) or point
         if point is before:

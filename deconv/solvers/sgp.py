@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Iterator
-from itertools import count
 
 from deconv.arrays import Array
 from deconv.blocks import dot
@@ -10,8 +9,6 @@ from deconv.solvers.problem import Bounds, Point, Smooth
 from deconv.solvers.search import projected_search
 
 _SHORTEST, _LONGEST = 1e-5, 1e5
-_RESCALE = 10
-"""The scaling costs as much as an iteration, so after this many it is renewed only this often."""
 
 
 def sgp(objective: Smooth, bounds: Bounds, start: Array) -> Iterator[Point]:
@@ -20,7 +17,7 @@ def sgp(objective: Smooth, bounds: Bounds, start: Array) -> Iterator[Point]:
     scaling = objective.scaling(point)
     values, short_lengths = deque[float](maxlen=10), deque[float](maxlen=3)
     length, threshold = 1.0, 0.5
-    for iteration in count(1):
+    while True:
         yield point
         values.append(point.value)
         direction = bounds.project(point.x - length * scaling * point.gradient) - point.x
@@ -30,8 +27,7 @@ def sgp(objective: Smooth, bounds: Bounds, start: Array) -> Iterator[Point]:
         step = new.x - point.x
         change = (new.gradient - point.gradient) * (step != 0)
         point = new
-        if iteration < _RESCALE or iteration % _RESCALE == 0:
-            scaling = objective.scaling(point, scaling)
+        scaling = objective.scaling(point, scaling)
 
         curvature = dot(step, change)
         if curvature <= 0:

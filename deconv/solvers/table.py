@@ -57,7 +57,7 @@ def _newton(solver: Callable[[Composite, Bounds, Array, Inner], Iterator[Iterate
 
 
 # A slow method takes short steps long before it is near the minimiser, so it is held to shorter ones.
-_NEWTON = Rules(max_iterations=500, step=1e-4)
+_NEWTON = Rules(max_iterations=500, step=1e-4, objective=1e-7)
 _FIRST_ORDER = Rules(max_iterations=5000, step=1e-5, patience=10)
 _EM = Rules(max_iterations=2000, step=1e-5)
 _SLOW = Rules(max_iterations=5000, step=1e-7, gradient=1e-7)
@@ -66,7 +66,9 @@ METHODS: dict[str, Method] = {
     "lbfgs": Method(lambda j, b, x, s: lbfgs(j, b, x, s.memory)),
     "gp": Method(lambda j, b, x, s: gradient_projection(j, b, x), rules=_SLOW),
     "gpcg": Method(_newton(gpcg), QUADRATIC, GAUSSIAN, _NEWTON),
-    "gpcg-fm": Method(_newton(gpcg_fm), QUADRATIC, GAUSSIAN, Rules(max_iterations=2000, step=1e-5)),
+    "gpcg-fm": Method(
+        _newton(gpcg_fm), QUADRATIC, GAUSSIAN, Rules(max_iterations=2000, step=1e-5, objective=1e-7)
+    ),
     "gprncg": Method(_newton(gprncg), rules=_NEWTON),
     "gprncgtr": Method(_newton(gprncgtr), rules=_NEWTON),
     "projected-newton": Method(_newton(projected_newton), rules=_NEWTON),

@@ -29,7 +29,7 @@ ALPHAS = {
     "smooth-tv": 0.03,
     "entropy": 0.03,
 }
-ALPHAS |= {"l1": 0.05, "tv": 0.03, "tpv": 0.2}
+ALPHAS |= {"l1": 0.05, "tv": 0.03, "tpv": 0.2, "curvature": 1e-4, "log": 0.2}
 _SUPPORT = np.ones(SHAPE, bool)
 _SUPPORT[:2, :3] = False
 BOUNDS = {"positive": Bounds(0.0), "box": Bounds(2.0 * _SUPPORT, 90.0 * _SUPPORT), "free": Bounds()}
@@ -83,7 +83,7 @@ class Problem:
                 terms.append(Poisson(blur, data, weight, counts, fft.workers))
         p = P if self.prior == "tpv" else 1.0
         prior = PRIORS[self.prior](delta=DELTA, p=p, periodic=periodic, level=LEVEL, workers=fft.workers)
-        return Objective(terms, prior, ALPHAS[self.prior], fft, SKY**0.5)
+        return Objective(terms, prior, ALPHAS[self.prior], fft)
 
     def solve(self, name, rules=None, dtype=np.float64, start=None, **parameters):
         start = np.full(SHAPE, LEVEL, dtype) if start is None else start
@@ -105,6 +105,8 @@ class Problem:
             "none": lambda: 0 * x,
             "identity": lambda: x**2 / 2,
             "laplacian": lambda: square / 2,
+            "curvature": lambda: sum(step.T @ (step @ x) for step in STEPS) ** 2 / 2,
+            "log": lambda: sum((step @ np.log(x + DELTA)) ** 2 for step in STEPS) / 2,
             "relative": lambda: sum((step @ x) ** 2 / (np.abs(step) @ x + DELTA) for step in STEPS),
             "smooth-tv": lambda: np.sqrt(square + DELTA**2),
             "entropy": lambda: (x + DELTA) * np.log((x + DELTA) / (LEVEL + DELTA)) - x + LEVEL,

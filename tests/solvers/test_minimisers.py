@@ -20,7 +20,9 @@ NOISES = ("gaussian", "poisson")
 def accepted(name):
     method = METHODS[name]
     for noise, prior in product(method.noise, PRIORS):
-        if PRIORS[prior].form not in method.forms or prior == "tpv":
+        if PRIORS[prior].form not in method.forms or prior == "tpv" or PRIORS[prior].has_points:
+            continue
+        if not PRIORS[prior].convex and name != "lbfgs":
             continue
         limits = ["positive", "box"] if method.bounded else ["free"]
         if method.bounded and noise == "gaussian" and not PRIORS[prior].needs_positive:
