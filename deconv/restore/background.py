@@ -64,7 +64,7 @@ def estimate_sky(overview: Overview, law: NoiseLaw) -> tuple[Sky, str]:
         ):
             return Sky(offset, variation, overview.cell), "pixels, varying over the frame"
     if share < 0.1:
-        level = float(np.median(flat))
+        level = float(np.quantile(flat, 0.25))
     elif (flat > level - _CLEAR * error).all():
         return Sky(max(level, law.empty_level)), "pixels"
     depth = max(level - float((flat + 3 * error).min()), float(np.median(error)))

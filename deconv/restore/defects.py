@@ -12,8 +12,9 @@ from deconv.restore.patch import Patch
 from deconv.restore.types import Choice
 
 _SIGMAS = 5.0
-_SAFETY = 0.5
-"""A source may be this much thinner at its shoulders than the PSF allows, in case the PSF is wrong."""
+_SAFETY = 0.55
+"""The allowed ratio of shoulder to peak is raised to a power and cut by this, so that stars are safe even
+from a PSF that is given twice too wide."""
 _REACH = 3
 _OFFSETS = [(k * dy, k * dx) for k in (1, 2) for dy, dx in ((0, 1), (1, 0), (1, 1), (1, -1))]
 _RING = [o for o in itertools.product((-_REACH, 0, _REACH), repeat=2) if any(o)]
@@ -50,16 +51,16 @@ def find_outliers(patch: Patch, law: NoiseLaw, psf: Array) -> Mask:
     def at(dy: int, dx: int) -> Array:
         return np.asarray(padded[(*where[:-2], where[-2] + _REACH + dy, where[-1] + _REACH + dx)], np.float64)
 
-    centre, ring = at(0, 0), np.array([at(*offset) for offset in _RING])
+    centre, base = at(0, 0), np.fmin.reduce([at(*offset) for offset in _RING])
     variance_map = None if patch.variance is None else patch.variance[where]
     guilty = np.zeros(centre.shape, bool)
     for offset in _OFFSETS:
-        least = _SAFETY * min(_least_shoulder(psf, offset), 0.8)
+        least = _SAFETY * min(_least_shoulder(psf, offset), 0.9) ** (1 + max(map(abs, offset)))
         ahead, behind = at(*offset), at(-offset[0], -offset[1])
         shoulder = (ahead + behind) / 2
         variance = law.variance(np.fmax(centre, shoulder), variance_map)
         margin = _SIGMAS * np.sqrt(variance * (least**2 + 0.5))
-        for sign, base in ((1, np.fmin.reduce(ring)), (-1, np.fmax.reduce(ring))):
+        for sign in (1, -1):
             height = sign * (centre - base)
             guilty |= least * height - np.maximum(sign * (shoulder - base), 0) > margin
     found[where] = guilty

@@ -49,7 +49,7 @@ def emphasis(frames: Sequence[Frame], hidden: Sequence[Mask], level: Array) -> A
     """
     pairs = zip(frames, hidden, strict=True)
     growth = [np.broadcast_to(f.variance_at(level) / f.variance_at(0 * level), m.shape)[m] for f, m in pairs]
-    weight = np.sqrt(np.concatenate(growth))
+    weight: Array = np.sqrt(np.concatenate(growth))
     return weight / weight.mean() if weight.size else weight
 
 

@@ -19,6 +19,8 @@ from deconv.settings.schema import Settings
 from deconv.solvers.driver import Record
 
 _CLASSIC = {"discrepancy": scores.discrepancy, "gcv": scores.gcv, "upre": scores.upre}
+_NEGLIGIBLE = 0.005
+"""A misfit that chance may give."""
 _SIGNIFICANTLY = 1.0
 """Standard errors by which a prior must beat a plainer one to be chosen."""
 
@@ -59,9 +61,18 @@ class Search:
             first = self._matched(recipe, leader) if leader else recipe
             walks[recipe.prior] = walk(self._validate, first, leader)
             self.trials += walks[recipe.prior].trials
-        top = min((result.best for result in walks.values()), key=lambda trial: trial.score)
-        ranked = (walks[recipe.prior] for recipe in candidates)
-        return next(result for result in ranked if not top.beats(result.best, _SIGNIFICANTLY)).recipe
+        top = min(walks.values(), key=lambda result: result.best.score)
+        toll = self._misfit(top.x)
+        if toll > _NEGLIGIBLE:
+            # Hidden pixels reward an object that soaks up the errors of the PSF, which it does as rings and
+            # speckle. So gains that are small beside the misfit do not count, for a prior or for an alpha.
+            near_top = (result for result in walks.values() if result.best.score <= top.best.score + toll)
+            cautious = walk(self._validate, next(near_top).best.recipe, toll=toll)
+            self.trials += cautious.trials
+            return cautious.recipe
+        # With correlated noise a tie goes to `log`, which keeps the sky smoothest.
+        ranked = walks.values() if self.block > 1 else [walks[recipe.prior] for recipe in candidates]
+        return next(result for result in ranked if not top.best.beats(result.best, _SIGNIFICANTLY)).recipe
 
     def by_rule(self, rule: str, recipe: Recipe) -> Recipe:
         """The recipe at the alpha that one of the classic rules chooses."""
@@ -108,7 +119,7 @@ class Search:
         return best.iterations
 
     def _matched(self, recipe: Recipe, leader: Walk) -> Recipe:
-        """A first alpha: half a step above the one that charges the leader's solution as its own prior does."""
+        """A first alpha: half a step above that which charges the leader's solution as the leader does."""
         scene = np.maximum(self._training.scene(leader.x), 0)
         priors = (self._training.objective(r).prior for r in (leader.recipe, recipe))
         theirs, ours = (prior.value(scene) - prior.value(np.zeros_like(scene)) for prior in priors)
@@ -122,12 +133,20 @@ class Search:
     def _weights(self) -> Array:
         return hidden.emphasis(self.frames, self._hidden, self._training.scene(self._training.smoothed()))
 
+    def _misfit(self, x: Array) -> float:
+        """What noise cannot explain on the pixels that were fitted: the wild losses, and a high mean."""
+        fitted = self._training
+        losses = hidden.losses(fitted.frames, [frame.good for frame in fitted.frames], fitted.predict(x))
+        if not losses.size:
+            return 0.0
+        return float(np.maximum(losses - 12, 0).mean() / 2 + 2 * max(losses.mean() - 1.5, 0))
+
     def _losses(self, x: Array) -> Array:
         return hidden.losses(self.frames, self._hidden, self._training.predict(x)) * self._weights
 
     def _validate(self, recipe: Recipe, near: Array | None) -> tuple[Trial, Array]:
         x, iterations = self._fit(self._training, recipe, near)
-        return Trial(recipe, self._losses(x), iterations), x
+        return Trial(recipe, self._losses(x), iterations, self.block**2), x
 
     def _fit(self, problem: Problem, recipe: Recipe, start: Array | None) -> tuple[Array, int]:
         rules = recipe.rules

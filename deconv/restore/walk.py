@@ -27,6 +27,8 @@ class Trial:
     recipe: Recipe
     losses: Array
     iterations: int
+    shared: int = 1
+    """How many of the losses share one sample of the noise."""
 
     @property
     def score(self) -> float:
@@ -35,7 +37,7 @@ class Trial:
     def doubt(self, other: "Trial") -> float:
         """The standard error of the difference of two scores on the same pixels."""
         count = self.losses.size
-        return float(np.std(self.losses - other.losses)) / math.sqrt(count) if count else 0.0
+        return float(np.std(self.losses - other.losses)) * math.sqrt(self.shared / count) if count else 0.0
 
     def beats(self, other: "Trial", errors: float) -> bool:
         """Whether this is better by so many standard errors."""
@@ -56,10 +58,11 @@ class Walk:
     recipe: Recipe
 
 
-def walk(fit: Fit, first: Recipe, rival: Walk | None = None) -> Walk:
+def walk(fit: Fit, first: Recipe, rival: Walk | None = None, toll: float = 0.0) -> Walk:
     """Step alpha downhill from a first guess until the score turns, then fit a parabola.
 
     Given a rival, start from its solution, and give up when two more steps would not reach its score.
+    `toll` is a further gain that each step to less smoothing must make.
     """
     done: dict[int, Trial] = {}
 
@@ -69,7 +72,7 @@ def walk(fit: Fit, first: Recipe, rival: Walk | None = None) -> Walk:
 
     def rise(k: int) -> float:
         """The cost of going from k to k + 1."""
-        return done[k + 1].score - done[k].score - _CAUTION * done[k].doubt(done[k + 1])
+        return done[k + 1].score - done[k].score - _CAUTION * done[k].doubt(done[k + 1]) - toll
 
     best, x = 0, attempt(0, rival.x if rival else None)
     hopeless = rival and rival.best.beats(done[0], _HOPELESS) and done[0].score > 1.01 * rival.best.score
