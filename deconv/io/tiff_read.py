@@ -159,6 +159,7 @@ def _describe(tiff: Any, series: Any, index: int, dialect: str) -> Series:
         }
     x, y = page.resolution
     stated = "XResolution" in page.tags and 0 < x < math.inf and 0 < y < math.inf
+    stated = stated and page.resolutionunit in list(tifffile.RESUNIT)
     description = page.description if series.kind in ("generic", "uniform") else ""
     return Series(axes, rgb, (x, y, int(page.resolutionunit)) if stated else None, metadata, description)
 

@@ -4,6 +4,7 @@ A frame that fits a worker is one task. A larger one is planned and written here
 """
 
 import itertools
+import logging
 import time
 import uuid
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
@@ -90,6 +91,9 @@ def _connect(address: str) -> Any:
         from distributed.comm import get_address_host_port
     except ImportError:
         raise SettingsError("--scheduler needs Dask; install deconv with the extra `cluster`") from None
+    # Dask logs tracebacks for a lost connection, of which each frame's outcome already tells.
+    for name in ("distributed", "distributed.client"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     place = {"scheduler_file": address} if Path(address).is_file() else {"address": address}
     try:
         if "address" in place:

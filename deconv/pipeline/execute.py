@@ -5,7 +5,7 @@ import math
 import shutil
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -82,16 +82,11 @@ def _is_arriving(job: Job, error: Exception) -> bool:
 
 def _claim_and_make(job: Job, resources: Resources, tell: Tell, run_tiles: TileRunner | None) -> Outcome:
     began = time.perf_counter()
-    seen = {path: stamps.glance(path) for path in job.inputs if path.is_file()}
     with ExitStack() as stack:
-        if len(seen) == len(job.inputs):  # A missing input should not leave a new directory behind.
-            try:
-                stack.enter_context(claim(job.output))
-            except BusyError:
-                if not job.alone:
-                    raise
-                tell("waiting for another run that has it")
-                stack.enter_context(claim(job.output, wait=True))
+        # A missing input is reported when it is opened, and should not leave a new directory behind.
+        if all(path.is_file() for path in job.inputs):
+            _claim(job, stack, tell)
+        seen = {path: stamps.glance(path) for path in job.inputs if path.is_file()}
         inputs = stack.enter_context(open_inputs(job, job.output.parent))
         origin = origin_of(job, inputs.keywords)
         if done := finished(job, origin):
@@ -104,33 +99,31 @@ def _claim_and_make(job: Job, resources: Resources, tell: Tell, run_tiles: TileR
             return Outcome(job, Status.TOO_LARGE, memory=need)
 
         canvas = Canvas(inputs.frames[0], job.settings[0].precision, stack, job.output.parent)
-        notes, report = inputs.warnings, _Report() if job.report else None
-        draw = report.draw if report else None
-        solved = list(
-            _solve_all(
-                _with_light(parts, canvas, notes),
-                lambda part, tell: solve_part(part, canvas, resources, tell, draw, run_tiles),
-                tell,
-            )
-        )
-        results = [one.entry for one in solved]
-        if job.strict and (complaint := unconverged(job, {"results": results})):
+        solve = partial(solve_part, canvas=canvas, resources=resources, run_tiles=run_tiles)
+        records = _solve_all(inputs, parts, canvas, solve, tell)
+        if job.strict and (complaint := unconverged(job, {"results": records.results})):
             raise InputError(complaint)
 
         tell("writing")
         with Staging() as staging:
             written = staging.add(job.output)
-            write_frame(written, job.output, inputs.frames[0], canvas.images, list(_history(job, results)))
-            records = Records(
-                results,
-                [history for one in solved for history in one.histories],
-                notes + [text for one in solved for text in one.warnings],
-                report.finish(job.inputs[0].name, notes) if report else None,
-                {"keywords": inputs.keywords, "seconds": round(time.perf_counter() - began, 4)},
+            write_frame(
+                written, job.output, inputs.frames[0], canvas.images, list(_history(job, records.results))
             )
             finished(job, origin)  # Raises if a file has taken the output's place during the solve.
-            summary = stage_records(staging, job.output, written, origin, seen, records)
+            more = {"keywords": inputs.keywords, "seconds": round(time.perf_counter() - began, 4)}
+            summary = stage_records(staging, job.output, written, origin, seen, replace(records, more=more))
         return Outcome(job, Status.OK, summary=summary)
+
+
+def _claim(job: Job, stack: ExitStack, tell: Tell) -> None:
+    try:
+        stack.enter_context(claim(job.output))
+    except BusyError:
+        if not job.alone:
+            raise
+        tell("waiting for another run that has it")
+        stack.enter_context(claim(job.output, wait=True))
 
 
 def _check_room(inputs: Inputs) -> None:
@@ -160,15 +153,26 @@ def _with_light(parts: list[Part], canvas: Canvas, warnings: list[str]) -> list[
     return kept
 
 
-def _solve_all(parts: list[Part], solve: Callable[[Part, Tell], Solved], tell: Tell) -> Iterator[Solved]:
-    """Each part solved. If there are several, every message says which it is about."""
+def _solve_all(
+    inputs: Inputs, parts: list[Part], canvas: Canvas, solve: Callable[..., Solved], tell: Tell
+) -> Records:
+    """Restore every part onto the canvas. If there are several, each message says which it is about."""
+    notes, report = inputs.warnings, _Report() if inputs.job.report else None
+    parts = _with_light(parts, canvas, notes)
+    results, histories, warnings = [], [], list(notes)
     for number, part in enumerate(parts, 1):
         label = f"{part.name}: " if len(parts) > 1 else ""
+        tell_part = partial(_prefixed, tell, label and f"part {number} of {len(parts)}, ")
         try:
-            solved = solve(part, partial(_prefixed, tell, label and f"part {number} of {len(parts)}, "))
+            solved = solve(part, tell=tell_part, draw=report.draw if report else None)
         except InputError as error:
             raise type(error)(f"{label}{error}") from None
-        yield replace(solved, warnings=[label + text for text in solved.warnings])
+        results.append(solved.entry)
+        histories += solved.histories
+        warnings += [label + text for text in solved.warnings]
+    return Records(
+        results, histories, warnings, report.finish(inputs.job.inputs[0].name, notes) if report else None
+    )
 
 
 class _Report:
@@ -198,10 +202,10 @@ def _is_blank(part: Part) -> bool:
     )
 
 
-def _history(job: Job, results: list[dict[str, Any]]) -> Iterator[str]:
+def _history(job: Job, results: Sequence[Mapping[str, Any]]) -> Iterator[str]:
     """Provenance for the header. It has no times, so that the same input gives the same bytes."""
     yield f"deconv {__version__}: deconvolved {', '.join(path.name for path in job.inputs)}"
     for result in results[:_RECORDED_PARTS]:
         prefix = f"deconv {result['part']}:" if len(results) > 1 else "deconv:"
         yield from (f"{prefix} {name} {words}" for name, words in choice_lines(result["choices"]))
-        yield f"{prefix} {ending(result | {'error': None})}"
+        yield f"{prefix} {ending({**result, 'error': None})}"

@@ -3,6 +3,7 @@
 The standard library's pools fail every pending job when a worker dies, and cannot stop a running one.
 """
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -30,6 +31,7 @@ def run_in_workers(
     """The outcome of each job, as it ends. However the iteration ends, no worker outlives it."""
     queue = deque(jobs)
     crew: list[_Worker] = []
+    gc.freeze()  # A collection in a worker would touch, and so copy, the pages that it shares with us.
     try:
         while queue or crew:
             while queue and len(crew) < workers:

@@ -47,12 +47,19 @@ def read_summary(path: Path) -> Summary | None:
     try:
         with path.open("rb") as file:
             start = file.read(64)
-            summary = json.loads(start + file.read()) if b'"format"' in start else None
+            summary: Any = json.loads(start + file.read()) if b'"format"' in start else None
     except (OSError, ValueError, RecursionError):
         return None
-    shapes = {"inputs": list, "results": list, "warnings": list, "recipe": dict, "output": dict}
-    if isinstance(summary, dict) and all(isinstance(summary.get(key), kind) for key, kind in shapes.items()):
-        return summary if summary.get("format") == FORMAT else None
+    match summary:
+        case {
+            "format": version,
+            "inputs": [*inputs],
+            "output": {"mtime_ns": int()},
+            "recipe": dict(),
+            "warnings": list(),
+            "results": [*results],
+        } if version == FORMAT and all(isinstance(entry, dict) for entry in (*inputs, *results)):
+            return dict(summary)
     return None
 
 

@@ -19,6 +19,7 @@ MAX_VALUES = 20_000
 """Counted with every alias written out."""
 MAX_DEPTH = 16
 
+_LONGEST_NUMBER = 100
 _CORE = "tag:yaml.org,2002:"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -56,12 +57,11 @@ def parse(text: str, name: str) -> Any:
     reader = _Reader(name, text.split("\n"))
     reader.refuse_deep_brackets(text)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             node = reader.yaml.compose(text)
     except MarkedYAMLError as error:
         raise reader.syntax_error(error) from None
-    except (YAMLError, AssertionError, ValueError):
+    except (YAMLError, AssertionError, ValueError, OverflowError):
         raise SettingsError(f"{name}: this is not YAML text; save it as plain text in UTF-8") from None
     except RecursionError:
         raise SettingsError(f"{name}: nested deeper than the limit of {MAX_DEPTH} levels") from None
@@ -142,8 +142,11 @@ class _Reader:
             return node.value
         if tag not in ("int", "float", "bool", "null"):
             raise self.error(line, key, f"the tag {tag} has no meaning here; remove it")
+        if len(node.value) > _LONGEST_NUMBER:
+            raise self.error(line, key, f"a number of more than {_LONGEST_NUMBER} characters; shorten it")
         try:
-            return self.yaml.constructor.construct_object(node)
+            with warnings.catch_warnings(action="ignore"):
+                return self.yaml.constructor.construct_object(node)
         except (ValueError, KeyError, IndexError):
             raise self.error(line, key, f"cannot read {node.value[:40]!r} as {tag}") from None
 

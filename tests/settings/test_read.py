@@ -68,6 +68,8 @@ def test_these_files_mean_the_defaults(contents):
         ("constraints:\n  lower: 5\n  upper: 1", ["line 3", "must be below"]),
         ("psf:\n  source: {stem}_psf.fits", ["line 2", "quotes"]),
         ("psf:\n  source: é.fits".encode("latin-1"), ["line 2", "UTF-8"]),
+        ("background: 0x" + "9" * 5000, ["line 1", "background", "shorten"]),
+        ('background: "\\U99999999"', ["not YAML"]),
         ("stop: 5", ["line 1", "section", "max_iterations"]),
         ("- a\n- b", ["key: value"]),
         ("boundary: !!python/object/apply:os.getcwd []", ["line 1", "boundary"]),
