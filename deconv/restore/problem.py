@@ -68,7 +68,9 @@ class Problem:
         """J for a recipe."""
         prior = PRIORS[recipe.prior](recipe.delta, recipe.p, self.periodic, recipe.level, self.fft.workers)
         if prior.has_points:
-            return TwoPartObjective(self.terms, prior, recipe.alpha, self.fft, self._threshold)
+            return TwoPartObjective(
+                self.terms, prior, recipe.alpha, self.fft, self._precision, self.settings.prior.threshold
+            )
         return Objective(self.terms, prior, recipe.alpha, self.fft)
 
     def bounds(self, recipe: Recipe) -> Bounds:
@@ -141,14 +143,14 @@ class Problem:
         return np.pad(total[self.grid.frame], self.grid.margins, mode="edge")
 
     @cached_property
-    def _threshold(self) -> Array:
-        """So many standard deviations of the slope of the misfit, whose variance is sum psf^2 / variance."""
+    def _precision(self) -> Array:
+        """1 over the standard error of the flux of a point: the root of sum psf^2 / variance."""
         level = self.smoothed()[self.grid.frame]
         information = np.zeros_like(level)
         for frame in self.frames:
             energy = float(np.sum(np.square(frame.psf.mean))) * frame.redundancy
             information += energy / frame.variance_at(level)
-        return np.pad(self.settings.prior.threshold * np.sqrt(information), self.grid.margins, mode="edge")
+        return np.pad(np.sqrt(information), self.grid.margins, mode="edge")
 
     def _blur(self, frame: Frame) -> Operator:
         psf = (frame.psf.values * _gain(frame)).astype(self.dtype)

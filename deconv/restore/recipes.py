@@ -11,13 +11,13 @@ from deconv.restore.problem import Recipe
 from deconv.settings.schema import Settings
 from deconv.solvers.table import METHODS, choose_solver
 
-_AUTO = ("relative", "curvature", "log", "smooth-tv")
+_AUTO = ("relative", "curvature", "log", "smooth-tv", "two-part")
 """The priors that `auto` tries, the plainest first."""
 _FALLBACK = ("relative", "laplacian", "tv")
 """For a solver or bounds that rule those out, the first of these that works."""
 _DELTA = {"entropy": 0.1}
 """The automatic delta over the noise of the sky, where it is not 1."""
-_GUESS = {"two-part": 30.0, "smooth-tv": 0.5}
+_GUESS = {"two-part": 10.0, "smooth-tv": 0.5}
 """Where the best alpha usually lies, against the general first guess."""
 
 

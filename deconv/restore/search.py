@@ -10,6 +10,7 @@ import numpy as np
 
 from deconv.arrays import Array, Mask
 from deconv.model.fft import FFT
+from deconv.model.priors import PRIORS
 from deconv.restore import hidden, scores
 from deconv.restore.frame import Frame
 from deconv.restore.problem import Problem, Recipe
@@ -58,7 +59,9 @@ class Search:
         # `log` goes first because its alpha has no unit and depends least on the scene.
         for recipe in sorted(candidates, key=lambda recipe: recipe.prior != "log"):
             leader = min(walks.values(), key=lambda result: result.best.score, default=None)
-            first = self._matched(recipe, leader) if leader else recipe
+            first = (
+                self._matched(recipe, leader) if leader and not PRIORS[recipe.prior].has_points else recipe
+            )
             walks[recipe.prior] = walk(self._validate, first, leader)
             self.trials += walks[recipe.prior].trials
         top = min(walks.values(), key=lambda result: result.best.score)

@@ -53,3 +53,4 @@ class TwoPart(Relative):
     """`Relative` on the smooth layer; see `model.two_part`."""
 
     has_points = True
+    convex = False
