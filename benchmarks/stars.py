@@ -80,18 +80,14 @@ def flux_errors(field: StarField, image: Array, psf: Array, radius: float = 7.0)
 def main() -> None:
     from deconv import deconvolve
 
-    print(
-        "| PSF | PSF error | stars measured | median flux error | largest flux error |\n|---|---|---|---|---|"
-    )
+    print("| PSF | PSF error | Fluxes within 2% | Median flux error | Largest |\n|---|---|---|---|---|")
     for name, psf in PSFS.items():
         field = star_field(psf)
         found = stars_kernel(field.data).values
         errors = flux_errors(field, deconvolve(field.data, found).image, psf)
-        worst = errors[np.argmax(np.abs(errors))]
-        print(
-            f"| {name} | {psf_error(found, psf):.1%} | {errors.size} | {np.median(errors):+.1%} | {worst:+.1%} |",
-            flush=True,
-        )
+        within = f"{np.count_nonzero(np.abs(errors) <= 0.02)} of {errors.size}"
+        figures = f"{np.median(errors):+.1%} | {errors[np.argmax(np.abs(errors))]:+.1%}"
+        print(f"| {name} | {psf_error(found, psf):.1%} | {within} | {figures} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -91,7 +91,7 @@ def comparison(histories: Histories) -> bytes:
 
 def alpha_curve(trials: Sequence[Mapping[str, Any]], chosen: float | None) -> bytes:
     """The score of each alpha that a rule tried, for each prior."""
-    figure, (panel,) = panels(1, 1, size=(5.0, 3.0))
+    figure, (panel,) = panels(1, 1, size=(6.5, 3.0))
     for prior in dict.fromkeys(trial["prior"] for trial in trials):
         points = sorted(
             (t["alpha"], t["score"]) for t in trials if t["prior"] == prior and t["score"] is not None
@@ -100,7 +100,7 @@ def alpha_curve(trials: Sequence[Mapping[str, Any]], chosen: float | None) -> by
     if chosen:
         panel.axvline(chosen, color="0.3", linestyle="--", label="used")
     panel.set(xscale="log", xlabel="alpha", ylabel="score (lower is better)")
-    panel.legend(frameon=False)
+    figure.legend(loc="outside right upper", frameon=False)
     return png(figure)
 
 

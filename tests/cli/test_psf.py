@@ -10,6 +10,7 @@ from scipy.signal import convolve
 
 from benchmarks.stars import PSFS, psf_error, star_field
 from deconv.optics.models import fwhm_of, gaussian
+from deconv.pipeline.blur import depends_on_pixels
 from tests.cli.tools import deconv, field, save, verify
 
 
@@ -74,6 +75,8 @@ def test_the_psf_of_a_blind_output_that_matches_the_frame_is_taken():
     )
     frame = save("a.fits", convolve(scene - 100, psfs[5], "same"))
     assert psf_error(written(frame, "--psf", "b.fits"), psfs[5]) < 1e-6
+    assert depends_on_pixels("b.fits")
+    assert not depends_on_pixels("out.fits")
     assert psf_error(written("--psf", "b.fits"), psfs[::2].mean(axis=0)) < 1e-6
 
 
