@@ -65,6 +65,21 @@ def is_stars(source: str | None) -> bool:
     return source is not None and source.strip().lower() == "stars"
 
 
+def depends_on_pixels(source: str | None) -> bool:
+    """Whether each plane of a stack needs its own PSF: one from its stars, or its own of `deconv blind`."""
+    if source is None or is_model(source):
+        return False
+    return is_stars(source) or _describe(source)[1]
+
+
+def _describe(source: str) -> tuple[str, bool]:
+    """The axes of a PSF file, and whether it is the output of `deconv blind`."""
+    path, extension = split_extension(source)
+    with io.open_frame(path) as file:
+        image = select(file, extension, "PSF")[0]
+        return image.axes, image.name == "PSF" and len(image.shape) == 4 and bool(file.named("PUPIL"))
+
+
 def _from_optics(optics: Optics, shape: Shape, pixel_scale: float | None) -> Kernel:
     from deconv.optics.diffraction import optical_kernel
 
@@ -81,17 +96,14 @@ def _from_optics(optics: Optics, shape: Shape, pixel_scale: float | None) -> Ker
 
 def _from_file(source: str, psf: Psf, data: Sliceable, frame: Facts) -> Kernel:
     values, facts = io.read_image(source, prefer="PSF")
-    path, extension = split_extension(source)
-    with io.open_frame(path) as file:
-        image = select(file, extension, "PSF")[0]
-        from_blind = image.name == "PSF" and values.ndim == 4 and bool(file.named("PUPIL"))
+    path, (axes, from_blind) = split_extension(source)[0], _describe(source)
     notes = [f"from {path.name}"]
     try:
         if from_blind:
             values, note = _recovered(values, io.read_image(path)[0], data)
             notes.append(note)
         elif not psf.grid:
-            values = _without_colour(values, image.axes)
+            values = _without_colour(values, axes)
         ready = from_blind or facts.keywords.get(READY) is True
         oversample = _oversample(facts, frame) if psf.oversample == "auto" else psf.oversample
         centre = "middle" if ready and psf.centre == "auto" else psf.centre
