@@ -8,6 +8,7 @@ from deconv.arrays import Region
 from deconv.blocks import Workers, one_blas_thread
 from deconv.errors import InputError
 from deconv.model.fft import FFT
+from deconv.restore.contest import cross_validate
 from deconv.restore.frame import Frame, prepare_frame, side_by_side
 from deconv.restore.overview import take_overview
 from deconv.restore.problem import Recipe
@@ -87,8 +88,12 @@ def make_plan(
     recipe, rules, choices = _choose(search, settings, surveys[0].mean / unit)
     shift = None
     if tiled and settings.background == "auto":
-        shift = pedestal(sample, search.complete.predict(search.complete.minimise(recipe, rules).x))
-    trials = [_row(trial, unit) for trial in search.trials]
+        problem = search.problem(recipe)
+        shift = pedestal(sample, problem.predict(problem.minimise(recipe, rules).x))
+    trials = [
+        _row(trial, unit)
+        for trial in sorted(search.trials, key=lambda t: (t.recipe.prior, t.recipe.grain, t.recipe.alpha))
+    ]
     return Plan(surveys, unit, recipe, rules, choices | surveys[0].choices, trials, fft.count, shift)
 
 
@@ -100,7 +105,7 @@ def _choose(search: Search, settings: Settings, level: float) -> tuple[Recipe, R
         source = "no prior"
     elif isinstance(given.alpha, str):
         source = "cv" if given.alpha == "auto" else given.alpha
-        recipe = search.by_cv(candidates) if source == "cv" else search.by_rule(source, recipe)
+        recipe = cross_validate(search, candidates) if source == "cv" else search.by_rule(source, recipe)
         recipe = recipe.weighted(recipe.alpha * given.smoothness)
     choices = {
         "solver": Choice(recipe.solver, "default" if settings.solver.name == "auto" else "settings"),
@@ -111,6 +116,8 @@ def _choose(search: Search, settings: Settings, level: float) -> tuple[Recipe, R
     }
     if recipe.has_delta:
         choices["delta"] = Choice(recipe.delta * unit, "noise" if given.delta == "auto" else "settings")
+    if recipe.grain:
+        choices["grain"] = Choice(recipe.grain, "cv" if given.grain == "auto" else "settings")
     method = METHODS[recipe.solver]
     rules = recipe.rules.overridden(settings.stop)
     if method.stops_early and not recipe.alpha and rules.iterations is None and rules.discrepancy is None:
@@ -122,4 +129,10 @@ def _choose(search: Search, settings: Settings, level: float) -> tuple[Recipe, R
 def _row(trial: Trial, unit: float) -> dict[str, Any]:
     recipe = trial.recipe
     alpha = recipe.alpha / unit**recipe.degree
-    return {"prior": recipe.prior, "alpha": alpha, "score": trial.score, "iterations": trial.iterations}
+    return {
+        "prior": recipe.prior,
+        "alpha": alpha,
+        "grain": recipe.grain,
+        "score": trial.score,
+        "iterations": trial.iterations,
+    }

@@ -9,6 +9,7 @@ import numpy as np
 from deconv.arrays import Array
 from deconv.model.blur import Blur, Grid, Operator
 from deconv.model.fft import FFT
+from deconv.model.grain import soften, widen
 from deconv.model.likelihood import Gaussian, Likelihood, Poisson
 from deconv.model.objective import Objective
 from deconv.model.priors import PRIORS
@@ -31,6 +32,7 @@ class Recipe:
     delta: float = 1.0
     p: float = 1.0
     level: float = 1.0
+    grain: float = 0.0
 
     @property
     def degree(self) -> float:
@@ -55,9 +57,11 @@ class Recipe:
 class Problem:
     """Aligned frames of one object, on the grid of that object."""
 
-    def __init__(self, frames: Sequence[Frame], settings: Settings, unit: float, fft: FFT) -> None:
+    def __init__(
+        self, frames: Sequence[Frame], settings: Settings, unit: float, fft: FFT, grain: float = 0.0
+    ) -> None:
         self.frames, self.settings, self.fft = frames, settings, fft
-        self.unit = unit
+        self.unit, self.grain = unit, grain
         self.periodic = settings.boundary == "periodic"
         reach = tuple(int(n) for n in np.max([frame.psf.shape for frame in frames], axis=0))
         self.grid = Grid.around(frames[0].signal.shape, reach, self.periodic)
@@ -115,7 +119,13 @@ class Problem:
         before = self.fft.count
         iterates = self.iterates(recipe, near)
         return drive(
-            iterates, self.bounds(recipe), rules, lambda: self.fft.count - before, error, observe, self.scene
+            iterates,
+            self.bounds(recipe),
+            rules,
+            lambda: self.fft.count - before,
+            error,
+            observe,
+            self._visible,
         )
 
     def object(self, x: Array) -> Array:
@@ -123,7 +133,10 @@ class Problem:
         return x if x.shape == self.grid.shape else x[0] + x[1]
 
     def scene(self, x: Array) -> Array:
-        """The object within the frame."""
+        """The object within the frame, with its grain."""
+        return soften(self.object(x), self.grain, len(self.grid.shape), self.periodic)[self.grid.frame]
+
+    def _visible(self, x: Array) -> Array:
         return self.object(x)[self.grid.frame]
 
     def predict(self, x: Array) -> list[Array]:
@@ -153,7 +166,7 @@ class Problem:
         return np.pad(np.sqrt(information), self.grid.margins, mode="edge")
 
     def _blur(self, frame: Frame) -> Operator:
-        psf = (frame.psf.values * _gain(frame)).astype(self.dtype)
+        psf = (widen(frame.psf.values, self.grain, frame.signal.ndim) * _gain(frame)).astype(self.dtype)
         if frame.psf.grid is None:
             return Blur(psf, self.grid.shape, self.fft)
         corner = tuple(c - s.start for c, s in zip(frame.corner, self.grid.frame, strict=True))

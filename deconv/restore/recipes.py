@@ -49,6 +49,8 @@ def check_settings(settings: Settings) -> None:
             f"solver.name: {settings.solver.name} needs constraints.lower of 0 or more; try lbfgs"
         )
     limits = settings.constraints
+    if limits.support and settings.prior.grain not in ("auto", 0):
+        raise SettingsError("prior.grain would spread the object past constraints.support; give only one")
     if method and not method.bounded and (limits.lower or limits.upper is not None or limits.support):
         raise SettingsError(
             f"solver.name: {settings.solver.name} cannot keep to constraints; try gpcg or lbfgs"
@@ -83,6 +85,7 @@ def first_recipe(name: str, settings: Settings, frames: Sequence[Frame], unit: f
         delta=_DELTA.get(name, 1.0) if prior.delta == "auto" else prior.delta / unit,
         p=prior.p if name == "tpv" else 1.0,
         level=level,
+        grain=0.0 if prior.grain == "auto" else prior.grain,
     )
     if name == "none":
         return recipe

@@ -50,7 +50,7 @@ def solve(
     _check_truth(truth, first)
     region = region or whole(first.data.shape)
     frames, fft = plan.frames(observations, settings, region), FFT(Workers(threads), settings.fft)
-    problem = Problem(frames, settings, plan.unit, fft)
+    problem = Problem(frames, settings, plan.unit, fft, plan.recipe.grain)
     solution = problem.minimise(
         plan.recipe,
         plan.rules,

@@ -1,7 +1,7 @@
 """The search along alpha for one prior."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,9 +50,8 @@ Fit = Callable[[Recipe, Array | None], tuple[Trial, Array]]
 
 @dataclass(frozen=True)
 class Walk:
-    """The trials in order of alpha, the best of them with its solution, and the recipe chosen near it."""
+    """The best trial with its solution, and the recipe chosen near it."""
 
-    trials: list[Trial]
     best: Trial
     x: Array
     recipe: Recipe
@@ -88,7 +87,13 @@ def walk(fit: Fit, first: Recipe, rival: Walk | None = None, toll: float = 0.0) 
         if best:
             break
     shift = 0.0
-    if best - 1 in done and best + 1 in done and (bend := rise(best) - rise(best - 1)) > 0:
-        shift = float(np.clip(-(rise(best) + rise(best - 1)) / (2 * bend), -0.5, 0.5))
+    if best - 1 in done and best + 1 in done:
+        shift = vertex([-1, 0, 1], [-rise(best - 1), 0, rise(best)])
     chosen = first.weighted(first.alpha * STEP ** (best + shift))
-    return Walk([done[k] for k in sorted(done)], done[best], x, chosen)
+    return Walk(done[best], x, chosen)
+
+
+def vertex(x: Sequence[float], y: Sequence[float]) -> float:
+    """The lowest point of the parabola through three points, at most halfway from the middle to either."""
+    bend, slope, _ = np.polyfit(x, y, 2)
+    return float(np.clip(-slope / (2 * bend), (x[0] + x[1]) / 2, (x[1] + x[2]) / 2)) if bend > 0 else x[1]

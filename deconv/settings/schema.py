@@ -89,6 +89,9 @@ class Prior(Section):
     """The level, in image units, below which the prior turns quadratic; auto: from the noise."""
     p: Annotated[float, Field(gt=0, lt=1)] = 0.5
     """tpv: the exponent."""
+    grain: Auto | Annotated[float, Field(ge=0, le=20)] = "auto"
+    """FWHM of the finest detail in the object, in pixels; auto: by hidden pixels when they choose the
+    prior too, else 0."""
     threshold: Positive = 3.0
     """two-part: how many sigma a source needs to enter the layer of points."""
 
