@@ -12,7 +12,9 @@ def best_shift(image, reference):
     waves = _wavenumbers(cross.shape).reshape(2, -1)
     for _ in range(4):
         turned = cross.ravel() * np.exp(1j * shift @ waves)
-        shift = shift - np.clip(np.linalg.solve((waves * turned.real) @ waves.T, waves @ turned.imag), -0.5, 0.5)
+        shift = shift - np.clip(
+            np.linalg.solve((waves * turned.real) @ waves.T, waves @ turned.imag), -0.5, 0.5
+        )
     return shift
 
 
@@ -24,7 +26,9 @@ def shifted(image, shift):
 
 def aligned_error(image, reference):
     """|image - reference| / |reference| once the image is moved onto the reference."""
-    return np.linalg.norm(shifted(image, best_shift(image, reference)) - reference) / np.linalg.norm(reference)
+    return np.linalg.norm(shifted(image, best_shift(image, reference)) - reference) / np.linalg.norm(
+        reference
+    )
 
 
 def binary_figures(image, radius=3):

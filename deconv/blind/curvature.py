@@ -69,7 +69,7 @@ def of_data(objective: PhaseDiversity, point: Point, bounded: bool) -> Curvature
     rng, fft, imager = np.random.default_rng(0), objective.fft, objective.imager
     power, trims = 0.0, 0.0
     for _ in range(_PROBES):
-        noise = rng.standard_normal(objective.weight.shape, np.float32) * np.sqrt(objective.weight)
+        noise = objective.colour(rng.standard_normal(objective.weight.shape, imager.dtype))
         gradient = objective.split(objective.back(noise, state.light, state.otfs, state.spectra)[0])
         power = power + (np.abs(fft.forward(gradient.phases)) ** 2).mean(axis=0) / (_PROBES * imager.lit.size)
         trims = trims + (gradient.trims**2).mean(axis=0) / _PROBES
@@ -92,8 +92,9 @@ def of_data(objective: PhaseDiversity, point: Point, bounded: bool) -> Curvature
         floor = objective.object_stiffness + 1e-6 * diagonal.mean()
         return Curvature(objective, phases, trims, diagonal + floor)
     weight = objective.weight.sum(axis=(0, 3, 4)) / np.count_nonzero(objective.weight, axis=(0, 3, 4)).clip(1)
-    spectrum = scale * np.tensordot(weight.astype(imager.dtype), np.abs(state.otfs) ** 2, 2)
-    cover = np.maximum(seen(objective.weight) / spectrum[0, 0], 0.01)
+    passed = np.abs(state.otfs) ** 2 * (1 if objective.trust is None else objective.trust)
+    spectrum = scale * np.tensordot(weight.astype(imager.dtype), passed, 2)
+    cover = np.maximum(seen(objective.weight) / (scale * float(weight.sum())), 0.01)
     return Curvature(
         objective, phases, trims, cover, spectrum + objective.object_stiffness + 1e-7 * spectrum[0, 0]
     )

@@ -76,6 +76,8 @@ class Evidence:
     """(U,): what A is without these frames."""
     pull: Array
     """(P, U): what B is without these frames."""
+    marginal: bool = True
+    """Without the term log A, the object is merely minimised over, and less is assumed of it."""
 
     def best_object(self, otfs: Array) -> tuple[Array, Array]:
         """F and A."""
@@ -97,16 +99,22 @@ class Evidence:
 class Eliminated:
     """A smooth objective in the unknowns of each frame: a row of 3 K trims, then weights of the modes."""
 
-    def __init__(self, modes: Modes, band: Band, evidence: Evidence, spread: float) -> None:
+    def __init__(
+        self, modes: Modes, band: Band, evidence: Evidence, spread: float, fluxes_known: bool
+    ) -> None:
         """`spread` is the prior variance of a mode's weight."""
         self.modes, self.band, self.evidence, self.spread = modes, band, evidence, spread
         self.imager, self.workers = modes.imager, modes.imager.fft.workers
         self.channels = evidence.data.shape[2]
+        self._loose = np.ones((self.channels, 3), bool)
+        # The first channel's shift is the wavefront's tilt.
+        self._loose[0, 1:], self._loose[:, 0] = False, not fluxes_known
         self._weights = 1 / evidence.variance
         self._scaling: Array | None = None
 
     def at(self, x: Array, recycle: Point | None = None) -> Point:
-        evidence, patches, light = self.evidence, len(self.evidence.data), self.modes.light(x, self.channels)
+        evidence, light = self.evidence, self.modes.light(x, self.channels)
+        patches = len(evidence.data) if evidence.marginal else 0
         otfs = self.band.take(self.imager.fft.forward(self.imager.psfs(light)), evidence.data.shape[-1])
         spectrum, precision = evidence.best_object(otfs)
         residual = otfs * spectrum[:, None, None] - evidence.data
@@ -165,7 +173,6 @@ class Eliminated:
         imager = self.imager
         weights = imager.fft.inverse(self.band.put(slope * imager.size**2), imager.shape)
         phases, trims = imager.exponent_adjoint(imager.pull(light, weights))
-        # The first channel's shift is the wavefront's tilt.
-        trims[:, 0, 1:] = 0
+        trims *= self._loose
         modes = self.modes.lit[: x.shape[1] - 3 * self.channels]
         return np.hstack([trims.reshape(len(x), -1), phases @ modes.T]).astype(np.float64)

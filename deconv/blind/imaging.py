@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from deconv.arrays import Array
 from deconv.blind.instrument import Instrument
@@ -15,6 +16,9 @@ from deconv.model.fft import FFT, fast_length
 from deconv.optics.pupil import Grid
 from deconv.optics.units import NYQUIST
 
+_NEARLY = 1.85
+"""From here up to Nyquist so little is aliased that a filter can stand for binning from a finer grid."""
+_PIXEL = np.array([0.05, 0.9, 0.05])
 _ROOM = 1.2
 """The phase's grid over the pupil's diameter. Its prior is periodic, and must not tie opposite rims."""
 
@@ -35,7 +39,7 @@ class Imager:
         self.size, self.fft, self.dtype = size, fft, dtype
         self.shape, self.sampling = (size, size), instrument.sampling
         self.complex = np.result_type(dtype, np.complex64)
-        self.parts = math.ceil(NYQUIST / instrument.sampling)
+        self.parts = 1 if instrument.sampling >= _NEARLY else math.ceil(NYQUIST / instrument.sampling)
         """Samples of the PSF along a pixel's side."""
         diameter = size / instrument.sampling
         self.fine = size * self.parts
@@ -97,12 +101,21 @@ class Imager:
 
     def spread(self, weights: Array) -> Array:
         """The adjoint of summing over each pixel."""
-        return weights if self.parts == 1 else weights.repeat(self.parts, -1).repeat(self.parts, -2)
+        return (
+            self._over_pixel(weights)
+            if self.parts == 1
+            else weights.repeat(self.parts, -1).repeat(self.parts, -2)
+        )
 
     def unfocus(self, focal: Array) -> Array:
         """Twice the conjugate of the adjoint of focusing. `focal` is destroyed."""
         spectrum = self.fft.complex(focal, out=focal).reshape(*focal.shape[:-2], -1)
         return np.asarray(spectrum.take(self._places, axis=-1).conj() * (2 / self.fine**2))
+
+    def _over_pixel(self, values: Array) -> Array:
+        for axis in (-2, -1) if self.sampling < NYQUIST else ():
+            values = ndimage.correlate1d(values, _PIXEL, axis, mode="wrap")
+        return values
 
     def _focus(self, pupil: Array) -> Array:
         field = np.zeros((*pupil.shape[:-1], self.fine**2), self.complex)
@@ -115,6 +128,6 @@ class Imager:
         products = a.view(self.dtype) * b.view(self.dtype)
         fine = products[..., ::2] + products[..., 1::2]
         if self.parts == 1:
-            return np.asarray(fine)
+            return self._over_pixel(fine)
         step = self.parts
         return np.asarray(sum(fine[..., i::step, j::step] for i, j in np.ndindex(step, step)))

@@ -19,7 +19,7 @@ from deconv.solvers.projected_newton import projected_newton
 
 _NEWTON = {"gprncgtr": gprncgtr, "projected-newton": projected_newton}
 _NEWTON_RULES = Rules(max_iterations=300, objective=2e-5)
-_QUASI_NEWTON_RULES = Rules(max_iterations=2000, objective=1e-5, patience=10)
+_QUASI_NEWTON_RULES = Rules(max_iterations=2000, objective=3e-5, patience=10)
 _MEMORY = 10
 
 

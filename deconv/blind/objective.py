@@ -77,17 +77,20 @@ class PhaseDiversity:
         weight: Array,
         priors: Priors,
         *,
+        trust: Array | None = None,
         offsets: bool = True,
         exact: bool = True,
     ) -> None:
         """`data` and `weight` are (P, T, K, y, x), no larger than the imager's grid.
 
+        `trust` scales the weight of each frequency of each frame's residual, as (T, 1) half spectra.
         Without `offsets`, b is zero. Without `exact`, the Hessian is Gauss-Newton's.
         """
         self.turbulence, self.priors, self.exact = turbulence, priors, exact
         self.imager = imager = turbulence.imager
         self.fft, self.workers = imager.fft, imager.fft.workers
         self.data, self.weight = imager.padded(data), imager.padded(weight)
+        self.trust, self._root = trust, np.sqrt(self.weight)
         self.pixels = int(np.count_nonzero(weight))
         patches, frames, channels = data.shape[:3]
         self.shapes = [(patches, *imager.shape), (frames, *turbulence.shape), (frames, channels, 4)]
@@ -124,7 +127,7 @@ class PhaseDiversity:
 
     def at(self, x: Array, recycle: Point | None = None) -> Point:
         residual, light, otfs, spectra = self.residual(x)
-        force = self.weight * residual
+        force = self.weigh(residual)
         misfit = dot(force, residual)
         gradient, state = self.back(force, light, otfs, spectra)
         departure = x.copy()
@@ -133,6 +136,18 @@ class PhaseDiversity:
         return Point(
             x, (misfit + dot(tension, departure)) / 2, gradient + tension, misfit / self.pixels, state
         )
+
+    def weigh(self, images: Array) -> Array:
+        """The inverse covariance of the residuals, applied to images."""
+        if self.trust is None:
+            return np.asarray(self.weight * images)
+        return self.colour(self._root * images, 1)
+
+    def colour(self, white: Array, power: float = 0.5) -> Array:
+        """Turns white noise of unit variance into noise whose covariance is that inverse."""
+        if self.trust is not None:
+            white = self.fft.inverse(self.fft.forward(white) * self.trust**power, self.imager.shape)
+        return np.asarray(self._root * white)
 
     def back(self, force: Array, light: Light, otfs: Array, spectra: Array) -> tuple[Array, State]:
         """The transpose of the model's Jacobian, applied to images."""
@@ -148,8 +163,7 @@ class PhaseDiversity:
         exponent = self._exponent(step)
         light, psfs = imager.change(state.light, exponent)
         otfs, spectra = self.fft.forward(psfs), self._spectra(step)
-        force = self._images(otfs * state.spectra + state.otfs * spectra, step)
-        force *= self.weight
+        force = self.weigh(self._images(otfs * state.spectra + state.otfs * spectra, step))
         if not self.exact:
             return np.asarray(
                 self.back(force, state.light, state.otfs, state.spectra)[0] + self.prior_product(v)

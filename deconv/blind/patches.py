@@ -6,7 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from deconv.arrays import Array, Region, Shape
-from deconv.blind.stack import Stack, smooth
+from deconv.blind.filters import mended, smooth
+from deconv.blind.stack import Stack
 
 _SIDE = 128
 """Of a patch, in lambda/D."""
@@ -85,13 +86,3 @@ def _richest(stack: Stack, size: Shape, sampling: float) -> list[Region]:
         regions.append(tuple(slice(c, c + n) for c, n in zip(corner, size, strict=True)))
         worth[tuple(slice(max(c - n // 4, 0), c + n + n // 4) for c, n in zip(corner, size, strict=True))] = 0
     return regions
-
-
-def mended(image: Array, good: Array, sampling: float) -> Array:
-    """The image with its gaps filled from their surroundings, coarse to fine."""
-    if good.all():
-        return image
-    image = np.where(good, image, smooth(image, good, 2 * sampling))
-    for width in (1.0, 0.5, 0.5, 0.35, 0.35, 0.35):
-        image = np.where(good, image, ndimage.gaussian_filter(image, width * sampling))
-    return image

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.fft
 from scipy import linalg
 
 from deconv.arrays import Array
+from deconv.blind.filters import frequencies
 from deconv.blind.imaging import Imager, Light
 from deconv.optics.turbulence import von_karman
 from deconv.optics.zernike import mode_count, zernike_modes
@@ -22,7 +22,7 @@ class PhasePrior:
         self.imager = imager
         size, diameter = imager.grid.size, imager.grid.diameter
         self.shape = (size, size)
-        self.frequency = np.hypot(scipy.fft.fftfreq(size)[:, None], scipy.fft.rfftfreq(size)) * diameter
+        self.frequency = frequencies(self.shape) * diameter
         """Cycles per diameter."""
         # No wave is longer than the grid, so the piston takes the power of the longest that there is.
         longest = diameter / size

@@ -10,6 +10,7 @@ from deconv.blind.search import HIGHEST_ORDER, LADDER, TOP, Fit, Search
 
 _PATIENCE = 5
 """A frame is left as it is after this many restarts in a row that gain little."""
+_FREER = 100.0
 _GAIN = 0.1
 
 
@@ -36,19 +37,14 @@ class Iron:
         return np.asarray(fitted @ self.rotation.T)
 
 
-def misfits(search: Search, fit: Fit) -> Array:
-    """The share of each frame's signal that a fit leaves unexplained."""
-    return np.asarray(
-        np.sqrt(np.maximum(search.misfit(search.unfitted(*search.weigh(fit.x), search.noise)), 0))
-    )
-
-
 def restart_stuck(search: Search, fit: Fit, rounds: int, rng: np.random.Generator) -> tuple[Fit, int]:
     """A better fit, and the number of restarts that were tried."""
     iron = Iron(search.modes)
     idle, tried = np.zeros(search.frames, int), 0
     for attempt in range(rounds):
-        stuck = np.flatnonzero((misfits(search, fit) > _attainable(search, fit)) & (idle < _PATIENCE))
+        stuck = np.flatnonzero(
+            (search.misfits(search.transfer(fit.x)) > attainable(search, fit)) & (idle < _PATIENCE)
+        )
         if not stuck.size:
             break
         # The other frames hold the object in place meanwhile, so only some start afresh at a time.
@@ -61,7 +57,20 @@ def restart_stuck(search: Search, fit: Fit, rounds: int, rng: np.random.Generato
     return fit, tried
 
 
-def _attainable(search: Search, fit: Fit) -> float:
+def restart_warily(search: Search, spread: float, weight: float) -> Fit:
+    """Start again for frames that break the model: with `weight` times the prior on the wavefronts, and next
+    to none on the object, as in Gonsalves's metric.
+    """
+    # So free an object would take up the noise, where there is little else.
+    reach = search.reach(2.0)
+    x = search.flat(np.random.default_rng(0)).x
+    for cutoff, order in LADDER[:-3]:
+        evidence = search.weigh(search.transfer(x), min(cutoff, reach), _FREER)
+        x = search.descend(x, replace(evidence, marginal=False), order, spread / weight)
+    return Fit(x, spread)
+
+
+def attainable(search: Search, fit: Fit) -> float:
     """The misfit of a right wavefront. It grows with Noll's variance of the modes that are left out."""
     return float(0.04 + 0.5 * 0.2944 * len(search.modes.lit) ** -0.866 * fit.spread)
 
@@ -70,8 +79,8 @@ def _retry(
     search: Search, fit: Fit, frames: Mask, iron: Iron, attempt: int, rng: np.random.Generator
 ) -> tuple[Fit, Mask]:
     """Keep each new wavefront that fits better than the old, and say which gained much."""
-    evidence, otfs = search.weigh(fit.x)
-    evidence = evidence.only(frames, otfs)
+    otfs = search.transfer(fit.x)
+    evidence = search.weigh(otfs).only(frames, otfs)
     x = fit.x[frames]
     weights, orders = x[:, search.trims :], search.modes.orders
     rungs = LADDER[-3:]

@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.fft
 
 from deconv.arrays import Array, Shape
+from deconv.blind.curvature import of_data
+from deconv.blind.filters import frequencies
 from deconv.blind.objective import PhaseDiversity
 from deconv.optics.zernike import fit_zernike
 from deconv.restore.types import Result
@@ -18,7 +21,7 @@ class Wavefronts:
     """The blur of each frame."""
 
     psfs: Array
-    """(T, K, y, x), of unit sum, with the origin at n//2. Each takes the object to its frame, shift included."""
+    """(T, K, y, x), of unit sum, with the origin at n//2. Each takes the object to its frame, shift and all."""
     phases: Array
     """(T, y, x), in radians: what is beyond the known phase of each channel. Zero outside the pupil."""
     pupil: Array
@@ -36,9 +39,24 @@ class BlindResult(Wavefronts, Result):
     """The object, as `Result` has it, and the wavefronts. The history is that of the joint solve."""
 
 
-def centred_psfs(objective: PhaseDiversity, x: Array, shape: Shape, shifts: Array | None = None) -> Array:
-    """The (T, K) PSFs of unit sum, moved by whole pixels and cut to `shape` about an origin at n//2."""
-    psfs = objective.imager.psfs(objective.light(objective.split(x)))
+def expected_psfs(objective: PhaseDiversity, x: Array) -> Array:
+    """The (T, K) PSFs on the objective's grid, averaged over the wavefronts that the data allow.
+
+    The best wavefront lacks the fine ripples that are too weak to measure, and so its PSF lacks their halo.
+    Ripples with the covariance c(r) multiply the mean transfer function by exp(c(r) - c(0)).
+    """
+    imager, fft, point = objective.imager, objective.fft, objective.at(x)
+    otfs = point.state.otfs
+    if objective.priors.phase.any():
+        doubt = 1 / of_data(objective, point, bounded=False).phases
+        covariance = scipy.fft.irfft2(doubt)[0, : imager.grid.size // 2]
+        lag = frequencies(imager.shape) * imager.size
+        otfs *= np.exp(np.interp(lag, np.arange(covariance.size), covariance) - covariance[0])
+    return np.maximum(fft.inverse(otfs, imager.shape), 0)
+
+
+def centred(psfs: Array, shape: Shape, shifts: Array | None = None) -> Array:
+    """PSFs with their origin at index 0, moved by whole pixels, cut to `shape` about n//2, and of unit sum."""
     cut = np.empty((*psfs.shape[:2], *shape), psfs.dtype)
     for index in np.ndindex(psfs.shape[:2]):
         origin = np.array(shape) // 2 + (0 if shifts is None else shifts[index])
@@ -46,21 +64,12 @@ def centred_psfs(objective: PhaseDiversity, x: Array, shape: Shape, shifts: Arra
     return np.asarray(cut / cut.sum(axis=(2, 3), keepdims=True))
 
 
-def read_wavefronts(
-    objective: PhaseDiversity, x: Array, shape: Shape, shifts: Array, fluxes: Array, misfits: Array
-) -> Wavefronts:
-    """The wavefronts of a solution. The whole pixels by which the frames were aligned return as tilt."""
+def pupil_phases(objective: PhaseDiversity, x: Array, shifts: Array) -> tuple[Array, Array]:
+    """The phases without piston, and their Zernike terms. The (T, 2) shifts of alignment return as tilt."""
     imager, turbulence = objective.imager, objective.turbulence
-    lit = turbulence.on_pupil(objective.split(x).phases) + shifts[:, 0].astype(imager.dtype) @ imager.ramps
+    lit = turbulence.on_pupil(objective.split(x).phases) + shifts.astype(imager.dtype) @ imager.ramps
     lit -= np.average(lit, axis=1, weights=imager.amplitude.ravel()[imager.lit])[:, None]
     phases = turbulence.embed(lit)
     # Few samples across the pupil cannot tell high orders apart.
     count = min(_TABLE, imager.lit.size // 10)
-    return Wavefronts(
-        psfs=centred_psfs(objective, x, shape, shifts),
-        phases=phases,
-        pupil=imager.amplitude.astype(imager.dtype),
-        zernike=fit_zernike(phases, imager.amplitude, *imager.grid.points, count),
-        fluxes=fluxes,
-        misfits=misfits,
-    )
+    return phases, fit_zernike(phases, imager.amplitude, *imager.grid.points, count)

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from deconv.arrays import Array, Mask, whole
 from deconv.blind.instrument import Instrument
 from deconv.blind.joint import solver_name
-from deconv.blind.result import BlindResult, Wavefronts, centred_psfs, read_wavefronts
+from deconv.blind.result import BlindResult, Wavefronts, centred, expected_psfs, pupil_phases
 from deconv.blind.stack import Stack, build_stack
 from deconv.blind.wavefronts import Problem, pose
 from deconv.blocks import Workers, one_blas_thread
@@ -23,13 +23,25 @@ from deconv.settings.schema import Noise, Settings
 from deconv.settings.solver import Solver, Stop
 from deconv.solvers.driver import Solution
 
-POOR = 0.1
-"""The misfit above which a frame's wavefront is not to be trusted."""
+_GOOD, _POOR = 0.1, 0.25
+"""Misfits. Between them a fit is fair, as for real frames, unless it is much worse than another frame's."""
 _NARROWEST = 12
 """The least side of a frame, in lambda/D."""
 _ALIASED = 1.7
 _FAINT = 0.2
 """Frames need signal out to this share of the diffraction limit."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """All that comes before the final restoration."""
+
+    stack: Stack
+    problem: Problem
+    solution: Solution
+    psfs: Array
+    """For the aligned frames of the stack."""
+    wavefronts: Wavefronts
 
 
 def find_wavefronts(
@@ -39,19 +51,25 @@ def find_wavefronts(
     fft: FFT,
     truth: Array | None = None,
     progress: Progress | None = None,
-) -> tuple[Stack, Problem, Solution, Wavefronts]:
-    """All but the final restoration. observations[t][k] is frame t of channel k; its `psf` is not used."""
+) -> Finding:
+    """observations[t][k] is frame t of channel k; its `psf` is not used."""
     _check(observations, instrument, settings, truth)
     stack = build_stack(observations, settings, instrument)
     problem = pose(stack, instrument, settings, fft, progress and partial(progress, "fitting modes"))
     error = None if truth is None else _error_from(truth / stack.unit, stack, problem)
     solution = problem.joint.solve(settings, error, progress and partial(progress, "solving jointly"))
-    objective, x = problem.joint.objective, solution.x
-    fluxes = stack.fluxes * _gains(problem, x)
-    found = read_wavefronts(
-        objective, x, problem.patches.shape, stack.shifts, fluxes / fluxes[:, 0].mean(), problem.misfits(x)
+    objective, x, shape = problem.joint.objective, solution.x, problem.patches.shape
+    psfs, fluxes = expected_psfs(objective, x), stack.fluxes * _gains(problem, x)
+    phases, zernike = pupil_phases(objective, x, stack.shifts[:, 0])
+    wavefronts = Wavefronts(
+        psfs=centred(psfs, shape, stack.shifts),
+        phases=phases,
+        pupil=objective.imager.amplitude.astype(phases.dtype),
+        zernike=zernike,
+        fluxes=fluxes / fluxes[:, 0].mean(),
+        misfits=problem.misfits(x),
     )
-    return stack, problem, solution, found
+    return Finding(stack, problem, solution, centred(psfs, shape), wavefronts)
 
 
 @one_blas_thread()
@@ -66,14 +84,15 @@ def restore_blind(
 ) -> BlindResult:
     """Find the wavefronts, then restore the whole field through them as `restore` does."""
     began, fft = time.perf_counter(), FFT(Workers(threads), settings.fft)
-    stack, problem, solution, found = find_wavefronts(
-        observations, instrument, settings, fft, truth, progress
-    )
-    poor = found.misfits > POOR
-    used = found.misfits <= max(POOR, 1.5 * float(found.misfits.min()))
-    final = _restore_object(observations, stack, problem, solution.x, used, settings, threads, progress)
+    finding = find_wavefronts(observations, instrument, settings, fft, truth, progress)
+    stack, problem, solution, found = finding.stack, finding.problem, finding.solution, finding.wavefronts
+    best = float(found.misfits.min())
+    poor = found.misfits > np.clip(2 * best, _GOOD, _POOR)
+    used = ~poor | (found.misfits <= 1.5 * best)
+    grade = "poor" if poor.any() else "good" if found.misfits.max() <= _GOOD else "fair"
+    final = _restore_object(observations, finding, used, settings, threads, progress)
 
-    warnings = [*stack.warnings, *_doubts(instrument, problem), *_verdict(found.misfits, used)]
+    warnings = [*stack.warnings, *_doubts(instrument, problem), *_verdict(found.misfits, poor, used)]
     if not solution.converged:
         warnings.append(f"the joint solve did not converge: it reached stop.{solution.reason}")
     if not final.converged:
@@ -83,7 +102,7 @@ def restore_blind(
         **stack.choices,
         **problem.choices,
         "solver": Choice(solver_name(settings), "default" if settings.solver.name == "auto" else "settings"),
-        "fit": Choice("poor" if poor.any() else "good", f"at most {found.misfits.max():.1%} unexplained"),
+        "fit": Choice(grade, f"at most {found.misfits.max():.1%} unexplained"),
         **{name: final.choices[name] for name in ("prior", "alpha")},
     }
     failures = [one.reason for one in (solution, final) if not one.converged]
@@ -149,26 +168,24 @@ def _error_from(truth: Array, stack: Stack, problem: Problem) -> Callable[[Array
 
 def _restore_object(
     observations: Sequence[Sequence[Observation]],
-    stack: Stack,
-    problem: Problem,
-    x: Array,
+    finding: Finding,
     used: Mask,
     settings: Settings,
     threads: int | None,
     progress: Progress | None,
 ) -> Result:
     """The object from the frames that are `used`, each brought to the flux and sky of the first channel."""
+    stack, problem, x = finding.stack, finding.problem, finding.solution.x
     objective, gains = problem.joint.objective, _gains(problem, x)
     scales = stack.unit * (stack.fluxes * gains)[:, 0].mean() / gains
     offsets = objective.trims(objective.split(x))[..., 3]
-    psfs = centred_psfs(objective, x, problem.patches.shape)
     frames = []
     for t, k in np.argwhere(np.broadcast_to(used[:, None], gains.shape)):
         weight = stack.weight[t, k].astype(np.float64)
         frames.append(
             Observation(
                 (stack.signal[t, k] - offsets[t, k]) * np.float64(scales[t, k]),
-                Kernel(psfs[t, k]),
+                Kernel(finding.psfs[t, k]),
                 np.divide(np.float64(scales[t, k]) ** 2, weight, out=np.zeros_like(weight), where=weight > 0),
                 support=observations[0][0].support,
             )
@@ -202,7 +219,7 @@ def _doubts(instrument: Instrument, problem: Problem) -> list[str]:
             f"at {instrument.sampling:.3g} pixels per lambda/D the frames are aliased, which the model "
             "of the object leaves out; the wavefronts are approximate"
         )
-    if (reach := problem.search.reach()) < _FAINT:
+    if (reach := problem.search.reach(0.4)) < _FAINT:
         doubts.append(
             f"the frames show detail only to {reach:.0%} of the diffraction limit, too little to measure "
             "the wavefronts by; they are mostly a guess"
@@ -210,15 +227,17 @@ def _doubts(instrument: Instrument, problem: Problem) -> list[str]:
     return doubts
 
 
-def _verdict(misfits: Array, used: Mask) -> list[str]:
-    poor = np.flatnonzero(misfits > POOR)
-    if not poor.size:
-        return []
-    named = f"frame{'s' * (poor.size > 1)} {', '.join(map(str, poor))} of {misfits.size} (counted from 0)"
-    text = f"the fit is poor in {named}: up to {misfits.max():.0%} of the signal is unexplained"
-    if poor.size == misfits.size:
-        text += ", so do not trust the result; check the sampling, the pupil and the diversity"
-    if not used.all():
-        text += f"; the object is restored without frame{'s' * ((~used).sum() > 1)} "
-        text += ", ".join(map(str, np.flatnonzero(~used)))
-    return [text]
+def _verdict(misfits: Array, poor: Mask, used: Mask) -> list[str]:
+    left = f"up to {misfits.max():.0%} of the signal is unexplained"
+    causes = "check the sampling, the pupil and the diversity"
+    if not poor.any():
+        fair = f"the fit is only fair: {left}; unless the scene changed between exposures, {causes}"
+        return [fair] if misfits.max() > _GOOD else []
+    if poor.all():
+        return [f"the fit is poor: {left}, so do not trust the result; {causes}"]
+    text = f"the fit is poor in {_named(poor)} (counted from 0): {left}"
+    return [text if used.all() else f"{text}; the object is restored without {_named(~used)}"]
+
+
+def _named(frames: Mask) -> str:
+    return f"frame{'s' * int(frames.sum() > 1)} {', '.join(map(str, np.flatnonzero(frames)))}"

@@ -50,7 +50,9 @@ class Search:
         band: Band,
         images: Array,
         noise: Array,
+        *,
         spread: float | None = None,
+        fluxes_known: bool = False,
         observe: Callable[[Record], None] | None = None,
     ) -> None:
         """`images` are (P, T, K) tapered patches, and `noise` is the variance of a term of their transforms.
@@ -62,7 +64,7 @@ class Search:
         self.data = band.take(imager.fft.forward(imager.padded(images)))
         self.noise = noise[..., None].astype(imager.dtype)
         self.power = band.ring_mean((np.abs(self.data) ** 2).mean(axis=0))
-        self.given_spread = spread
+        self.given_spread, self.fluxes_known = spread, fluxes_known
         self.frames, self.channels = noise.shape
         self.trims = 3 * self.channels
         """Where the weights of the modes begin in a row of unknowns."""
@@ -73,21 +75,19 @@ class Search:
         x[:, self.trims + 2 : self.trims + 5] = rng.normal(0, 0.3, (self.frames, 3))
         return Fit(x, self.given_spread or _FIRST_SPREAD)
 
-    def reach(self) -> float:
-        """The share of the diffraction limit out to which the frames together show more than noise."""
-        excess = (self.power / self.noise - 1).sum(axis=(0, 1))
-        seen = excess > 1 + 0.3 * self.frames * self.channels
+    def reach(self, least: float) -> float:
+        """The share of the diffraction limit out to which the signal's power is `least` times the noise's."""
+        seen = (self.power / self.noise - 1).mean(axis=(0, 1)) > least
         return 1.0 if seen.all() else float(self.band.radius[seen.argmin()])
 
     def climb(self, fit: Fit, rungs: Sequence[Rung]) -> Fit:
         """Fit every frame, and the strength of the turbulence, on each rung in turn."""
-        for rung in rungs:
-            evidence, _ = self.weigh(fit.x, rung[0])
-            x = self.descend(fit.x, evidence, rung[1], fit.spread)
+        for cutoff, order in rungs:
+            x = self.descend(fit.x, self.weigh(self.transfer(fit.x), cutoff), order, fit.spread)
             # The object takes the flux that the frames have in common.
             x[:, 0 : self.trims : 3] -= x[:, 0 : self.trims : 3].mean()
             spread = fit.spread
-            if rung[0] >= 0.3 and not self.given_spread:
+            if cutoff >= 0.3 and not self.given_spread:
                 # Orders 2 to 5: tilts were removed by alignment, and higher orders are shrunk by the prior.
                 spread = max(float(np.mean(x[:, self.trims + 2 : self.trims + 20] ** 2)), _LEAST_SPREAD)
             fit = Fit(x, spread)
@@ -95,24 +95,29 @@ class Search:
 
     def descend(self, x: Array, evidence: Evidence, order: int, spread: float) -> Array:
         """A few quasi-Newton steps in the modes up to `order`; the others become zero."""
-        objective = Eliminated(self.modes, self.band, evidence, spread)
-        used = min(self.trims + mode_count(order) - 1, x.shape[1])
-        iterates = lbfgs(objective, Bounds(), x[:, :used].copy(), _MEMORY)
+        start = x[:, : self.trims + mode_count(order) - 1].copy()
+        objective = Eliminated(self.modes, self.band, evidence, spread, self.fluxes_known)
+        iterates = lbfgs(objective, Bounds(), start, _MEMORY)
         solution = drive(iterates, Bounds(), _RULES, lambda: self.imager.fft.count, observe=self.observe)
-        return np.pad(solution.x, [(0, 0), (0, x.shape[1] - used)])
+        return np.pad(solution.x, [(0, 0), (0, x.shape[1] - start.shape[1])])
 
     def transfer(self, x: Array) -> Array:
         """The transfer functions on the whole band."""
         return self.band.take(self.imager.fft.forward(self.imager.psfs(self.modes.light(x, self.channels))))
 
-    def weigh(self, x: Array, cutoff: float = 1.0) -> tuple[Evidence, Array]:
-        """The evidence up to a cutoff, with the object's power and the variances that suit x; and its S."""
+    def weigh(self, otfs: Array, cutoff: float = 1.0, freer: float = 1.0) -> Evidence:
+        """The evidence up to a cutoff, with the object's power and the variances that suit these S.
+
+        `freer` multiplies that power.
+        """
         count = self.band.count(cutoff)
-        otfs, data, power = (a[..., :count] for a in (self.transfer(x), self.data, self.power))
+        otfs, data, power = (a[..., :count] for a in (otfs, self.data, self.power))
         signal = np.maximum(power - self.noise, 0.05 * self.noise).sum(axis=(0, 1))
         passed = self.band.ring_mean((np.abs(otfs) ** 2).sum(axis=(0, 1)))
-        evidence = Evidence(data, power + self.noise, passed / signal + 1e-30, np.zeros_like(data[:, 0, 0]))
-        return self.reweigh(evidence, otfs, np.ones(self.frames, bool)), otfs
+        evidence = Evidence(
+            data, power + self.noise, passed / (freer * signal) + 1e-30, np.zeros_like(data[:, 0, 0])
+        )
+        return self.reweigh(evidence, otfs, np.ones(self.frames, bool))
 
     def reweigh(self, evidence: Evidence, otfs: Array, frames: Mask) -> Evidence:
         """The variances that the residuals of these frames call for, by expectation maximisation."""
@@ -128,6 +133,11 @@ class Search:
         spectrum, precision = evidence.best_object(otfs)
         power = (np.abs(otfs * spectrum[:, None, None] - evidence.data) ** 2).mean(axis=0)
         return self.band.ring_mean(power + variance * np.abs(otfs) ** 2 / (evidence.variance * precision))
+
+    def misfits(self, otfs: Array) -> Array:
+        """The rms share of each frame's signal that no object can explain through these transfer functions."""
+        power = self.unfitted(self.weigh(otfs), otfs, self.noise)
+        return np.asarray(np.sqrt(np.maximum(self.misfit(power), 0)))
 
     def misfit(self, residual_power: Array, frames: Mask | slice = slice(None)) -> Array:
         """For each frame, the share of its signal's power that a fit leaves, over the rings that have signal.

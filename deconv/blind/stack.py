@@ -7,12 +7,14 @@ import numpy as np
 import scipy.fft
 from scipy import ndimage, signal
 
-from deconv.arrays import Array, Mask, whole
+from deconv.arrays import Array, whole
+from deconv.blind.beyond import hidden_noise, too_sharp
+from deconv.blind.filters import mended, smooth
 from deconv.blind.instrument import Instrument
 from deconv.errors import InputError
 from deconv.optics.diffraction import optical_kernel
 from deconv.restore.defects import find_outliers
-from deconv.restore.frame import Frame, prepare_frame, sky_over
+from deconv.restore.frame import prepare_frame, sky_over
 from deconv.restore.patch import read_patch
 from deconv.restore.survey import survey
 from deconv.restore.types import Choice, Observation
@@ -21,6 +23,7 @@ from deconv.settings.schema import Settings
 
 _COARSE = 2.0
 """The Gaussian width, in lambda/D, at which speckles are gone and frames look alike."""
+_AGREE = 0.12
 _ALIGNED_ON = 1024
 """The largest side of the region on which shifts are measured."""
 
@@ -36,6 +39,8 @@ class Stack:
     unit: float
     fluxes: Array
     """(T, K), a first estimate."""
+    fluxes_known: bool
+    """They are exact, being the mean levels of a scene that fills the field."""
     shifts: Array
     """(T, K, 2), in whole pixels."""
     sky: Array | float
@@ -69,16 +74,21 @@ def build_stack(
         frame = prepare_frame(observation, found, trusting, unit, whole(shape))
         if settings.noise.outliers:
             suspects = find_outliers(read_patch(observation, whole(shape)), found.law, sharpest.values)
-            frame = frame.without(_too_sharp(frame, suspects, sampling))
+            frame = frame.without(too_sharp(frame, suspects, sampling))
         signals[t, k] = frame.signal
         # Weights from each pixel's own value would favour the pixels that noise has lowered.
         variance = frame.variance_at(smooth(frame.signal, frame.good, sampling / 2))
-        weights[t, k] = frame.good / np.maximum(variance, (frame.slope / 2) ** 2)
+        stated = settings.noise.sigma != "auto" or settings.noise.gain != "auto"
+        excess = 1.0 if stated else hidden_noise(frame, variance, sampling)
+        weights[t, k] = frame.good / np.maximum(excess * variance, (frame.slope / 2) ** 2)
         levels[t, k] = found.choices["background"].value
         if k == 0:
             skies.append(sky_over(observation, found, whole(shape)))
         if t == 0:
-            choices["noise" if k == 0 else f"noise of channel {k}"] = found.choices["noise"]
+            law = found.choices["noise"]
+            if excess > 1:
+                law = replace(law, source=f"{law.source}; variance x {excess:.3g}, since it was resampled")
+            choices["noise" if k == 0 else f"noise of channel {k}"] = law
             choices.setdefault("background", found.choices["background"])
             warnings += [f"channel {k}: {warning}" for warning in found.warnings]
 
@@ -95,37 +105,18 @@ def build_stack(
     shifts = _align(signals, weights, sampling)
     for t, k in np.ndindex(count):
         signals[t, k], weights[t, k] = (moved(a[t, k], -shifts[t, k]) for a in (signals, weights))
-    fluxes = _fluxes(signals, weights, sampling)
+    contrasts, means = _brightnesses(signals, weights, sampling)
+    # The means are far more precise, but only the contrasts can show that no image has an offset.
+    known = not dark and bool(np.allclose(means, contrasts, rtol=_AGREE, atol=0))
+    fluxes = means if known else contrasts
     signals /= fluxes[..., None, None]
     weights *= fluxes[..., None, None] ** 2
-    return Stack(signals, weights, unit, fluxes, shifts, sky, dark, choices, warnings)
-
-
-def smooth(image: Array, good: Mask, width: float) -> Array:
-    """The Gaussian-weighted mean of the good pixels about each pixel; far from any, the mean of them all."""
-    mean = image.mean(where=good) if good.any() else 0
-    total, share = (
-        ndimage.gaussian_filter(a.astype(image.dtype), width) for a in ((image - mean) * good, good)
-    )
-    return np.asarray(mean + total / np.maximum(share, 1e-3))
+    return Stack(signals, weights, unit, fluxes, known, shifts, sky, dark, choices, warnings)
 
 
 def moved(image: Array, shift: Array) -> Array:
     """An image moved by whole pixels, with zeros where it has none."""
     return np.asarray(ndimage.shift(image, shift, order=0)) if shift.any() else image
-
-
-def _too_sharp(frame: Frame, suspects: Mask, sampling: float) -> Mask:
-    """The suspects that have power beyond the diffraction limit, as a speckle never does."""
-    shape = frame.signal.shape
-    radius = np.hypot(scipy.fft.fftfreq(shape[0])[:, None], scipy.fft.rfftfreq(shape[1])) * sampling
-    beyond = np.clip((radius - 1) / 0.1, 0, 1)
-    if not suspects.any() or beyond.mean() < 0.02:
-        return suspects
-    image = np.where(frame.good, frame.signal, smooth(frame.signal, frame.good, sampling / 2))
-    response = scipy.fft.irfft2(scipy.fft.rfft2(image) * beyond, shape)
-    variance = frame.variance_at(ndimage.uniform_filter(image, 3)) * np.mean(beyond**2)
-    return np.asarray(suspects & (response**2 > 25 * variance))
 
 
 def _align(signals: Array, weights: Array, sampling: float) -> Array:
@@ -153,18 +144,25 @@ def _align(signals: Array, weights: Array, sampling: float) -> Array:
     return np.asarray(shifts - np.round(shifts[:, 0].mean(axis=0)).astype(int))
 
 
-def _fluxes(signals: Array, weights: Array, sampling: float) -> Array:
-    """From the contrast at scales that blur leaves alone, which an unknown offset does not touch."""
+def _brightnesses(signals: Array, weights: Array, sampling: float) -> tuple[Array, Array]:
+    """Each image's contrast at scales that blur leaves alone, and its mean, over those of the first channel."""
     width = min(8 * _COARSE * sampling, min(signals.shape[2:]) / 8)
     # Each image keeps its own small gaps, but all lose what any has lost to a shift or a wide gap.
     good = weights > 0
     common = np.all(
         [ndimage.uniform_filter(g.astype(float), 9) > 0.3 for g in good.reshape(-1, *good.shape[2:])], 0
     )
-    contrast = np.zeros(signals.shape[:2])
-    for t, k in np.ndindex(contrast.shape):
-        image = np.where(good[t, k], signals[t, k], smooth(signals[t, k], good[t, k], sampling))
-        contrast[t, k] = smooth(image, common, width)[common].std() if common.any() else np.nan
-        if not contrast[t, k] > 0:
-            raise InputError(f"frame {t} of channel {k} shows nothing that the others show; leave it out")
-    return np.asarray(contrast / contrast[:, 0].mean())
+    if not common.any():
+        raise InputError("the frames have no part of the field in common; check that they show one scene")
+    contrasts, means = np.zeros((2, *signals.shape[:2]))
+    for t, k in np.ndindex(means.shape):
+        image = mended(signals[t, k], good[t, k], sampling)
+        contrasts[t, k], means[t, k] = (
+            smooth(image, common, width)[common].std(),
+            image[common].mean(dtype=float),
+        )
+        if not contrasts[t, k] > 1e-6 * abs(means[t, k]):
+            raise InputError(
+                f"frame {t} of channel {k} is blank, so it says nothing of the blur; leave it out"
+            )
+    return contrasts / contrasts[:, 0].mean(), means / (means[:, 0].mean() or 1.0)

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deconv.arrays import Array
+from deconv.blind.filters import frequencies, mended
 from deconv.blind.imaging import Imager
 from deconv.blind.objective import PhaseDiversity, Unknowns
-from deconv.blind.patches import Patches, mended
+from deconv.blind.patches import Patches
 from deconv.blind.prior import PhasePrior
 
 _POSITIVE_STEPS = 60
@@ -49,9 +50,7 @@ def first_guess(turbulence: PhasePrior, patches: Patches, phases: Array, trims: 
     weights = 1 / np.maximum(noise.mean(axis=0), 1e-30)[..., None, None]
     passed = (weights * np.abs(otfs) ** 2).sum(axis=(0, 1))
     pull = (weights * otfs.conj() * spectra).sum(axis=(1, 2))
-    rings = np.round(
-        np.hypot(np.fft.fftfreq(imager.size)[:, None], np.fft.rfftfreq(imager.size)) * imager.size
-    )
+    rings = np.round(frequencies(imager.shape) * imager.size)
 
     def by_ring(values: Array) -> Array:
         return np.asarray(np.bincount(rings.astype(int).ravel(), values.ravel())[rings.astype(int)])

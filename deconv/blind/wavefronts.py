@@ -6,15 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deconv.arrays import Array
+from deconv.arrays import Array, Mask
 from deconv.blind.eliminated import Band
+from deconv.blind.filters import frequencies
 from deconv.blind.imaging import Imager
 from deconv.blind.instrument import Instrument
 from deconv.blind.joint import Joint
 from deconv.blind.objective import PhaseDiversity, Priors
 from deconv.blind.patches import Patches, choose_patches
 from deconv.blind.prior import Modes, PhasePrior
-from deconv.blind.restarts import restart_stuck
+from deconv.blind.restarts import attainable, restart_stuck, restart_warily
 from deconv.blind.search import HIGHEST_ORDER, LADDER, Fit, Search
 from deconv.blind.stack import Stack
 from deconv.blind.start import brightness, first_guess, made_positive
@@ -27,7 +28,14 @@ from deconv.solvers.driver import Record
 _OUTER_SCALE = 20.0
 _MARGIN = 16
 """The least room, in lambda/D, for the scene beyond two opposite edges together."""
-_ALPHA = 0.03
+_NOISE_DOUBT = 0.1
+"""The variance of the noise is known no better than this."""
+_FAILED = 0.12
+"""The misfit above which the modes have failed to explain a frame."""
+_CAUTION = 15.0
+"""The weight of the phase's prior when a scene that fills the field fails in every frame. What is left is then
+an error of the model, which is alike in many neighbouring frequencies and does not average out as noise does."""
+_ALPHA = 0.01
 """The object's prior over the inverse square of its brightness. At 1, the prior's own pull towards a smoother
 object would be paid for with PSFs that are too sharp."""
 
@@ -42,15 +50,22 @@ class Problem:
     choices: dict[str, Choice]
 
     def misfits(self, x: Array) -> Array:
-        """The rms share of each frame's signal that the unknowns leave unexplained."""
-        search, (ny, nx) = self.search, self.patches.shape
-        residual = self.joint.objective.residual(x)[0][..., :ny, :nx]
-        images, _ = replace(self.patches, signal=residual).tapered(search.imager.sampling)
-        spectra = search.band.take(search.imager.fft.forward(search.imager.padded(images)))
+        """The rms share of each frame's signal that no object can explain through the PSFs of x.
+
+        The joint residual overstates it for stars between pixels, which non-negative pixels cannot draw. The
+        residual with the object eliminated overstates it for scenes that the taper cuts. So it is the lesser.
+        """
+        search, objective, (ny, nx) = self.search, self.joint.objective, self.patches.shape
+        imager, count = search.imager, search.frames * search.channels
+        residual, light, _, _ = objective.residual(x)
+        images, _ = replace(self.patches, signal=residual[..., :ny, :nx]).tapered(imager.sampling)
+        spectra = search.band.take(imager.fft.forward(imager.padded(images)))
         # The object takes up one image's worth of whatever is wrong.
-        count = search.frames * search.channels
         power = search.band.ring_mean((np.abs(spectra) ** 2).mean(axis=0)) * count / (count - 1)
-        return np.asarray(np.sqrt(np.maximum(search.misfit(power), 0)))
+        joint = np.sqrt(np.maximum(search.misfit(power - _NOISE_DOUBT * search.noise), 0))
+        kept = np.fft.fftfreq(imager.size, 1 / imager.size).round().astype(int)
+        psfs = objective.imager.psfs(light).take(kept, axis=-2).take(kept, axis=-1)
+        return np.asarray(np.minimum(joint, search.misfits(search.band.take(imager.fft.forward(psfs)))))
 
 
 def pose(
@@ -76,8 +91,24 @@ def pose(
 
     modes = modes_on(side)
     band = Band(modes.imager.size, sampling)
-    search = Search(modes, band, *patches.tapered(sampling), r0 ** (-5 / 3) if r0 else None, observe)
+    search = Search(
+        modes,
+        band,
+        *patches.tapered(sampling),
+        spread=r0 ** (-5 / 3) if r0 else None,
+        fluxes_known=stack.fluxes_known,
+        observe=observe,
+    )
     fit, start = _search(search, settings)
+    failed = np.zeros(search.frames, bool)
+    if settings.blind.start == "zernike":
+        failed = search.misfits(search.transfer(fit.x)) > max(_FAILED, 1.5 * attainable(search, fit))
+    weight = (
+        Choice(1.0, "the turbulence's own") if given.weight == "auto" else Choice(given.weight, "settings")
+    )
+    if given.weight == "auto" and failed.all() and not stack.dark:
+        weight = Choice(_CAUTION, "raised, since the frames hold more than the model explains")
+        fit = restart_warily(search, fit.spread, _CAUTION)
     if patches.filled:
         modes = modes_on(side + math.ceil(max(_MARGIN * sampling, side / 8)))
 
@@ -91,14 +122,14 @@ def pose(
     alpha = _ALPHA / scale**2
     if settings.prior.name == "identity" and isinstance(settings.prior.alpha, float):
         alpha, level = settings.prior.alpha * stack.unit**2, 0.0
-    weight = 1.0 if given.weight == "auto" else given.weight
-    stiffness = (weight / (fit.spread * modes.prior.spectrum)).astype(modes.imager.dtype)
+    stiffness = (weight.value / (fit.spread * modes.prior.spectrum)).astype(modes.imager.dtype)
     objective = PhaseDiversity(
         modes.prior,
         patches.signal,
         patches.weight,
         Priors(alpha, level, scale, stiffness),
-        offsets=settings.background == "auto",
+        trust=_trust(search, fit, failed, modes.imager, stack.dark),
+        offsets=settings.background == "auto" and not stack.fluxes_known,
         exact=settings.blind.hessian == "exact",
     )
     regions = "; ".join(", ".join(f"{s.start}:{s.stop}" for s in region) for region in patches.regions)
@@ -106,14 +137,39 @@ def pose(
     choices = {
         "patches": Choice("the whole field" if whole else regions, "size" if whole else "the most detail"),
         "start": start,
-        "D/r0": Choice(fit.spread**0.6, "settings" if r0 else "Zernike modes 4 to 21"),
+        "D/r0": Choice(fit.spread**0.6, "settings" if r0 else "the fitted modes"),
         "outer scale": Choice(
             outer_scale or _OUTER_SCALE, f"{'settings' if outer_scale else 'assumed'}, diameters"
         ),
-        "phase weight": Choice(weight, "the turbulence's own" if given.weight == "auto" else "settings"),
+        "phase weight": weight,
         "joint alpha": Choice(alpha / stack.unit**2, "identity prior of the joint solve"),
     }
     return Problem(Joint(objective, guess.vector(objective), stack.dark), patches, search, choices)
+
+
+def _trust(search: Search, fit: Fit, failed: Mask, imager: Imager, dark: bool) -> Array | None:
+    """The weight of each frequency of each frame, where it should not be 1.
+
+    A scene that changed between the channels leaves far more than noise at low frequencies, and at full weight
+    the pixel-wise phases would tear themselves apart to explain it. So frames that the fitted modes fail to
+    explain are trusted only as far as their residual allows. And an object that no empty sky holds in check
+    can take up the noise wherever the wavefronts let it, so frequencies without signal are then left out.
+    """
+    trust = np.ones((search.frames, search.band.radius.size))
+    if failed.any():
+        excess = (search.weigh(search.transfer(fit.x)).variance / search.noise).mean(axis=1)
+        trust[failed] /= excess[failed]
+    if not dark:
+        signal = np.maximum((search.power / search.noise - 1).mean(axis=(0, 1)), 0)
+        trust *= np.maximum((signal / (signal + 1)) ** 2, 1e-4)
+    if np.all(trust == 1):
+        return None
+    rings = search.band.starts
+    radii, radius = (
+        search.band.ring_mean(search.band.radius)[rings],
+        frequencies(imager.shape) * imager.sampling,
+    )
+    return np.exp([[np.interp(radius, radii, np.log(row[rings]))] for row in trust]).astype(imager.dtype)
 
 
 def _search(search: Search, settings: Settings) -> tuple[Fit, Choice]:
