@@ -10,41 +10,58 @@ from deconv.model.priors import PRIORS
 from deconv.restore import hidden
 from deconv.restore.problem import Recipe
 from deconv.restore.search import Search
-from deconv.restore.walk import STEP, Walk, vertex, walk
+from deconv.restore.walk import STEP, Walk, walk
 
 _SIGNIFICANT = 1.0
 """Standard errors by which a recipe must beat a plainer one."""
+_DECISIVE = 3.5
+"""The same for `log` with an alpha below 1. It then gathers any compact source into a spike, which hidden
+pixels hardly show, so it must be clear that the scene is one of points."""
+_BRIGHT = 50.0
+"""Sigmas of a point whose place the data fix to a small part of a pixel."""
 _NEGLIGIBLE = 0.005
 """A misfit that chance may give."""
-_GRAINS = (1.0, 1.45, 1.9, 2.6, 3.6)
+_GRAINS = (1.0, 1.35, 1.65, 1.9, 2.3, 2.9, 3.6)
 
 
 def cross_validate(search: Search, candidates: Sequence[Recipe]) -> Recipe:
     """The candidate, at its best alpha, that best predicts the hidden pixels. Ties go to the first."""
-    settings = search.settings
+    if len(candidates) == 1:
+        return _cautious(search, [walk(search.validate, candidates[0])]).recipe
     walks: dict[str, Walk] = {}
     # `log` goes first because its alpha has no unit and depends least on the scene.
     for recipe in sorted(candidates, key=lambda recipe: recipe.prior != "log"):
         leader = min(walks.values(), key=_score, default=None)
+        if PRIORS[recipe.prior].has_points and leader and not _has_bright_points(search, leader):
+            continue
         result = walk(search.validate, _first_guess(search, recipe, leader), leader)
-        if (
-            not leader
-            and len(candidates) > 1
-            and settings.prior.grain == "auto"
-            and search.frames[0].support is None
-        ):
-            result = _with_grain(search, result)
-        if not (leader and PRIORS[recipe.prior].has_points) or _better_on_sources(search, result, leader):
-            walks[recipe.prior] = result
+        walks[recipe.prior] = _with_grain(search, result) if recipe.prior == "log" else result
     top = min(walks.values(), key=_score)
-    if (toll := _misfit(search, top)) > _NEGLIGIBLE:
-        # Hidden pixels reward an object that soaks up the errors of the PSF, which it does as rings and
-        # speckle. So gains that are small beside the misfit do not count, for a prior or for an alpha.
-        close = next(result for result in walks.values() if _score(result) <= _score(top) + toll)
-        return walk(search.validate, close.recipe, toll=toll).recipe
+    if (cautious := _cautious(search, list(walks.values()))) is not top:
+        return cautious.recipe
     # With correlated noise a tie goes to `log`, which keeps the sky smoothest.
-    ranked = walks.values() if search.block > 1 else [walks[r.prior] for r in candidates if r.prior in walks]
-    return next(result for result in ranked if not top.best.beats(result.best, _SIGNIFICANT)).recipe
+    ranked = (
+        list(walks.values()) if search.block > 1 else [walks[r.prior] for r in candidates if r.prior in walks]
+    )
+    if top.recipe.prior == "log" and top.recipe.alpha < 1 and search.block == 1:
+        convex = [result for result in ranked if PRIORS[result.recipe.prior].convex]
+        if not all(top.best.beats(result.best, _DECISIVE) for result in convex):
+            ranked, top = convex, min(convex, key=_score)
+    chosen = next(result for result in ranked if not top.best.beats(result.best, _SIGNIFICANT))
+    return (_with_grain(search, chosen) if chosen.recipe.prior == "relative" else chosen).recipe
+
+
+def _cautious(search: Search, walks: Sequence[Walk]) -> Walk:
+    """The best of the walks, unless even that leaves a misfit.
+
+    Hidden pixels reward an object that soaks up the errors of the PSF, which it does as rings and speckle.
+    So gains that are small beside the misfit do not count, for a prior or for an alpha.
+    """
+    top = min(walks, key=_score)
+    if (toll := _misfit(search, top)) <= _NEGLIGIBLE:
+        return top
+    close = next(result for result in walks if _score(result) <= _score(top) + toll)
+    return walk(search.validate, close.recipe, toll=toll)
 
 
 def _score(result: Walk) -> float:
@@ -68,35 +85,33 @@ def _first_guess(search: Search, recipe: Recipe, leader: Walk | None) -> Recipe:
 
 
 def _with_grain(search: Search, plain: Walk) -> Walk:
-    """Coarsen the grain while the score falls. A grain does some of the smoothing, so alpha falls with it."""
+    """If any grain helps, the coarsest that does as well as the best. Alpha falls as the grain grows."""
+    if search.settings.prior.grain != "auto" or search.frames[0].support is not None:
+        return plain
 
     def grained(recipe: Recipe, grain: float) -> Recipe:
         return replace(recipe, grain=grain, alpha=recipe.alpha / (1 + grain**2 / 5))
 
-    trials, x = [plain.best], plain.x
+    best = coarsest = plain
     for grain in _GRAINS:
-        trial, step = search.validate(grained(plain.best.recipe, grain), x)
-        trials.append(trial)
-        if trial.score >= trials[-2].score:
+        trial, x = search.validate(grained(plain.best.recipe, grain), coarsest.x)
+        if best.best.beats(trial, 0 if best is plain else _SIGNIFICANT):
             break
-        x = step
-    best = min(range(len(trials)), key=lambda i: trials[i].score)
-    if not trials[best].beats(plain.best, _SIGNIFICANT):
-        return plain
-    grain, around = trials[best].recipe.grain, trials[best - 1 : best + 2]
-    if len(around) == 3:
-        grain = math.sqrt(vertex([t.recipe.grain**2 for t in around], [t.score for t in around]))
-    return Walk(trials[best], x, grained(plain.recipe, grain))
+        coarsest = Walk(trial, x, grained(plain.recipe, grain))
+        best = min(best, coarsest, key=_score)
+    return replace(best, recipe=coarsest.recipe) if best.best.beats(plain.best, _SIGNIFICANT) else plain
 
 
-def _better_on_sources(search: Search, points: Walk, leader: Walk) -> bool:
-    """Whether a layer of points wins where the light is, and not only by leaving the sky smoother.
-
-    It puts a faint star that lies between pixels into one of them, and that shows only on the stars.
+def _has_bright_points(search: Search, leader: Walk) -> bool:
+    """Whether the leader's object has bright, compact peaks. A layer of points is of no use without them,
+    and it would put each faint star that lies between pixels into one of them.
     """
-    light = np.concatenate([np.maximum(search.level[mask], 0) for mask in search.hidden])
-    ours, theirs = (replace(w.best, losses=w.best.losses * light) for w in (points, leader))
-    return ours.beats(theirs, _SIGNIFICANT)
+    from scipy.ndimage import uniform_filter
+
+    problem = search.problem(leader.best.recipe, hiding=True)
+    scene = problem.scene(leader.x)
+    peaks = scene * problem.precision[problem.grid.frame] * (scene > 2.5 * uniform_filter(scene, 5))
+    return bool((uniform_filter(peaks, 3) * 3**scene.ndim > _BRIGHT).any())
 
 
 def _misfit(search: Search, result: Walk) -> float:

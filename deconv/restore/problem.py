@@ -73,7 +73,7 @@ class Problem:
         prior = PRIORS[recipe.prior](recipe.delta, recipe.p, self.periodic, recipe.level, self.fft.workers)
         if prior.has_points:
             return TwoPartObjective(
-                self.terms, prior, recipe.alpha, self.fft, self._precision, self.settings.prior.threshold
+                self.terms, prior, recipe.alpha, self.fft, self.precision, self.settings.prior.threshold
             )
         return Objective(self.terms, prior, recipe.alpha, self.fft)
 
@@ -156,7 +156,7 @@ class Problem:
         return np.pad(total[self.grid.frame], self.grid.margins, mode="edge")
 
     @cached_property
-    def _precision(self) -> Array:
+    def precision(self) -> Array:
         """1 over the standard error of the flux of a point: the root of sum psf^2 / variance."""
         level = self.smoothed()[self.grid.frame]
         information = np.zeros_like(level)

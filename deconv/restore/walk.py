@@ -1,7 +1,7 @@
 """The search along alpha for one prior."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -88,12 +88,11 @@ def walk(fit: Fit, first: Recipe, rival: Walk | None = None, toll: float = 0.0) 
             break
     shift = 0.0
     if best - 1 in done and best + 1 in done:
-        shift = vertex([-1, 0, 1], [-rise(best - 1), 0, rise(best)])
+        shift = _vertex(rise(best - 1), rise(best))
     chosen = first.weighted(first.alpha * STEP ** (best + shift))
     return Walk(done[best], x, chosen)
 
 
-def vertex(x: Sequence[float], y: Sequence[float]) -> float:
-    """The lowest point of the parabola through three points, at most halfway from the middle to either."""
-    bend, slope, _ = np.polyfit(x, y, 2)
-    return float(np.clip(-slope / (2 * bend), (x[0] + x[1]) / 2, (x[1] + x[2]) / 2)) if bend > 0 else x[1]
+def _vertex(before: float, after: float) -> float:
+    """Where a parabola with these two successive rises is lowest, in steps from the point between them."""
+    return float(np.clip((before + after) / (2 * (before - after)), -0.5, 0.5)) if after > before else 0.0
