@@ -43,7 +43,12 @@ def cross_validate(search: Search, candidates: Sequence[Recipe]) -> Recipe:
     ranked = (
         list(walks.values()) if search.block > 1 else [walks[r.prior] for r in candidates if r.prior in walks]
     )
-    if top.recipe.prior == "log" and top.recipe.alpha < 1 and search.block == 1:
+    if (
+        top.recipe.prior == "log"
+        and top.recipe.alpha < 1
+        and search.block == 1
+        and not _unresolved(search, top)
+    ):
         convex = [result for result in ranked if PRIORS[result.recipe.prior].convex]
         if not all(top.best.beats(result.best, _DECISIVE) for result in convex):
             ranked, top = convex, min(convex, key=_score)
@@ -100,6 +105,12 @@ def _with_grain(search: Search, plain: Walk) -> Walk:
         coarsest = Walk(trial, x, grained(plain.recipe, grain))
         best = min(best, coarsest, key=_score)
     return replace(best, recipe=coarsest.recipe) if best.best.beats(plain.best, _SIGNIFICANT) else plain
+
+
+def _unresolved(search: Search, result: Walk) -> bool:
+    """Whether even the finest grain fits clearly worse, as it does for bright stars."""
+    grained = [trial for trial in search.trials if trial.recipe.grain == _GRAINS[0]]
+    return any(result.best.beats(trial, 2) and trial.score > 1.01 * _score(result) for trial in grained)
 
 
 def _has_bright_points(search: Search, leader: Walk) -> bool:

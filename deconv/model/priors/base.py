@@ -57,22 +57,26 @@ class Prior:
         """R(x)."""
         return self.accumulate(x, 1.0, np.zeros_like(x))
 
-    def accumulate(self, x: Array, alpha: float, gradient: Array) -> float:
-        """Add the gradient of alpha R to `gradient`, and return alpha R."""
-
-        def piece(padded: Array, own: Region, target: Array) -> float:
-            value, slope = self.local(padded, lambda a, b: dot(a[own], b[own]))
-            slope *= alpha
-            target += slope[own]
-            return alpha * value
+    def accumulate(self, x: Array, alpha: float, gradient: Array, factor: Array | None = None) -> float:
+        """Add the gradient of alpha R(factor x) to `gradient`, and return that value."""
 
         def slab(rows: slice) -> float:
-            first = max(rows.start - self.reach, 0)
-            own = (slice(rows.start - first, rows.stop - first),)
-            return piece(x[first : rows.stop + self.reach], own, gradient[rows])
+            if self.periodic:
+                padded, own = self._wrapped(x if factor is None else x * factor), self._unwrapped(x)
+            else:
+                around = slice(max(rows.start - self.reach, 0), rows.stop + self.reach)
+                padded = x[around] if factor is None else x[around] * factor[around]
+                own = (slice(rows.start - around.start, rows.stop - around.start),)
+            value, slope = self.local(padded, lambda a, b: dot(a[own], b[own]))
+            slope = slope[own]
+            slope *= alpha
+            if factor is not None:
+                slope *= factor[rows]
+            gradient[rows] += slope
+            return alpha * value
 
         if self.periodic:
-            return piece(self._wrapped(x), self._unwrapped(x), gradient)
+            return slab(slice(None))
         return sum(self.workers.map(slab, len(x), max(BLOCK * len(x) // x.size, 8 * self.reach, 1)))
 
     def hessian_product(self, x: Array, v: Array) -> Array:
