@@ -1,6 +1,6 @@
 """One file a command: parse, call, print. Heavy imports wait until a command runs."""
 
-import importlib.util
+import importlib
 import os
 import signal
 import sys
@@ -35,7 +35,7 @@ class _Commands(click.Group):
     """Imports a command's module when it is asked for, and turns errors into a line and an exit code."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return [name for name in COMMANDS if importlib.util.find_spec(f"{__name__}.{name}")]
+        return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in self.list_commands(ctx):

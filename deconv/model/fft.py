@@ -1,9 +1,10 @@
 """Counted Fourier transforms over the last axes of an array, from ducc0 or SciPy."""
 
+import itertools
 import math
+from importlib import import_module
 
 import numpy as np
-import scipy.fft
 
 from deconv.arrays import Array, Shape
 from deconv.blocks import Workers
@@ -13,8 +14,9 @@ _PER_THREAD = 1 << 16
 
 
 def fast_length(n: int) -> int:
-    """The smallest even length of at least n that transforms fast (1 stays 1)."""
-    return 1 if n == 1 else 2 * int(scipy.fft.next_fast_len(-(-n // 2), real=True))
+    """The smallest even length of at least n with no prime factor above 5 (1 stays 1)."""
+    # Such a length divides a high enough power of 30.
+    return 1 if n == 1 else next(m for m in itertools.count(n + n % 2, 2) if pow(30, 64, m) == 0)
 
 
 def complex_type(real: Array) -> np.dtype[np.complexfloating]:
@@ -31,34 +33,33 @@ class FFT:
     def __init__(self, workers: Workers | None = None, library: str = "ducc0") -> None:
         self.workers = workers or Workers()
         self.count = 0
-        self._ducc = None
-        if library == "ducc0":
-            import ducc0.fft
-
-            self._ducc = ducc0.fft
+        self._ducc = library == "ducc0"
+        self._library = import_module("ducc0").fft if self._ducc else import_module("scipy.fft")
 
     def forward(self, x: Array, ndim: int = 2, out: Array | None = None) -> Array:
         """Real array to half spectrum."""
         axes, threads = self._begin(x, ndim)
         if self._ducc:
-            return np.asarray(self._ducc.r2c(x, axes=axes, out=out, nthreads=threads))
-        return _into(out, scipy.fft.rfftn(x, axes=axes, workers=threads))
+            return np.asarray(self._library.r2c(x, axes=axes, out=out, nthreads=threads))
+        return _into(out, self._library.rfftn(x, axes=axes, workers=threads))
 
     def inverse(self, spectrum: Array, shape: Shape, out: Array | None = None) -> Array:
         """Half spectrum to a real array whose last axes have `shape`. The spectrum is destroyed."""
         axes, threads = self._begin(spectrum, len(shape))
         if self._ducc:
             options = {"lastsize": shape[-1], "forward": False, "inorm": 2, "allow_overwriting_input": True}
-            return np.asarray(self._ducc.c2r(spectrum, axes=axes, out=out, nthreads=threads, **options))
-        return _into(out, scipy.fft.irfftn(spectrum, shape, axes, overwrite_x=True, workers=threads))
+            return np.asarray(self._library.c2r(spectrum, axes=axes, out=out, nthreads=threads, **options))
+        return _into(out, self._library.irfftn(spectrum, shape, axes, overwrite_x=True, workers=threads))
 
     def complex(self, x: Array, inverse: bool = False, out: Array | None = None) -> Array:
         """The 2-D transform of a complex array; `out` may be `x`."""
         axes, threads = self._begin(x, 2)
         if self._ducc:
             options = {"forward": not inverse, "inorm": 2 if inverse else 0}
-            return np.asarray(self._ducc.c2c(x, axes=axes, out=out, nthreads=threads, **options))
-        return _into(out, (scipy.fft.ifftn if inverse else scipy.fft.fftn)(x, axes=axes, workers=threads))
+            return np.asarray(self._library.c2c(x, axes=axes, out=out, nthreads=threads, **options))
+        return _into(
+            out, (self._library.ifftn if inverse else self._library.fftn)(x, axes=axes, workers=threads)
+        )
 
     def _begin(self, x: Array, ndim: int) -> tuple[Shape, int]:
         self.count += math.prod(x.shape[:-ndim])

@@ -14,7 +14,7 @@ from deconv.io.frame import Image
 from deconv.io.storage import Mapped, Section, as_float
 from deconv.optics.psf import Kernel
 from deconv.pipeline import templates
-from deconv.pipeline.blur import is_stars, load_kernel
+from deconv.pipeline.blur import depends_on_pixels, load_kernel
 from deconv.pipeline.companions import Library, Plane, find_planes, with_stated_roles
 from deconv.pipeline.freshness import Keywords
 from deconv.pipeline.job import Job
@@ -101,7 +101,9 @@ class Inputs:
             for index in _indices(image, _depth_axis(image, kernels)):
                 if index != first and not _is_opacity(image, index):
                     pairs = zip(members, kernels, strict=True)
-                    kernels = [_kernel(m, index) if is_stars(m.settings.psf.source) else k for m, k in pairs]
+                    kernels = [
+                        _kernel(m, index) if depends_on_pixels(m.settings.psf.source) else k for m, k in pairs
+                    ]
                 yield self._part(place, members, index, kernels)
 
     def part(self, place: int, index: Index, kernels: Sequence[Kernel]) -> Part:
@@ -200,7 +202,7 @@ def _kernel(member: _Member, index: Index) -> Kernel:
         source=member.settings.psf.source,
         data=Section(Mapped(image.pixels, as_float), index),
         facts=image.facts,
-        bad=_cut(mask, image, index) if mask and is_stars(member.settings.psf.source) else None,
+        bad=_cut(mask, image, index) if mask and depends_on_pixels(member.settings.psf.source) else None,
         saturation=saturation[0] if saturation else None,
     )
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from deconv.model.grain import soften
 from deconv.model.priors import PRIORS
 from deconv.restore import hidden
 from deconv.restore.problem import Recipe
@@ -14,11 +15,13 @@ from deconv.restore.walk import STEP, Walk, walk
 
 _SIGNIFICANT = 1.0
 """Standard errors by which a recipe must beat a plainer one."""
+_FOR_EDGES = 2.5
+"""The same for `smooth-tv`, whose terraces also cost more in the object than in the prediction."""
 _DECISIVE = 3.5
 """The same for `log` with an alpha below 1. It then gathers any compact source into a spike, which hidden
 pixels hardly show, so it must be clear that the scene is one of points."""
-_BRIGHT = 50.0
-"""Sigmas of a point whose place the data fix to a small part of a pixel."""
+_BRIGHT = 15.0
+"""Sigmas in the peak pixel of a star whose place the data fix to a small part of a pixel."""
 _NEGLIGIBLE = 0.005
 """A misfit that chance may give."""
 _GRAINS = (1.0, 1.35, 1.65, 1.9, 2.3, 2.9, 3.6)
@@ -52,7 +55,8 @@ def cross_validate(search: Search, candidates: Sequence[Recipe]) -> Recipe:
         convex = [result for result in ranked if PRIORS[result.recipe.prior].convex]
         if not all(top.best.beats(result.best, _DECISIVE) for result in convex):
             ranked, top = convex, min(convex, key=_score)
-    chosen = next(result for result in ranked if not top.best.beats(result.best, _SIGNIFICANT))
+    margin = _FOR_EDGES if top.recipe.prior == "smooth-tv" else _SIGNIFICANT
+    chosen = next(result for result in ranked if not top.best.beats(result.best, margin))
     return (_with_grain(search, chosen) if chosen.recipe.prior == "relative" else chosen).recipe
 
 
@@ -117,12 +121,10 @@ def _has_bright_points(search: Search, leader: Walk) -> bool:
     """Whether the leader's object has bright, compact peaks. A layer of points is of no use without them,
     and it would put each faint star that lies between pixels into one of them.
     """
-    from scipy.ndimage import uniform_filter
-
     problem = search.problem(leader.best.recipe, hiding=True)
     scene = problem.scene(leader.x)
-    peaks = scene * problem.precision[problem.grid.frame] * (scene > 2.5 * uniform_filter(scene, 5))
-    return bool((uniform_filter(peaks, 3) * 3**scene.ndim > _BRIGHT).any())
+    excess = scene - 2 * soften(scene, 3.0, scene.ndim)
+    return bool((excess * problem.precision[problem.grid.frame] > _BRIGHT).any())
 
 
 def _misfit(search: Search, result: Walk) -> float:

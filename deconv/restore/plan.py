@@ -119,7 +119,7 @@ def _choose(search: Search, settings: Settings, level: float) -> tuple[Recipe, R
     if recipe.grain:
         choices["grain"] = Choice(recipe.grain, "cv" if given.grain == "auto" else "settings")
     method = METHODS[recipe.solver]
-    rules = recipe.rules.overridden(settings.stop)
+    rules = method.rules.overridden(settings.stop)
     if method.stops_early and not recipe.alpha and rules.iterations is None and rules.discrepancy is None:
         rules = replace(rules, planned=search.best_iteration(recipe, rules.max_iterations))
         choices["stop"] = Choice(rules.planned, "cv")

@@ -44,11 +44,6 @@ class Recipe:
         """Whether the prior uses delta."""
         return PRIORS[self.prior].form == "smooth"
 
-    @property
-    def rules(self) -> Rules:
-        """What `auto` means in the stop settings."""
-        return Rules(2000, settled=3e-3) if self.solver == "lbfgs" else METHODS[self.solver].rules
-
     def weighted(self, alpha: float) -> "Recipe":
         """The same with another alpha."""
         return replace(self, alpha=alpha)

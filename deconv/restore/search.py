@@ -17,6 +17,7 @@ from deconv.restore.types import Progress
 from deconv.restore.walk import STEP, Trial, walk
 from deconv.settings.schema import Settings
 from deconv.solvers.driver import Record
+from deconv.solvers.table import METHODS
 
 _CLASSIC = {"discrepancy": scores.discrepancy, "gcv": scores.gcv, "upre": scores.upre}
 
@@ -112,7 +113,7 @@ class Search:
 
     def _fit(self, problem: Problem, recipe: Recipe, near: Array | None) -> tuple[Array, int]:
         """A loose solve: predictions settle long before the object does."""
-        rules, progress = recipe.rules, self.progress
+        rules, progress = METHODS[recipe.solver].rules, self.progress
         rules = replace(
             rules, step=3 * rules.step, settled=5 * rules.settled, max_iterations=rules.max_iterations // 20
         )

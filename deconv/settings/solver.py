@@ -31,7 +31,7 @@ class Solver(Section):
 
     name: SolverName = "auto"
     """The method; auto picks one from the form of the problem."""
-    memory: Count = 4
+    memory: Count = 3
     """lbfgs: how many past steps it keeps."""
     preconditioner: bool = True
     """gpcg, gpcg-fm, gprncg, gprncgtr, projected-newton: precondition the conjugate gradients."""

@@ -63,7 +63,9 @@ _EM = Rules(max_iterations=2000, step=1e-5)
 _SLOW = Rules(max_iterations=5000, step=1e-7, gradient=1e-7)
 
 METHODS: dict[str, Method] = {
-    "lbfgs": Method(lambda j, b, x, s: lbfgs(j, b, x, s.memory)),
+    "lbfgs": Method(
+        lambda j, b, x, s: lbfgs(j, b, x, s.memory), rules=Rules(max_iterations=2000, settled=3e-3)
+    ),
     "gp": Method(lambda j, b, x, s: gradient_projection(j, b, x), rules=_SLOW),
     "gpcg": Method(_newton(gpcg), QUADRATIC, GAUSSIAN, _NEWTON),
     "gpcg-fm": Method(

@@ -1,0 +1,218 @@
+"""Time and memory, as ratios to peers in the same run: python -m benchmarks.speed [PART...]"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+import scipy.optimize
+from astropy.io import fits
+from skimage.restoration import richardson_lucy
+
+import deconv
+from benchmarks import scenes
+from benchmarks.common import table
+from deconv.arrays import Array, whole
+from deconv.blocks import one_blas_thread
+from deconv.model.blur import Grid
+from deconv.model.fft import FFT
+from deconv.optics.prepare import prepare_kernel
+from deconv.restore.plan import make_plan
+from deconv.restore.problem import Problem, Recipe
+from deconv.restore.types import Observation
+from deconv.settings.schema import Settings
+from deconv.solvers.driver import Rules
+
+PSF = scenes.moffat(4, 63)
+SCENES = {
+    "galaxies": (scenes.galaxies, 3e3),
+    "stars": (scenes.stars(0.002, centred=False), 1e5),
+    "stars on galaxies": (scenes.stars_on_galaxy, 1e3),
+    "cells": (scenes.cells, 300),
+}
+
+
+@cache
+def frame(name: str, side: int) -> scenes.Problem:
+    """A large frame: a patchwork of 256-pixel scenes, each turned and scaled, with noise of its own."""
+    rng, (draw, photons) = np.random.default_rng(0), SCENES[name]
+    pieces, count = [draw(rng, 256) for _ in range(6)], side // 256 + 1
+    rows = [
+        [np.rot90(rng.choice(pieces), rng.integers(4)) * rng.uniform(0.5, 1.5) for _ in range(count)]
+        for _ in range(count)
+    ]
+    size = side + 2 * scenes.MARGIN
+    return scenes.observe(name, photons * np.block(rows)[:size, :size], PSF, 100, 5, scenes.MARGIN, rng)
+
+
+def best(task: Callable[[], object], repeats: int = 3) -> float:
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        task()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def our_iteration(data: Array, psf: Array, **settings: object) -> float:
+    """Seconds an iteration, from the log, which includes the cost of keeping it."""
+    runs = (deconv.deconvolve(data, psf, stop={"iterations": 30}, **settings).history for _ in range(3))
+    return min((log[30].seconds - log[6].seconds) / 24 for log in runs)
+
+
+def their_iteration(run: Callable[[int], object]) -> float:
+    return (best(partial(run, 8), 2) - best(partial(run, 2), 2)) / 6
+
+
+def four_ffts(data: Array, psf: Array) -> float:
+    fft, x = FFT(), np.ones(Grid.around(data.shape, psf.shape, periodic=False).shape, np.float32)
+    spectrum = fft.forward(x, x.ndim)
+    return best(lambda: [fft.inverse(fft.forward(x, x.ndim, spectrum), x.shape, x) for _ in range(48)]) / 24
+
+
+def iterations() -> None:
+    import diplib
+
+    def rows() -> Iterator[list[object]]:
+        rng = np.random.default_rng(0)
+        stack = rng.poisson(50 + 50 * rng.random((64, 1, 256)) * rng.random((1, 256, 1))).astype(np.float32)
+        flat = frame("galaxies", 2048).data
+        for data, psf in ((flat, PSF), (stack, scenes.gaussian(7, 4, 4))):
+            single = psf.astype(np.float32)
+            ours = our_iteration(data, psf, solver={"name": "rl"})
+            peers = (
+                partial(richardson_lucy, data, single, clip=False),
+                lambda n, d=data, p=single: diplib.RichardsonLucy(
+                    diplib.Image(d, None), diplib.Image(p, None), 0.0, n
+                ),
+            )
+            shape = "x".join(map(str, data.shape))
+            yield [
+                f"rl, {shape}",
+                1e3 * ours,
+                ours / four_ffts(data, psf),
+                *(their_iteration(p) / ours for p in peers),
+            ]
+        for prior, alpha in (("relative", 0.01), ("log", 2), ("two-part", 0.05)):
+            ours = our_iteration(flat, PSF, prior={"name": prior, "alpha": alpha})
+            yield [f"lbfgs, {prior}, 2048x2048", 1e3 * ours, ours / four_ffts(flat, PSF), "", ""]
+
+    table(
+        ["Iteration", "ms", "Over its four FFTs", "scikit-image float32 over ours", "DIPlib over ours"],
+        rows(),
+    )
+
+
+def _problem(side: int, alpha: float, precision: str) -> tuple[Problem, Recipe]:
+    data = frame("galaxies", side).data
+    settings = Settings.model_validate(
+        {"prior": {"name": "relative", "alpha": alpha}, "precision": precision}
+    )
+    observations = [Observation(data, prepare_kernel(PSF))]
+    plan = make_plan(observations, settings, tiled=False)
+    return Problem(
+        plan.frames(observations, settings, whole(data.shape)), settings, plan.unit, FFT()
+    ), plan.recipe
+
+
+@one_blas_thread()
+def _race(side: int, alpha: float) -> list[object]:
+    """Both get the same start and the same objective; SciPy's is in float64, which it needs."""
+    (fast, recipe), (exact, _) = (_problem(side, alpha, precision) for precision in ("float32", "float64"))
+    goal = exact.scene(exact.minimise(recipe, Rules(max_iterations=400, settled=1e-5)).x)
+
+    def near(x: Array) -> bool:
+        return bool(np.linalg.norm(exact.scene(x) - goal) <= 0.01 * np.linalg.norm(goal))
+
+    count = next(i for i, iterate in enumerate(fast.iterates(recipe)) if near(iterate.x))
+    start, objective = exact.start(recipe), exact.objective(recipe)
+    single = start.astype(np.float32)
+    ours = best(lambda: fast.minimise(recipe, Rules(iterations=count), single))
+
+    def evaluate(x: Array) -> tuple[float, Array]:
+        point = objective.at(x.reshape(start.shape))
+        return point.value, point.gradient.ravel()
+
+    def check(x: Array) -> None:
+        # The clock runs from the first iterate, so SciPy's slow set-up of the bounds is not counted.
+        ends.append(time.perf_counter())
+        if near(x.reshape(start.shape)):
+            raise StopIteration
+        starts.append(time.perf_counter())
+
+    starts, ends = [], []
+    bounds, options = scipy.optimize.Bounds(0, np.inf), {"ftol": 0, "gtol": 0, "maxiter": 3000}
+    scipy.optimize.minimize(evaluate, start.ravel(), jac=True, bounds=bounds, callback=check, options=options)
+    theirs = sum(end - began for began, end in zip(starts, ends[1:], strict=False))
+    return [f"{side}x{side}", count, ours, len(ends), theirs, theirs / ours]
+
+
+def minimiser() -> None:
+    heads = ["To 1% of the minimiser", "lbfgs iterations", "s", "L-BFGS-B iterations", "s", "Ratio"]
+    table(heads, (_race(side, 0.01) for side in (256, 1024)))
+
+
+def command(problem: scenes.Problem) -> tuple[float, int, float, str]:
+    """Seconds, peak bytes, error and prior of `deconv run` with only the PSF."""
+    with tempfile.TemporaryDirectory() as folder:
+        data, psf, out = (Path(folder) / name for name in ("data.fits", "psf.fits", "out.fits"))
+        fits.writeto(data, problem.data)
+        fits.writeto(psf, problem.psf)
+        line = [sys.executable, "-m", "deconv", "run", data, "--psf", psf, "-o", out, "-q"]
+        # Through a small process of its own, since a child's peak starts at the size of its parent.
+        watch = "import os, subprocess, sys; print(*os.wait4(subprocess.Popen(sys.argv[1:]).pid, 0)[2][2:3])"
+        began = time.perf_counter()
+        peak = int(subprocess.check_output([sys.executable, "-c", watch, *map(os.fspath, line)])) * 1024
+        seconds = time.perf_counter() - began
+        prior = json.loads(Path(f"{out}.json").read_text())["results"][0]["prior"]
+        return seconds, peak, problem.error(fits.getdata(out)), prior
+
+
+def whole_command() -> None:
+    def rows() -> Iterator[list[object]]:
+        for name in SCENES:
+            problem = frame(name, 2048)
+            seconds, _, error, prior = min(command(problem) for _ in range(2))
+            signal = np.maximum(problem.data.astype(np.float64) - problem.sky, 0)
+            began = time.perf_counter()
+            peer = richardson_lucy(signal, problem.psf, clip=False)
+            theirs = time.perf_counter() - began
+            yield [name, prior, seconds, theirs, theirs / seconds, error, problem.error(peer + problem.sky)]
+
+    table(["2048x2048", "Prior chosen", "s", "scikit-image, s", "Ratio", "Error", "scikit-image's"], rows())
+
+
+def growth() -> None:
+    def rows() -> Iterator[list[object]]:
+        for name in ("galaxies", "stars on galaxies"):
+            for side in (1024, 2048, 4096):
+                seconds, peak, _, prior = command(frame(name, side))
+                pixels = side**2
+                yield [
+                    name,
+                    side,
+                    prior,
+                    seconds,
+                    1e9 * seconds / (pixels * np.log2(pixels)),
+                    round(peak / pixels),
+                ]
+
+    table(["Scene", "Side", "Prior chosen", "s", "ns over N log2 N", "Peak bytes a pixel"], rows())
+
+
+PARTS = {"iterations": iterations, "minimiser": minimiser, "command": whole_command, "growth": growth}
+
+
+def main(*parts: str) -> None:
+    for part in parts or PARTS:
+        PARTS[part]()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
