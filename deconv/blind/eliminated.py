@@ -40,7 +40,7 @@ class Band:
     def count(self, cutoff: float) -> int:
         """How many frequencies the whole rings up to `cutoff` hold."""
         ends = np.append(self.starts[1:], self.index.size)
-        return int(ends[min(np.searchsorted(self.radius[ends - 1], cutoff), ends.size - 1)])
+        return int(ends[min(int(np.searchsorted(self.radius[ends - 1], cutoff)), ends.size - 1)])
 
     def take(self, spectra: Array, count: int | None = None) -> Array:
         """The lowest `count` frequencies of half spectra."""
@@ -87,13 +87,16 @@ class Evidence:
 
     def below(self, count: int) -> "Evidence":
         """The lowest frequencies."""
-        return Evidence(*(a[..., :count] for a in (self.data, self.variance, self.precision, self.pull)))
+        data, variance = self.data[..., :count], self.variance[..., :count]
+        return Evidence(data, variance, self.precision[:count], self.pull[:, :count], self.marginal)
 
     def only(self, frames: Mask, otfs: Array) -> "Evidence":
         """Some of the frames, with what the others say of the object held fixed."""
         others = replace(self, data=self.data[:, ~frames], variance=self.variance[~frames])
         spectrum, precision = others.best_object(otfs[~frames])
-        return Evidence(self.data[:, frames], self.variance[frames], precision, spectrum * precision)
+        return Evidence(
+            self.data[:, frames], self.variance[frames], precision, spectrum * precision, self.marginal
+        )
 
 
 class Eliminated:

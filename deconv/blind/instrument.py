@@ -70,11 +70,6 @@ def describe_instrument(
     """
     check_diversity(diversity, channels)
     sampling, source = units.sampling(optics, pixel_scale)
-    if sampling < 1:
-        raise SettingsError(
-            f"at {sampling:.3g} pixels per lambda/D the frames are too coarse for phase diversity, "
-            "which needs about 2; check the optics"
-        )
     aperture = Aperture(optics.obstruction, pupil)
 
     def radians(image: PhaseImage | None) -> Array | None:

@@ -60,12 +60,13 @@ def choose_patches(stack: Stack, sampling: float) -> Patches:
     else:
         regions = _richest(stack, tuple(min(side, n) for n in shape), sampling)
     signal, weight = (
-        np.array([a[(..., *region)] for region in regions]) for a in (stack.signal, stack.weight)
+        np.array([a[..., rows, columns] for rows, columns in regions]) for a in (stack.signal, stack.weight)
     )
     filled = not stack.dark
     for image, good in zip(signal[:, 0, 0], weight[:, 0, 0] > 0, strict=True):
         coarse = smooth(image, good, sampling)
-        edge = good & ~ndimage.binary_erosion(ndimage.binary_fill_holes(good), iterations=3)
+        seen = np.outer(*(ndimage.binary_fill_holes(good.any(axis=axis)) for axis in (1, 0)))
+        edge = good & ~ndimage.binary_erosion(seen, iterations=3)
         filled |= not edge.any() or bool(np.ptp(coarse[edge]) > 0.02 * np.ptp(coarse))
     return Patches(regions, signal, weight, filled)
 

@@ -6,11 +6,13 @@ import numpy as np
 
 from deconv.arrays import Array, Mask
 from deconv.blind.prior import Modes
-from deconv.blind.search import HIGHEST_ORDER, LADDER, TOP, Fit, Search
+from deconv.blind.search import LADDER, TOP, Fit, Search
 
 _PATIENCE = 5
-"""A frame is left as it is after this many restarts in a row that gain little."""
-_FREER = 100.0
+"""A frame is left as it is after this many restarts in a row that gain little. It gets three times as many
+if another frame fits, since the model is then right and a solution exists."""
+_FITTED = 0.04
+_CLEARLY = 0.8
 _GAIN = 0.1
 
 
@@ -42,9 +44,8 @@ def restart_stuck(search: Search, fit: Fit, rounds: int, rng: np.random.Generato
     iron = Iron(search.modes)
     idle, tried = np.zeros(search.frames, int), 0
     for attempt in range(rounds):
-        stuck = np.flatnonzero(
-            (search.misfits(search.transfer(fit.x)) > attainable(search, fit)) & (idle < _PATIENCE)
-        )
+        unfitted = search.misfits(search.transfer(fit.x)) > attainable(search, fit)
+        stuck = np.flatnonzero(unfitted & (idle < _PATIENCE * (1 if unfitted.all() else 3)))
         if not stuck.size:
             break
         # The other frames hold the object in place meanwhile, so only some start afresh at a time.
@@ -57,22 +58,30 @@ def restart_stuck(search: Search, fit: Fit, rounds: int, rng: np.random.Generato
     return fit, tried
 
 
+def first_fit(search: Search, rng: np.random.Generator) -> tuple[Search, Fit]:
+    """Climb from flat wavefronts. If half the frames fail, do so again with a free object; keep the better."""
+    fit, freed = search.climb(search.flat(rng), LADDER), search.freed()
+    misfits = freed.misfits(search.transfer(fit.x))
+    # Not `attainable`: wrong wavefronts are wild ones, and would excuse themselves as strong turbulence.
+    if np.median(misfits) <= _FITTED:
+        return search, fit
+    other = freed.climb(freed.flat(rng), LADDER)
+    better = freed.misfits(freed.transfer(other.x)).mean() < _CLEARLY * misfits.mean()
+    return (freed, other) if better else (search, fit)
+
+
 def restart_warily(search: Search, spread: float, weight: float) -> Fit:
-    """Start again for frames that break the model: with `weight` times the prior on the wavefronts, and next
-    to none on the object, as in Gonsalves's metric.
-    """
-    # So free an object would take up the noise, where there is little else.
-    reach = search.reach(2.0)
+    """Start again for frames that break the model: a free object, and `weight` times the phase's prior."""
+    search, reach = search.freed(), search.reach(2.0)
     x = search.flat(np.random.default_rng(0)).x
     for cutoff, order in LADDER[:-3]:
-        evidence = search.weigh(search.transfer(x), min(cutoff, reach), _FREER)
-        x = search.descend(x, replace(evidence, marginal=False), order, spread / weight)
+        x = search.descend(x, search.weigh(search.transfer(x), min(cutoff, reach)), order, spread / weight)
     return Fit(x, spread)
 
 
 def attainable(search: Search, fit: Fit) -> float:
     """The misfit of a right wavefront. It grows with Noll's variance of the modes that are left out."""
-    return float(0.04 + 0.5 * 0.2944 * len(search.modes.lit) ** -0.866 * fit.spread)
+    return float(_FITTED + 0.5 * 0.2944 * len(search.modes.lit) ** -0.866 * fit.spread)
 
 
 def _retry(
@@ -99,12 +108,14 @@ def _retry(
             weights[:, 2:] = rng.normal(0, 0.7 * fit.spread**0.5, weights[:, 2:].shape)
     if attempt % 2:
         x[:, : search.trims] = np.median(fit.x[:, : search.trims], axis=0)
+    # A stiffer prior on the way up keeps islands from forming, but may keep out what is real: try both.
+    stiffer = 30 ** rng.random()
     for step, (cutoff, order) in enumerate(rungs):
         if attempt % 2 and step == len(rungs) - 2:
             x[:, search.trims :] = iron(x[:, search.trims :], 20)
         count = search.band.count(cutoff)
         part = search.reweigh(evidence.below(count), search.transfer(x)[..., :count], frames)
-        x = search.descend(x, part, order if attempt % 2 else HIGHEST_ORDER, fit.spread)
+        x = search.descend(x, part, order, fit.spread / (stiffer if cutoff < 1 else 1))
 
     old, new = (
         search.misfit(search.unfitted(evidence, s, search.noise[frames]), frames)

@@ -55,11 +55,11 @@ def expected_psfs(objective: PhaseDiversity, x: Array) -> Array:
     return np.maximum(fft.inverse(otfs, imager.shape), 0)
 
 
-def centred(psfs: Array, shape: Shape, shifts: Array | None = None) -> Array:
+def centred(psfs: Array, shape: Shape, shifts: Array) -> Array:
     """PSFs with their origin at index 0, moved by whole pixels, cut to `shape` about n//2, and of unit sum."""
     cut = np.empty((*psfs.shape[:2], *shape), psfs.dtype)
     for index in np.ndindex(psfs.shape[:2]):
-        origin = np.array(shape) // 2 + (0 if shifts is None else shifts[index])
+        origin = np.array(shape) // 2 + shifts[index]
         cut[index] = np.roll(psfs[index], origin, (0, 1))[: shape[0], : shape[1]]
     return np.asarray(cut / cut.sum(axis=(2, 3), keepdims=True))
 

@@ -11,19 +11,20 @@ from deconv.arrays import Array, Mask, whole
 from deconv.blind.instrument import Instrument
 from deconv.blind.joint import solver_name
 from deconv.blind.result import BlindResult, Wavefronts, centred, expected_psfs, pupil_phases
-from deconv.blind.stack import Stack, build_stack
+from deconv.blind.stack import Stack, above, build_stack
 from deconv.blind.wavefronts import Problem, pose
 from deconv.blocks import Workers, one_blas_thread
-from deconv.errors import InputError
+from deconv.errors import InputError, SettingsError
 from deconv.model.fft import FFT
 from deconv.optics.psf import Kernel
+from deconv.restore.plan import check_settings
 from deconv.restore.run import restore
 from deconv.restore.types import Choice, Observation, Progress, Result
-from deconv.settings.schema import Noise, Settings
+from deconv.settings.schema import Settings
 from deconv.settings.solver import Solver, Stop
 from deconv.solvers.driver import Solution
 
-_GOOD, _POOR = 0.1, 0.25
+_GOOD, _POOR = 0.12, 0.25
 """Misfits. Between them a fit is fair, as for real frames, unless it is much worse than another frame's."""
 _NARROWEST = 12
 """The least side of a frame, in lambda/D."""
@@ -39,8 +40,6 @@ class Finding:
     stack: Stack
     problem: Problem
     solution: Solution
-    psfs: Array
-    """For the aligned frames of the stack."""
     wavefronts: Wavefronts
 
 
@@ -69,7 +68,7 @@ def find_wavefronts(
         fluxes=fluxes / fluxes[:, 0].mean(),
         misfits=problem.misfits(x),
     )
-    return Finding(stack, problem, solution, centred(psfs, shape), wavefronts)
+    return Finding(stack, problem, solution, wavefronts)
 
 
 @one_blas_thread()
@@ -90,7 +89,7 @@ def restore_blind(
     poor = found.misfits > np.clip(2 * best, _GOOD, _POOR)
     used = ~poor | (found.misfits <= 1.5 * best)
     grade = "poor" if poor.any() else "good" if found.misfits.max() <= _GOOD else "fair"
-    final = _restore_object(observations, finding, used, settings, threads, progress)
+    final = _restore_object(finding, used, settings, threads, progress)
 
     warnings = [*stack.warnings, *_doubts(instrument, problem), *_verdict(found.misfits, poor, used)]
     if not solution.converged:
@@ -130,6 +129,12 @@ def _check(
     truth: Array | None,
 ) -> None:
     solver_name(settings)
+    check_settings(settings.model_copy(update={"solver": Solver()}))
+    if instrument.sampling < 1:
+        raise SettingsError(
+            f"at {instrument.sampling:.3g} pixels per lambda/D the frames are too coarse for phase diversity, "
+            "which needs about 2; check the optics"
+        )
     shape = tuple(observations[0][0].data.shape)
     if len(observations) * len(observations[0]) < 2:
         raise InputError(
@@ -167,43 +172,31 @@ def _error_from(truth: Array, stack: Stack, problem: Problem) -> Callable[[Array
 
 
 def _restore_object(
-    observations: Sequence[Sequence[Observation]],
-    finding: Finding,
-    used: Mask,
-    settings: Settings,
-    threads: int | None,
-    progress: Progress | None,
+    finding: Finding, used: Mask, settings: Settings, threads: int | None, progress: Progress | None
 ) -> Result:
-    """The object from the frames that are `used`, each brought to the flux and sky of the first channel."""
-    stack, problem, x = finding.stack, finding.problem, finding.solution.x
-    objective, gains = problem.joint.objective, _gains(problem, x)
-    scales = stack.unit * (stack.fluxes * gains)[:, 0].mean() / gains
-    offsets = objective.trims(objective.split(x))[..., 3]
-    frames = []
-    for t, k in np.argwhere(np.broadcast_to(used[:, None], gains.shape)):
-        weight = stack.weight[t, k].astype(np.float64)
-        frames.append(
-            Observation(
-                (stack.signal[t, k] - offsets[t, k]) * np.float64(scales[t, k]),
-                Kernel(finding.psfs[t, k]),
-                np.divide(np.float64(scales[t, k]) ** 2, weight, out=np.zeros_like(weight), where=weight > 0),
-                support=observations[0][0].support,
-            )
-        )
+    """The object from the frames that are `used`, on the mean sky of their first channel."""
+    stack, found, objective = finding.stack, finding.wavefronts, finding.problem.joint.objective
+    offsets = objective.trims(objective.split(finding.solution.x))[..., 3] * stack.fluxes * stack.unit
+    # Each PSF carries its frame's flux and shift, so that the frames keep their own pixels and noise laws.
+    frames = [
+        replace(above(original, float(offsets[t, k])), psf=Kernel(found.psfs[t, k] * found.fluxes[t, k]))
+        for t in np.flatnonzero(used)
+        for k, original in enumerate(stack.originals[t])
+    ]
     known = {
-        "noise": Noise(model="gaussian", saturation=None, outliers=False),
-        "background": 0.0,
+        "noise": settings.noise.model_copy(update={"saturation": None, "outliers": False}),
+        "background": "the fit",
         "solver": Solver(),
         "stop": Stop(max_seconds=settings.stop.max_seconds),
     }
     result = restore(frames, settings.model_copy(update=known), threads=threads, progress=progress)
-    image = result.image
-    image += stack.sky
-    unseen = np.ones(image.shape, bool)
-    for one in (one for frame in observations for one in frame):
-        unseen &= ~np.isfinite(one.data[whole(image.shape)])
-    image[unseen] = np.nan
-    return replace(result, image=image)
+    everything = whole(result.image.shape)
+    skies = [
+        frame.background[everything] for frame in frames[:: offsets.shape[1]] if frame.background is not None
+    ]
+    return replace(
+        result, image=(result.image + (sum(skies) / len(skies) - skies[0])).astype(result.image.dtype)
+    )
 
 
 def _doubts(instrument: Instrument, problem: Problem) -> list[str]:

@@ -6,6 +6,7 @@ frequencies is weighted by what the fit leaves unexplained in it, so a frame tha
 """
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,6 +29,7 @@ _RULES = Rules(max_iterations=20)
 _MEMORY = 20
 _MODEL_ERROR = 0.01
 """The share of a ring's power that is never expected to fit: tapered edges, and the modes left out."""
+_FREER = 50.0
 _FIRST_SPREAD = 15.0
 _LEAST_SPREAD = 0.05
 
@@ -64,10 +66,21 @@ class Search:
         self.data = band.take(imager.fft.forward(imager.padded(images)))
         self.noise = noise[..., None].astype(imager.dtype)
         self.power = band.ring_mean((np.abs(self.data) ** 2).mean(axis=0))
+        self.marginal = True
         self.given_spread, self.fluxes_known = spread, fluxes_known
         self.frames, self.channels = noise.shape
         self.trims = 3 * self.channels
         """Where the weights of the modes begin in a row of unknowns."""
+
+    def freed(self) -> "Search":
+        """The search with next to no prior on the object, as in Gonsalves's metric.
+
+        The prior takes the object's power to be the same in every direction. That helps with faint scenes,
+        but with few frames it can put the fringes of a binary, or the streaks of a mast, into the wavefronts.
+        """
+        other = copy(self)
+        other.marginal = False
+        return other
 
     def flat(self, rng: np.random.Generator) -> Fit:
         """All but flat wavefronts. Without diversity, exactly flat ones are a saddle point."""
@@ -105,18 +118,17 @@ class Search:
         """The transfer functions on the whole band."""
         return self.band.take(self.imager.fft.forward(self.imager.psfs(self.modes.light(x, self.channels))))
 
-    def weigh(self, otfs: Array, cutoff: float = 1.0, freer: float = 1.0) -> Evidence:
-        """The evidence up to a cutoff, with the object's power and the variances that suit these S.
-
-        `freer` multiplies that power.
-        """
+    def weigh(self, otfs: Array, cutoff: float = 1.0) -> Evidence:
+        """The evidence up to a cutoff, with the object's power and the variances that suit these S."""
         count = self.band.count(cutoff)
         otfs, data, power = (a[..., :count] for a in (otfs, self.data, self.power))
         signal = np.maximum(power - self.noise, 0.05 * self.noise).sum(axis=(0, 1))
         passed = self.band.ring_mean((np.abs(otfs) ** 2).sum(axis=(0, 1)))
-        evidence = Evidence(
-            data, power + self.noise, passed / (freer * signal) + 1e-30, np.zeros_like(data[:, 0, 0])
-        )
+        if not self.marginal:
+            # Only where there is signal: elsewhere so free an object would take up the noise.
+            signal = signal * (1 + _FREER * (signal / (signal + 3 * self.noise.sum())) ** 2)
+        nothing = np.zeros_like(data[:, 0, 0])
+        evidence = Evidence(data, power + self.noise, passed / signal + 1e-30, nothing, self.marginal)
         return self.reweigh(evidence, otfs, np.ones(self.frames, bool))
 
     def reweigh(self, evidence: Evidence, otfs: Array, frames: Mask) -> Evidence:

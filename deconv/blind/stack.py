@@ -8,16 +8,15 @@ import scipy.fft
 from scipy import ndimage, signal
 
 from deconv.arrays import Array, whole
-from deconv.blind.beyond import hidden_noise, too_sharp
+from deconv.blind.beyond import find_spikes, has_room, hidden_noise, lost_noise
 from deconv.blind.filters import mended, smooth
 from deconv.blind.instrument import Instrument
 from deconv.errors import InputError
 from deconv.optics.diffraction import optical_kernel
-from deconv.restore.defects import find_outliers
 from deconv.restore.frame import prepare_frame, sky_over
-from deconv.restore.patch import read_patch
 from deconv.restore.survey import survey
 from deconv.restore.types import Choice, Observation
+from deconv.settings.files import with_value
 from deconv.settings.optics import Optics
 from deconv.settings.schema import Settings
 
@@ -43,8 +42,8 @@ class Stack:
     """They are exact, being the mean levels of a scene that fills the field."""
     shifts: Array
     """(T, K, 2), in whole pixels."""
-    sky: Array | float
-    """Under the first channel, in image units."""
+    originals: list[list[Observation]]
+    """The frames where they were, each with the sky that was taken off it and the pixels that were left out."""
     dark: bool
     """Much of the scene is empty sky, so that non-negativity constrains it."""
     choices: dict[str, Choice]
@@ -60,10 +59,12 @@ def build_stack(
     # Noise and defects are told from the scene by how sharp it can be, which is as sharp as a perfect star.
     sharpest = optical_kernel(Optics(sampling=sampling), (33, 33))
     signals, weights = np.zeros((2, *count, *shape), settings.precision)
-    levels, unit, skies = np.zeros(count), 0.0, []
+    levels, unit = np.zeros(count), 0.0
+    originals = [list(frame) for frame in observations]
     choices: dict[str, Choice] = {}
     warnings: list[str] = []
-    trusting = settings.model_copy(update={"noise": settings.noise.model_copy(update={"outliers": False})})
+    by_band = settings.noise.outliers and has_room(sampling)
+    preparing = with_value(settings, ("noise", "outliers"), False) if by_band else settings
     for t, k in np.ndindex(count):
         observation = replace(observations[t][k], psf=sharpest)
         try:
@@ -71,10 +72,9 @@ def build_stack(
         except InputError as error:
             raise InputError(f"frame {t} of channel {k}: {error}") from None
         unit = unit or max(found.sigma, 1e-4 * found.mean)
-        frame = prepare_frame(observation, found, trusting, unit, whole(shape))
-        if settings.noise.outliers:
-            suspects = find_outliers(read_patch(observation, whole(shape)), found.law, sharpest.values)
-            frame = frame.without(too_sharp(frame, suspects, sampling))
+        frame = prepare_frame(observation, found, preparing, unit, whole(shape))
+        if by_band:
+            frame = frame.without(find_spikes(frame, sampling))
         signals[t, k] = frame.signal
         # Weights from each pixel's own value would favour the pixels that noise has lowered.
         variance = frame.variance_at(smooth(frame.signal, frame.good, sampling / 2))
@@ -82,8 +82,11 @@ def build_stack(
         excess = 1.0 if stated else hidden_noise(frame, variance, sampling)
         weights[t, k] = frame.good / np.maximum(excess * variance, (frame.slope / 2) ** 2)
         levels[t, k] = found.choices["background"].value
-        if k == 0:
-            skies.append(sky_over(observation, found, whole(shape)))
+        sky = np.broadcast_to(sky_over(observation, found, whole(shape)), shape)
+        originals[t][k] = replace(observation, bad=~frame.good, background=sky)
+        if excess > 1:
+            lost = unit * lost_noise(shape, excess, seed=t * count[1] + k) * np.sqrt(variance)
+            originals[t][k] = replace(originals[t][k], data=observation.data[whole(shape)] + lost)
         if t == 0:
             law = found.choices["noise"]
             if excess > 1:
@@ -92,15 +95,16 @@ def build_stack(
             choices.setdefault("background", found.choices["background"])
             warnings += [f"channel {k}: {warning}" for warning in found.warnings]
 
-    sky: Array | float = sum(skies) / len(skies)
     low, third, high = np.quantile(smooth(signals[0, 0], weights[0, 0] > 0, sampling), [0.02, 0.3, 0.999])
     dark = bool(third - low < 0.15 * (high - low))
     if not dark and settings.background == "auto":
         # How far the sharp scene goes below its blurred image is not known yet, so leave it room.
         lift = np.where(levels > 0, levels / unit, 2 * (high - low))
         signals += lift[..., None, None] * (weights > 0)
-        sky = sky - float(lift[:, 0].mean()) * unit
-        choices["background"] = Choice(float(np.mean(sky)), "pixels, below a scene with no empty sky")
+        for t, k in np.ndindex(count):
+            originals[t][k] = above(originals[t][k], -lift[t, k] * unit)
+        level = float(levels[0, 0] - lift[0, 0] * unit)
+        choices["background"] = Choice(level, "pixels, below a scene with no empty sky")
 
     shifts = _align(signals, weights, sampling)
     for t, k in np.ndindex(count):
@@ -111,7 +115,13 @@ def build_stack(
     fluxes = means if known else contrasts
     signals /= fluxes[..., None, None]
     weights *= fluxes[..., None, None] ** 2
-    return Stack(signals, weights, unit, fluxes, known, shifts, sky, dark, choices, warnings)
+    return Stack(signals, weights, unit, fluxes, known, shifts, originals, dark, choices, warnings)
+
+
+def above(observation: Observation, rise: float) -> Observation:
+    """One of a stack's originals with its sky raised."""
+    assert observation.background is not None
+    return replace(observation, background=observation.background[whole(observation.data.shape)] + rise)
 
 
 def moved(image: Array, shift: Array) -> Array:

@@ -15,7 +15,7 @@ from deconv.blind.joint import Joint
 from deconv.blind.objective import PhaseDiversity, Priors
 from deconv.blind.patches import Patches, choose_patches
 from deconv.blind.prior import Modes, PhasePrior
-from deconv.blind.restarts import attainable, restart_stuck, restart_warily
+from deconv.blind.restarts import attainable, first_fit, restart_stuck, restart_warily
 from deconv.blind.search import HIGHEST_ORDER, LADDER, Fit, Search
 from deconv.blind.stack import Stack
 from deconv.blind.start import brightness, first_guess, made_positive
@@ -65,7 +65,9 @@ class Problem:
         joint = np.sqrt(np.maximum(search.misfit(power - _NOISE_DOUBT * search.noise), 0))
         kept = np.fft.fftfreq(imager.size, 1 / imager.size).round().astype(int)
         psfs = objective.imager.psfs(light).take(kept, axis=-2).take(kept, axis=-1)
-        return np.asarray(np.minimum(joint, search.misfits(search.band.take(imager.fft.forward(psfs)))))
+        return np.asarray(
+            np.minimum(joint, search.freed().misfits(search.band.take(imager.fft.forward(psfs))))
+        )
 
 
 def pose(
@@ -99,7 +101,7 @@ def pose(
         fluxes_known=stack.fluxes_known,
         observe=observe,
     )
-    fit, start = _search(search, settings)
+    search, fit, start = _search(search, settings)
     failed = np.zeros(search.frames, bool)
     if settings.blind.start == "zernike":
         failed = search.misfits(search.transfer(fit.x)) > max(_FAILED, 1.5 * attainable(search, fit))
@@ -114,6 +116,7 @@ def pose(
 
     trims, weights = np.split(fit.x, [search.trims], axis=1)
     phases = np.tensordot(weights.astype(modes.whole.dtype), modes.whole, 1)
+    phases -= _mean_tilt(modes.prior, phases, stack.shifts[:, 0])
     guess = first_guess(modes.prior, patches, phases, trims.reshape(search.frames, -1, 3))
     if stack.dark:
         guess = made_positive(guess, modes.prior, patches)
@@ -147,6 +150,23 @@ def pose(
     return Problem(Joint(objective, guess.vector(objective), stack.dark), patches, search, choices)
 
 
+def _mean_tilt(turbulence: PhasePrior, phases: Array, shifts: Array) -> Array:
+    """The tilt that the frames share. Only the object's place can take it, and without it the object lies at
+    the mean of its places in the first channel.
+    """
+    imager = turbulence.imager
+    weight = imager.amplitude.ravel()[imager.lit]
+    plane = np.vstack([imager.ramps, np.ones_like(weight)]) * weight
+    shift = np.linalg.lstsq(plane.T, turbulence.on_pupil(phases).mean(axis=0) * weight)[0][:2] + shifts.mean(
+        axis=0
+    )
+    # Outside the pupil the tilt turns back, since the grid is periodic.
+    axis = imager.grid.axis
+    edge = axis[-1] + (axis[1] - axis[0]) / 2
+    folded = np.interp(axis, [-edge, -1, 1, edge], [0, -1, 1, 0]) * -math.pi / imager.sampling
+    return np.asarray(shift[0] * folded[:, None] + shift[1] * folded, phases.dtype)
+
+
 def _trust(search: Search, fit: Fit, failed: Mask, imager: Imager, dark: bool) -> Array | None:
     """The weight of each frequency of each frame, where it should not be 1.
 
@@ -172,12 +192,17 @@ def _trust(search: Search, fit: Fit, failed: Mask, imager: Imager, dark: bool) -
     return np.exp([[np.interp(radius, radii, np.log(row[rings]))] for row in trust]).astype(imager.dtype)
 
 
-def _search(search: Search, settings: Settings) -> tuple[Fit, Choice]:
+def _search(search: Search, settings: Settings) -> tuple[Search, Fit, Choice]:
     rng = np.random.default_rng(0)
-    fit = search.flat(rng)
     if settings.blind.start == "zero":
         # The modes then serve only to measure the turbulence, for the weight of its prior.
-        spread = search.given_spread or search.climb(fit, LADDER[:5]).spread
-        return Fit(np.zeros_like(fit.x), spread), Choice("zero", "settings")
-    fit, tried = restart_stuck(search, search.climb(fit, LADDER), settings.blind.restarts, rng)
-    return fit, Choice("zernike", f"{len(search.modes.lit)} modes, {tried} restart{'s' * (tried != 1)}")
+        flat = search.flat(rng)
+        spread = search.given_spread or search.freed().climb(flat, LADDER[:5]).spread
+        return search, Fit(np.zeros_like(flat.x), spread), Choice("zero", "settings")
+    search, fit = first_fit(search, rng)
+    fit, tried = restart_stuck(search, fit, settings.blind.restarts, rng)
+    return (
+        search,
+        fit,
+        Choice("zernike", f"{len(search.modes.lit)} modes, {tried} restart{'s' * (tried != 1)}"),
+    )

@@ -38,12 +38,12 @@ class Grid:
 class _Square:
     """Where the pupil lies in a file: its lowest corner and its side, in that file's pixels."""
 
-    corner: tuple[float, float]
-    side: tuple[float, float]
+    corner: tuple[float, ...]
+    side: tuple[float, ...]
 
     def locate(self, position: Array, axis: int) -> Array:
         """Pupil radii to distance from the file's edge."""
-        return self.corner[axis] + (position + 1) / 2 * self.side[axis]
+        return np.asarray(self.corner[axis] + (position + 1) / 2 * self.side[axis])
 
 
 class Aperture:
@@ -101,7 +101,8 @@ class Aperture:
         places = np.meshgrid(*(square.locate(grid.axis, axis) - 0.5 for axis in (0, 1)), indexing="ij")
         if np.ptp(filled) <= 2 * math.pi + 1e-5:
             # It may be wrapped, and only the phasor is continuous then.
-            return np.angle(ndimage.map_coordinates(np.exp(1j * filled), places, order=1, mode="nearest"))
+            phasor = ndimage.map_coordinates(np.exp(1j * filled), places, order=1, mode="nearest")
+            return np.asarray(np.angle(phasor))
         return np.asarray(ndimage.map_coordinates(filled, places, order=1, mode="nearest"))
 
 
@@ -118,9 +119,7 @@ def _amplitude(image: Array) -> Array:
     if plane.max() <= 0:
         raise InputError("the pupil lets no light through: it has no positive pixel")
     if plane.min() < -_LIT * plane.max():
-        raise InputError(
-            "the pupil has negative amplitudes; if it is a phase, give it as optics.phase"
-        )
+        raise InputError("the pupil has negative amplitudes; if it is a phase, give it as optics.phase")
     return np.asarray(np.maximum(plane, 0) / plane.max())
 
 

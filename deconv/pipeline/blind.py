@@ -73,7 +73,8 @@ def run_blind(job: Job, threads: int | None, tell: Tell, dry_run: bool = False) 
         result = restore_blind(
             observations, instrument, settings, truth=truth, threads=threads, progress=telling(tell)
         )
-        entry = describe(_PART, result) | {"misfits": result.misfits, "fluxes": result.fluxes}
+        entry = describe(_PART, result)
+        entry.update(misfits=result.misfits, fluxes=result.fluxes)
         if job.strict and not result.converged:
             raise InputError(f"{job.inputs[0]}: {ending(entry)}; drop --strict to have the result anyway")
         notes = inputs.warnings

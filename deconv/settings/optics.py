@@ -55,7 +55,7 @@ class Blind(Section):
 
     start: Literal["zernike", "zero"] = "zernike"
     """zernike: fit modes from coarse to fine first; zero: start from flat wavefronts."""
-    restarts: Annotated[int, Field(ge=0)] = 12
+    restarts: Annotated[int, Field(ge=0)] = 24
     """The most times that a frame which fits badly is started afresh."""
     hessian: Literal["exact", "gauss-newton"] = "exact"
     """gprncgtr, projected-newton: the second derivatives."""

@@ -10,7 +10,7 @@ from deconv.arrays import Array, Shape
 from deconv.optics.diffraction import diffract
 from deconv.optics.pupil import Aperture, Grid
 from deconv.optics.turbulence import phase_screen
-from deconv.optics.zernike import defocus
+from deconv.optics.zernike import defocus, fit_zernike
 from deconv.simulate.camera import Camera, convolve
 
 _FIELD = (128, 256)
@@ -75,6 +75,10 @@ def observe(
     grid = pupil_grid(scene.shape, sampling)
     pupil = (aperture or Aperture()).amplitude(grid)
     phases = np.array([atmosphere.wavefront(grid, rng) + static for _ in range(frames)])
+    # No method can tell a tilt that all frames share from the object's place, so the truth takes it.
+    y, x = grid.points
+    _, along_x, along_y = 2 * fit_zernike(phases.mean(axis=0)[None], pupil, y, x, 3)[0]
+    phases -= along_x * x + along_y * y
     truth = scene * camera.photons
     reach = tuple(min(n if periodic else 2 * n, math.floor(grid.size * sampling)) for n in scene.shape)
     blurred, psfs = np.zeros((2, frames, len(waves), *scene.shape))

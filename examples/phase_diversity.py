@@ -1,0 +1,103 @@
+"""Reruns the comparison of Bardsley's paper on an unknown blur: the projected gradient against FFTs.
+
+    python examples/phase_diversity.py out/phase_diversity
+
+A simulated binary star (K = 2, T = 4) stands in for the paper's frames. Every method starts from flat
+wavefronts, uses the exact Hessian and at most 30 CG iterations a step, and minimises the same objective.
+"""
+
+import argparse
+import csv
+from contextlib import suppress
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from deconv.blind.instrument import describe_instrument
+from deconv.blind.stack import build_stack
+from deconv.blind.wavefronts import pose
+from deconv.blocks import Workers
+from deconv.model.fft import FFT
+from deconv.optics.psf import Kernel
+from deconv.restore.types import Observation
+from deconv.settings.read import from_mapping
+from deconv.simulate.atmosphere import Atmosphere, observe
+from deconv.simulate.camera import Camera
+from deconv.simulate.scenes import binary_star
+
+METHODS = {
+    "GPRNCGTR, the paper's preconditioner": ({"name": "gprncgtr"}, "prior"),
+    "GPRNCGTR, no preconditioner": ({"name": "gprncgtr", "preconditioner": False}, "prior"),
+    "projected Newton, the paper's preconditioner": ({"name": "projected-newton"}, "prior"),
+    "GPRNCGTR, preconditioner with the data term": ({"name": "gprncgtr"}, "data"),
+}
+
+
+class OutOfTransformsError(Exception):
+    """A method has used its share."""
+
+
+def histories(size, strength, budget):
+    """The name of each method, with its records up to `budget` transforms."""
+    made = observe(binary_star((size, size)), Atmosphere(strength), Camera())
+    common = {
+        "diversity": {"defocus": [0, 1]},
+        "turbulence": {"r0": 1 / strength},
+        "stop": {"iterations": 10_000},
+    }
+    settings = from_mapping({**common, "blind": {"start": "zero"}})
+    instrument, fft = describe_instrument(settings.optics, settings.diversity, 2), FFT(Workers(1))
+    frames = [
+        [Observation(image, Kernel(psf)) for image, psf in zip(*pair, strict=True)]
+        for pair in zip(made.data, made.psfs, strict=True)
+    ]
+    joint = pose(build_stack(frames, settings, instrument), instrument, settings, fft).joint
+    for name, (solver, preconditioner) in METHODS.items():
+        fft.count, records = 0, []
+
+        def keep(record, records=records):
+            records.append(record)
+            if record.ffts >= budget:
+                raise OutOfTransformsError
+
+        with suppress(OutOfTransformsError):
+            joint.solve(
+                from_mapping({**common, "solver": solver, "blind": {"preconditioner": preconditioner}}),
+                observe=keep,
+            )
+        yield name, records
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("folder", type=Path, help="for the plot and the table")
+    parser.add_argument("--size", type=int, default=128)
+    parser.add_argument("--strength", type=float, default=2.0, help="D/r0")
+    parser.add_argument("--ffts", type=int, default=200_000, help="for each method")
+    given = parser.parse_args()
+    given.folder.mkdir(parents=True, exist_ok=True)
+
+    figure = Figure((11, 4.5), layout="constrained")
+    slopes, values = figure.subplots(1, 2)
+    with (given.folder / "comparison.csv").open("w", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(["method", "ffts", "projected_gradient", "objective"])
+        for name, records in histories(given.size, given.strength, given.ffts):
+            rows = [
+                (r.ffts, r.projected_gradient / records[0].projected_gradient, r.objective) for r in records
+            ]
+            writer.writerows((name, *row) for row in rows)
+            ffts, gradient, objective = zip(*rows, strict=True)
+            slopes.semilogy(ffts, gradient, label=name)
+            values.semilogy(ffts, objective)
+            print(
+                f"{name}: after {ffts[-1]} FFTs, gradient {gradient[-1]:.1e} of its first, objective {objective[-1]:.5g}"
+            )
+    slopes.set(xlabel="FFTs", ylabel="projected gradient over its first value")
+    values.set(xlabel="FFTs", ylabel="objective")
+    slopes.legend()
+    figure.savefig(given.folder / "comparison.png")
+
+
+if __name__ == "__main__":
+    main()
