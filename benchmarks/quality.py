@@ -1,4 +1,4 @@
-"""Error with only the PSF given, against Richardson-Lucy stopped by the truth: python -m benchmarks.quality"""
+"""Error with only the PSF given, against a strong baseline: python -m benchmarks.quality"""
 
 import argparse
 from collections.abc import Iterator

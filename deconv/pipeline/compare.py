@@ -135,7 +135,7 @@ def _race(part: Part, solvers: dict[str, Solver], tell: Tell) -> Iterator[tuple[
             plan = make_plan(part.observations, settings, tiled=False)
         else:
             recipe = replace(shared.recipe, solver=solver.name)
-            plan = replace(shared, recipe=recipe, rules=recipe.rules.overridden(settings.stop))
+            plan = replace(shared, recipe=recipe, rules=METHODS[solver.name].rules.overridden(settings.stop))
         limit = plan.rules.max_seconds or _SECONDS
         yield label, _timed(part, replace(plan, rules=replace(plan.rules, max_seconds=limit)), settings)
 

@@ -16,9 +16,9 @@ from deconv.restore.overview import Overview
 _MESH = 8
 """Cells along the side of a box of a sky that varies."""
 _CLEAR = 6.0
-"""A cell this many standard errors below a level shows that the level is not the sky."""
+"""A cell or pixel this many standard errors below a level shows that the level is not the sky."""
 _UNDERSHOOT = 2.5
-"""Blur fills in dark features, so the scene may go this many times as deep as its darkest cell."""
+"""Blur fills in dark features, so the scene may go this many times as deep as the frame does."""
 
 
 @dataclass(frozen=True)
@@ -52,23 +52,23 @@ def estimate_sky(overview: Overview, law: NoiseLaw) -> tuple[Sky, str]:
     lowest = float(np.quantile(means[known], 0.02))
     pixels = math.prod(overview.cell) / law.redundancy
     error = np.broadcast_to(np.sqrt(law.variance(lowest, overview.variances) / pixels), means.shape)[known]
+    # How high the scene could be at the darkest place in each cell, by its mean and by its lowest pixel.
+    ceiling = np.minimum(
+        means[known] + _CLEAR * error, overview.lows[known] + _CLEAR * error * math.sqrt(pixels)
+    )
     level, share = _lowest_cluster(means[known], error)
-    flat = means[known]
     if share < 0.5 and means.ndim == 2 and min(means.shape) >= 2 * _MESH:
         variation = _mesh(means, known, float(np.median(error)))
         variation -= np.median(variation)
         offset, varying_share = _lowest_cluster((means - variation)[known], error)
-        if (
-            varying_share > max(0.5, 1.5 * share)
-            and ((means - variation)[known] > offset - _CLEAR * error).all()
-        ):
+        if varying_share > max(0.5, 1.5 * share) and (ceiling - variation[known]).min() > offset:
             return Sky(offset, variation, overview.cell), "pixels, varying over the frame"
     if share < 0.1:
-        level = float(np.quantile(flat, 0.25))
-    elif (flat > level - _CLEAR * error).all():
+        level = float(np.quantile(means[known], 0.25))
+    elif ceiling.min() > level:
         return Sky(max(level, law.empty_level)), "pixels"
-    depth = max(level - float((flat + 3 * error).min()), float(np.median(error)))
-    physical = 0.0 if flat.min() > 0 else -np.inf
+    depth = max(level - float(ceiling.min()), 0) + 3 * float(np.median(error))
+    physical = 0.0 if means[known].min() > 0 else -np.inf
     return Sky(
         max(level - _UNDERSHOOT * depth, law.empty_level, physical)
     ), "pixels, below the darkest feature"

@@ -11,7 +11,7 @@ from deconv.model.priors import PRIORS
 from deconv.restore import hidden
 from deconv.restore.problem import Recipe
 from deconv.restore.search import Search
-from deconv.restore.walk import STEP, Walk, walk
+from deconv.restore.walk import MAX_STEPS, STEP, Walk, walk
 
 _SIGNIFICANT = 1.0
 """Standard errors by which a recipe must beat a plainer one."""
@@ -24,27 +24,40 @@ _BRIGHT = 15.0
 """Sigmas in the peak pixel of a star whose place the data fix to a small part of a pixel."""
 _NEGLIGIBLE = 0.005
 """A misfit that chance may give."""
+_SMOOTHEST = 50.0
+"""The largest alpha to which a misfit may raise `log`."""
+_SHORT_WALK = 3
 _GRAINS = (1.0, 1.35, 1.65, 1.9, 2.3, 2.9, 3.6)
 
 
 def cross_validate(search: Search, candidates: Sequence[Recipe]) -> Recipe:
     """The candidate, at its best alpha, that best predicts the hidden pixels. Ties go to the first."""
-    if len(candidates) == 1:
-        return _cautious(search, [walk(search.validate, candidates[0])]).recipe
     walks: dict[str, Walk] = {}
+    saturated = any(frame.saturated for frame in search.frames)
     # `log` goes first because its alpha has no unit and depends least on the scene.
     for recipe in sorted(candidates, key=lambda recipe: recipe.prior != "log"):
-        leader = min(walks.values(), key=_score, default=None)
-        if PRIORS[recipe.prior].has_points and leader and not _has_bright_points(search, leader):
+        leader, points = min(walks.values(), key=_score, default=None), PRIORS[recipe.prior].has_points
+        if points and leader and not saturated and not _has_bright_points(search, leader):
             continue
-        result = walk(search.validate, _first_guess(search, recipe, leader), leader)
-        walks[recipe.prior] = _with_grain(search, result) if recipe.prior == "log" else result
+        # Without a smooth layer to weigh, the score of `two-part` stays level however large alpha grows.
+        steps = _SHORT_WALK if leader or points else MAX_STEPS
+        result = walk(search.validate, _first_guess(search, recipe, leader), leader, steps=steps)
+        walks[recipe.prior] = (
+            _with_grain(search, result) if recipe.prior == "log" and len(candidates) > 1 else result
+        )
+    if saturated and "two-part" in walks:
+        # No hidden pixel can test the core of a clipped star, and only points restore its flux.
+        walks = {"two-part": walks["two-part"], **walks}
     top = min(walks.values(), key=_score)
     if (cautious := _cautious(search, list(walks.values()))) is not top:
         return cautious.recipe
+    if len(walks) == 1:
+        return top.recipe
     # With correlated noise a tie goes to `log`, which keeps the sky smoothest.
     ranked = (
-        list(walks.values()) if search.block > 1 else [walks[r.prior] for r in candidates if r.prior in walks]
+        list(walks.values())
+        if saturated or search.block > 1
+        else [walks[r.prior] for r in candidates if r.prior in walks]
     )
     if (
         top.recipe.prior == "log"
@@ -70,7 +83,9 @@ def _cautious(search: Search, walks: Sequence[Walk]) -> Walk:
     if (toll := _misfit(search, top)) <= _NEGLIGIBLE:
         return top
     close = next(result for result in walks if _score(result) <= _score(top) + toll)
-    return walk(search.validate, close.recipe, toll=toll)
+    # A misfit can dwarf every gain, and must not smooth the object away.
+    steps = 2 if close.recipe.degree else round(math.log(_SMOOTHEST / close.recipe.alpha, STEP))
+    return walk(search.validate, close.recipe, toll=toll, steps=steps) if steps > 0 else close
 
 
 def _score(result: Walk) -> float:

@@ -117,6 +117,7 @@ def side_by_side(frames: Sequence[Frame]) -> Frame:
 
     return replace(
         first,
+        saturated=sum(f.saturated for f in frames),
         signal=join([f.signal for f in frames], 0),
         variance=join([f.variance for f in frames], 1) if np.ndim(first.variance) else first.variance,
         good=join([f.good for f in frames], False),

@@ -15,18 +15,23 @@ _HUBER = 16.0
 """Past this square of a residual in sigma the loss grows linearly, so a missed defect decides nothing."""
 
 
-def hide(frames: Sequence[Frame], block: int) -> list[Mask]:
-    """A fixed share of each frame's good pixels, in squares of side `block`, spread evenly."""
+def hide(frames: Sequence[Frame], block: int) -> tuple[list[Mask], list[Mask]]:
+    """A fixed share of each frame's good pixels, in squares of side `block`, and those of them to score.
+
+    The rim of a square shares noise with the pixels round it, so only the inside is scored.
+    """
     rng = np.random.default_rng(0)
-    masks = []
+    inside = np.pad(np.ones((block - 2,) * 2, bool), 1) if block > 2 else np.ones((block, block), bool)
+    hidden, scored = [], []
     for frame in frames:
         *depth, ny, nx = frame.good.shape
         # The same number in each 3 x 3 of squares: random picks would leave holes that no PSF bridges.
         boxes = (*depth, -(-ny // (3 * block)), -(-nx // (3 * block)))
         chosen = (rng.random((*boxes, 9)).argsort() < _HIDDEN).reshape(*boxes, 3, 3)
         squares = np.swapaxes(chosen, -3, -2).reshape(*depth, 3 * boxes[-2], 3 * boxes[-1])
-        masks.append(squares.repeat(block, -2).repeat(block, -1)[..., :ny, :nx] & _inland(frame))
-    return masks
+        hidden.append(np.kron(squares, np.ones_like(inside))[..., :ny, :nx] & _inland(frame))
+        scored.append(np.kron(squares, inside)[..., :ny, :nx] & hidden[-1])
+    return hidden, scored
 
 
 def _inland(frame: Frame) -> Mask:

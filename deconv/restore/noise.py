@@ -55,8 +55,8 @@ class NoiseLaw:
         if self.mapped:
             facts["variance_factor"] = self.floor
         elif self.slope:
-            facts["read_noise"] = math.sqrt(max(-self.empty_level, 0) / self.slope)
-            if self.empty_level > 0:
+            facts["read_noise"] = math.sqrt(max(0.0, -self.empty_level) / self.slope)
+            if self.empty_level > 1e-6 * abs(self.pivot):
                 facts["bias"] = self.empty_level
         else:
             facts["sigma"] = math.sqrt(self.floor)
@@ -113,12 +113,23 @@ def _photon_slope(
         low, high = (scatter.slope + sign * 3 * scatter.slope_error for sign in (-1, 1))
         if low / _AGREE <= slope <= high * _AGREE:
             return slope, hint.source
+    measured = measured or _likely_slope(scatter)
     if hints:
         seen = f"a gain of {1 / measured:.3g}" if measured else "no photon noise"
         warnings.append(
             f"{hints[0].source} gives {hints[0].value:.4g}, but the pixels show {seen}; trusting the pixels"
         )
     return measured, "pixels"
+
+
+def _likely_slope(scatter: Scatter) -> float:
+    """For a frame with too few bright pixels to prove a slope. Denying one would make their noise look like
+    misfit, so the sky's noise is taken for photon noise if the pixels allow that.
+    """
+    of_sky = scatter.floor / scatter.pivot if scatter.pivot > 0 else 0.0
+    if of_sky and abs(of_sky - scatter.slope) <= 3 * scatter.slope_error < np.inf:
+        return of_sky
+    return scatter.slope if scatter.slope > 1.5 * scatter.slope_error else 0.0
 
 
 def _map_factor(observation: Observation, scatter: Scatter, warnings: list[str]) -> float:

@@ -1,5 +1,6 @@
 """One pass over a frame of any size, for a coarse picture of it and the places worth a closer look."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -24,6 +25,8 @@ class Overview:
     shape: Shape
     cell: Shape
     means: Array
+    lows: Array
+    """The lowest pixel in each cell."""
     variances: Array
     """The mean of the variance map in each cell; 1 without a map."""
     peak: float
@@ -63,7 +66,7 @@ def take_overview(observation: Observation) -> Overview:
     cell = tuple(max(1, min(side, n // 6)) for n in shape)
     cells = tuple(n // c for n, c in zip(shape, cell, strict=True))
     means, variances = np.full(cells, np.nan), np.ones(cells)
-    peak, at_peak = -np.inf, 0
+    lows, peak, at_peak = means.copy(), -np.inf, 0
     for region in _strips(shape, cell):
         patch = read_patch(observation, region)
         top = float(np.fmax.reduce(patch.data, axis=None))
@@ -71,11 +74,12 @@ def take_overview(observation: Observation) -> Overview:
             peak, at_peak = top, int(np.count_nonzero(patch.data == top)) + (at_peak if top == peak else 0)
         place = tuple(slice(s.start // c, s.stop // c) for s, c in zip(region, cell, strict=True))
         means[place] = _cell_means(patch.data, cell)
+        lows[place] = _by_cell(np.fmin, patch.data, cell)
         if patch.variance is not None:
             variances[place] = _cell_means(patch.variance, cell)
     if np.isnan(means).all():
         raise InputError("the frame has too few good pixels: it is NaN, masked or of zero weight throughout")
-    return Overview(shape, cell, means, variances, peak, at_peak)
+    return Overview(shape, cell, means, lows, variances, peak, at_peak)
 
 
 def _strips(shape: Shape, cell: Shape) -> Iterator[Region]:
@@ -89,11 +93,17 @@ def _strips(shape: Shape, cell: Shape) -> Iterator[Region]:
 
 def _cell_means(values: Array, cell: Shape) -> Array:
     good = ~np.isnan(values)
-    totals, counts = np.where(good, values, 0), good
-    for axis, side in enumerate(cell):
-        whole_cells = values.shape[axis] // side
-        cut = (slice(None),) * axis + (slice(0, whole_cells * side),)
-        split = (*totals.shape[:axis], whole_cells, side, *totals.shape[axis + 1 :])
-        totals = totals[cut].reshape(split).sum(axis + 1, dtype=np.float64)
-        counts = counts[cut].reshape(split).sum(axis + 1)
+    totals, counts = (
+        _by_cell(np.add, part, cell)
+        for part in (np.where(good, values, np.float64(0)), good.astype(np.int32))
+    )
     return np.asarray(np.where(counts * 4 >= math.prod(cell), totals / np.maximum(counts, 1), np.nan))
+
+
+def _by_cell(combine: np.ufunc, values: Array, cell: Shape) -> Array:
+    """Combine the pixels of each whole cell."""
+    for axis, side in enumerate(cell):
+        lines = np.moveaxis(values, axis, 0)
+        end = len(lines) // side * side
+        values = np.moveaxis(functools.reduce(combine, (lines[k:end:side] for k in range(side))), 0, axis)
+    return values

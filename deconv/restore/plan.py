@@ -25,7 +25,7 @@ from deconv.solvers.table import METHODS
 
 __all__ = ["Plan", "check_settings", "make_plan"]
 
-_CORRELATED_BLOCK = 3
+_CORRELATED_BLOCK = 4
 
 
 @dataclass(frozen=True)

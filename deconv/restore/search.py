@@ -14,7 +14,7 @@ from deconv.restore import hidden, scores
 from deconv.restore.frame import Frame
 from deconv.restore.problem import Problem, Recipe
 from deconv.restore.types import Progress
-from deconv.restore.walk import STEP, Trial, walk
+from deconv.restore.walk import STEP, Fit, Trial, Walk, walk
 from deconv.settings.schema import Settings
 from deconv.solvers.driver import Record
 from deconv.solvers.table import METHODS
@@ -37,24 +37,18 @@ class Search:
     _problems: dict[tuple[float, bool], Problem] = field(default_factory=dict)
 
     @cached_property
-    def hidden(self) -> list[Mask]:
-        """The pixels of each frame that cross-validation hides."""
+    def _masks(self) -> tuple[list[Mask], list[Mask]]:
         return hidden.hide(self.frames, self.block)
 
     @cached_property
-    def level(self) -> Array:
-        """A rough signal that owes nothing to the hidden pixels."""
-        problem = self.problem(Recipe("lbfgs"), hiding=True)
-        return problem.scene(problem.smoothed())
-
-    @cached_property
     def _emphasis(self) -> Array:
-        return hidden.emphasis(self.frames, self.hidden, self.level)
+        problem = self.problem(Recipe("lbfgs"), hiding=True)
+        return hidden.emphasis(self.frames, self._masks[1], problem.scene(problem.smoothed()))
 
     def problem(self, recipe: Recipe, hiding: bool = False) -> Problem:
         """The sample as a recipe needs it, with or without the hidden pixels."""
         if (key := (recipe.grain, hiding)) not in self._problems:
-            frames = list(map(Frame.without, self.frames, self.hidden)) if hiding else self.frames
+            frames = list(map(Frame.without, self.frames, self._masks[0])) if hiding else self.frames
             self._problems[key] = Problem(frames, self.settings, self.unit, self.fft, recipe.grain)
         return self._problems[key]
 
@@ -73,7 +67,18 @@ class Search:
             x, iterations = self._fit(problem, recipe, near)
             return self._record(recipe, np.array([_CLASSIC[rule](problem, recipe, x)]), iterations), x
 
-        return walk(fit, recipe).recipe
+        found = walk(fit, recipe)
+        return self._at_unit_misfit(fit, found) if rule == "discrepancy" else found.recipe
+
+    def _at_unit_misfit(self, fit: Fit, found: Walk) -> Recipe:
+        """Bisect between the neighbours of the best trial: no parabola fits the score at its zero."""
+        recipe, x, factor = found.best.recipe, found.x, STEP
+        for _ in range(4):
+            factor = math.sqrt(factor)
+            too_smooth = scores.chi_square(self.problem(recipe), x) > 1
+            recipe = recipe.weighted(recipe.alpha / factor if too_smooth else recipe.alpha * factor)
+            _, x = fit(recipe, x)
+        return recipe
 
     def best_iteration(self, recipe: Recipe, most: int) -> int:
         """The iteration at which a solver with no prior best predicts the hidden pixels."""
@@ -104,12 +109,12 @@ class Search:
         return min(trials, key=lambda trial: trial.score).recipe
 
     def _record(self, recipe: Recipe, losses: Array, iterations: int) -> Trial:
-        self.trials.append(Trial(recipe, losses, iterations, self.block**2))
+        self.trials.append(Trial(recipe, losses, iterations, max(self.block - 1, 1)))
         return self.trials[-1]
 
     def _losses(self, recipe: Recipe, x: Array) -> Array:
         predictions = self.problem(recipe, hiding=True).predict(x)
-        return np.asarray(hidden.losses(self.frames, self.hidden, predictions) * self._emphasis)
+        return np.asarray(hidden.losses(self.frames, self._masks[1], predictions) * self._emphasis)
 
     def _fit(self, problem: Problem, recipe: Recipe, near: Array | None) -> tuple[Array, int]:
         """A loose solve: predictions settle long before the object does."""

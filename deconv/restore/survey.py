@@ -80,10 +80,12 @@ def _without_pits(overview: Overview, observation: Observation, law: NoiseLaw) -
     """The overview without the darkest cells, if they owe that to cold pixels and not to the scene."""
     means = overview.means.copy()
     size = tuple(side + 8 for side in overview.cell)
-    for cell in np.argsort(means, axis=None)[: min(_PITS, np.count_nonzero(~np.isnan(means)) // 2)].tolist():
+    for cell in np.argsort(overview.lows, axis=None)[
+        : min(_PITS, np.count_nonzero(~np.isnan(means)) // 2)
+    ].tolist():
         patch = read_patch(observation, overview.around(cell, size))
         found = find_outliers(patch, law, observation.psf.mean)
-        if not (patch.data[found] < means.flat[cell]).any():
+        if overview.lows.flat[cell] not in patch.data[found]:
             break
         means.flat[cell] = np.nan
     return replace(overview, means=means)

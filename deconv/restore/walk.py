@@ -11,8 +11,7 @@ from deconv.restore.problem import Recipe
 
 STEP = math.sqrt(10)
 """Between the values of alpha that are tried."""
-_MAX_STEPS = 12
-_RIVAL_STEPS = 3
+MAX_STEPS = 12
 _HOPELESS = 4.0
 """Standard errors behind a rival at which a first trial is also the last."""
 _CAUTION = 0.7
@@ -57,11 +56,13 @@ class Walk:
     recipe: Recipe
 
 
-def walk(fit: Fit, first: Recipe, rival: Walk | None = None, toll: float = 0.0) -> Walk:
+def walk(
+    fit: Fit, first: Recipe, rival: Walk | None = None, toll: float = 0.0, steps: int = MAX_STEPS
+) -> Walk:
     """Step alpha downhill from a first guess until the score turns, then fit a parabola.
 
     Given a rival, start from its solution, and give up when two more steps would not reach its score.
-    `toll` is a further gain that each step to less smoothing must make.
+    `toll` is a further gain that each step to less smoothing must make, and `steps` bounds the walk.
     """
     done: dict[int, Trial] = {}
 
@@ -76,7 +77,7 @@ def walk(fit: Fit, first: Recipe, rival: Walk | None = None, toll: float = 0.0) 
     best, x = 0, attempt(0, rival.x if rival else None)
     hopeless = rival and rival.best.beats(done[0], _HOPELESS) and done[0].score > 1.01 * rival.best.score
     for direction in () if hopeless else (1, -1):
-        while abs(best) < (_RIVAL_STEPS if rival else _MAX_STEPS):
+        while abs(best) < steps:
             step = attempt(best + direction, x)
             gain = -rise(best) if direction > 0 else rise(best - 1)
             if gain <= 1e-6 * abs(done[best].score):

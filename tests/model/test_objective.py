@@ -1,11 +1,14 @@
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from deconv.model.blur import Blur
 from deconv.model.fft import FFT
+from deconv.model.grain import soften, widen
 from deconv.model.likelihood import Gaussian, Poisson
 from deconv.model.objective import Objective
 from deconv.model.priors import PRIORS
+from deconv.model.two_part import TwoPartObjective
 
 SMOOTH = [name for name, prior in PRIORS.items() if prior.form in ("none", "quadratic", "smooth")]
 
@@ -27,7 +30,10 @@ def test_gradient_and_hessian_match_finite_differences(name, model, periodic, sh
     rng, fft = np.random.default_rng(0), FFT()
     terms = [make_term(model, shape, rng, fft) for _ in range(2)]
     objective = Objective(terms, PRIORS[name](delta=0.3, periodic=periodic), 0.7, fft)
-    x, v, h = 1 + rng.random(shape), rng.normal(size=shape), 1e-5
+    assert_derivatives(objective, 1 + rng.random(shape), rng.normal(size=shape))
+
+
+def assert_derivatives(objective, x, v, h=1e-5):
     point, ahead, behind = (objective.at(x + t * v) for t in (0, h, -h))
     assert np.vdot(point.gradient, v) == pytest.approx((ahead.value - behind.value) / (2 * h), rel=1e-6)
     change = (ahead.gradient - behind.gradient) / (2 * h)
@@ -55,6 +61,8 @@ def test_priors_are_the_documented_formulas_on_a_frame_of_several_slabs(periodic
         "identity": x**2 / 2,
         "laplacian": square / 2,
         "relative": sum((a - x) ** 2 / (a + x + 0.3) for a in ahead),
+        "log": sum(np.log((a + 0.3) / (x + 0.3)) ** 2 for a in ahead) / 2,
+        "curvature": ndimage.laplace(x, mode="wrap" if periodic else "nearest") ** 2 / 2,
         "smooth-tv": np.sqrt(square + 0.09),
         "tv": np.sqrt(square),
         "tpv": square**0.25,
@@ -71,3 +79,21 @@ def test_differences_have_an_exact_adjoint(periodic):
     rng, prior = np.random.default_rng(3), PRIORS["tv"](periodic=periodic)
     x, field = rng.random((4, 5, 6)), rng.random((3, 4, 5, 6))
     assert np.vdot(prior.differences(x), field) == pytest.approx(np.vdot(x, prior.differences_adjoint(field)))
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_two_part_gradient_and_hessian_match_finite_differences(periodic):
+    rng, fft, shape = np.random.default_rng(4), FFT(), (6, 7)
+    prior, terms = PRIORS["two-part"](periodic=periodic), [make_term("poisson", shape, rng, fft)]
+    objective = TwoPartObjective(terms, prior, 0.7, fft, 1 + rng.random(shape), 3.0)
+    assert_derivatives(objective, 1 + rng.random((2, *shape)), rng.normal(size=(2, *shape)))
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_a_grain_keeps_flux_and_has_the_stated_width(periodic):
+    x = np.random.default_rng(5).random((8, 9))
+    assert soften(x, 2.5, 2, periodic).sum() == pytest.approx(x.sum())
+    profile = widen(np.ones((1, 1)), 2.5, 2).sum(axis=0)
+    assert profile @ (np.arange(profile.size) - profile.size // 2) ** 2 == pytest.approx(
+        2.5**2 / 8 / np.log(2)
+    )
