@@ -82,7 +82,9 @@ def _cautious(search: Search, walks: Sequence[Walk]) -> Walk:
     top = min(walks, key=_score)
     if (toll := _misfit(search, top)) <= _NEGLIGIBLE:
         return top
-    close = next(result for result in walks if _score(result) <= _score(top) + toll)
+    # Points keep their flux at any alpha, so `two-part` is not given up for a plainer prior.
+    ranked = [top] if PRIORS[top.recipe.prior].has_points else walks
+    close = next(result for result in ranked if _score(result) <= _score(top) + toll)
     # A misfit can dwarf every gain, and must not smooth the object away.
     steps = 2 if close.recipe.degree else round(math.log(_SMOOTHEST / close.recipe.alpha, STEP))
     return walk(search.validate, close.recipe, toll=toll, steps=steps) if steps > 0 else close
@@ -137,9 +139,9 @@ def _has_bright_points(search: Search, leader: Walk) -> bool:
     and it would put each faint star that lies between pixels into one of them.
     """
     problem = search.problem(leader.best.recipe, hiding=True)
-    scene = problem.scene(leader.x)
+    scene = leader.x
     excess = scene - 2 * soften(scene, 3.0, scene.ndim)
-    return bool((excess * problem.precision[problem.grid.frame] > _BRIGHT).any())
+    return bool((excess * problem.precision > _BRIGHT).any())
 
 
 def _misfit(search: Search, result: Walk) -> float:

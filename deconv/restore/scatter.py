@@ -43,8 +43,8 @@ def measure_scatter(patches: Sequence[Patch], psf: Array, unit: float) -> Scatte
     floor, slope, error = _fit_line(height, power)
     # Sharp bright sources leak through the filter, in proportion to their curvature.
     padded = np.pad(psf, [(0, 0)] * (psf.ndim - 2) + [(4, 4)] * 2)
-    leak = min(_energy(padded, _FOURTH) / _energy(padded, _SECOND), 0.03)
-    for _ in range(2):
+    leak = min(1.5 * _energy(padded, _FOURTH) / _energy(padded, _SECOND), 0.05)
+    for _ in range(3):
         clean = leak * structure <= 0.3 * (floor + slope * np.maximum(height, 0))
         if 16 <= np.count_nonzero(clean) < clean.size:
             floor, slope, error = _fit_line(height[clean], power[clean])
