@@ -27,32 +27,32 @@ _NEGLIGIBLE = 0.005
 _SMOOTHEST = 50.0
 """The largest alpha to which a misfit may raise `log`."""
 _SHORT_WALK = 3
+_GLANCE = 16
 _GRAINS = (1.0, 1.35, 1.65, 1.9, 2.3, 2.9, 3.6)
 
 
 def cross_validate(search: Search, candidates: Sequence[Recipe]) -> Recipe:
     """The candidate, at its best alpha, that best predicts the hidden pixels. Ties go to the first."""
-    walks: dict[str, Walk] = {}
     saturated = any(frame.saturated for frame in search.frames)
     # `log` goes first because its alpha has no unit and depends least on the scene.
-    for recipe in sorted(candidates, key=lambda recipe: recipe.prior != "log"):
-        leader, points = min(walks.values(), key=_score, default=None), PRIORS[recipe.prior].has_points
-        if points and leader and not saturated and not _has_bright_points(search, leader):
-            continue
-        # Without a smooth layer to weigh, the score of `two-part` stays level however large alpha grows.
-        steps = _SHORT_WALK if leader or points else MAX_STEPS
-        result = walk(search.validate, _first_guess(search, recipe, leader), leader, steps=steps)
-        walks[recipe.prior] = (
-            _with_grain(search, result) if recipe.prior == "log" and len(candidates) > 1 else result
-        )
+    first, *rivals = sorted(candidates, key=lambda recipe: recipe.prior != "log")
+    # Without a smooth layer to weigh, the score of `two-part` stays level however large alpha grows.
+    opening = walk(search.validate, first, steps=_SHORT_WALK if PRIORS[first.prior].has_points else MAX_STEPS)
+    if not rivals:
+        return _cautious(search, [opening]).recipe
+    walks = {first.prior: _with_grain(search, opening) if first.prior == "log" else opening}
+    for recipe in rivals:
+        leader = min(walks.values(), key=_score)
+        if not PRIORS[recipe.prior].has_points:
+            walks[recipe.prior] = _challenge(search, recipe, leader)
+        elif saturated or _has_bright_points(search, leader):
+            walks[recipe.prior] = walk(search.validate, recipe, leader, steps=_SHORT_WALK)
     if saturated and "two-part" in walks:
         # No hidden pixel can test the core of a clipped star, and only points restore its flux.
         walks = {"two-part": walks["two-part"], **walks}
     top = min(walks.values(), key=_score)
     if (cautious := _cautious(search, list(walks.values()))) is not top:
         return cautious.recipe
-    if len(walks) == 1:
-        return top.recipe
     # With correlated noise a tie goes to `log`, which keeps the sky smoothest.
     ranked = (
         list(walks.values())
@@ -94,10 +94,18 @@ def _score(result: Walk) -> float:
     return result.best.score
 
 
-def _first_guess(search: Search, recipe: Recipe, leader: Walk | None) -> Recipe:
+def _challenge(search: Search, recipe: Recipe, leader: Walk) -> Walk:
+    """Leaving the leader's solution, a wrong prior soon shows itself, so a few iterations come first."""
+    recipe = _first_guess(search, recipe, leader)
+    trial, x = search.validate(recipe, leader.x, _GLANCE)
+    if trial.is_hopeless(leader.best):
+        return Walk(trial, x, recipe)
+    search.trials.pop()
+    return walk(search.validate, recipe, replace(leader, x=x), steps=_SHORT_WALK)
+
+
+def _first_guess(search: Search, recipe: Recipe, leader: Walk) -> Recipe:
     """Half a step above the alpha that charges the leader's solution as the leader does."""
-    if leader is None or PRIORS[recipe.prior].has_points:
-        return recipe
     problem = search.problem(leader.best.recipe, hiding=True)
     scenes = (problem.object(leader.x)[problem.grid.frame], problem.scene(leader.x))
     priors = (problem.objective(r).prior for r in (leader.recipe, recipe))

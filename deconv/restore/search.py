@@ -52,9 +52,9 @@ class Search:
             self._problems[key] = Problem(frames, self.settings, self.unit, self.fft, recipe.grain)
         return self._problems[key]
 
-    def validate(self, recipe: Recipe, near: Array | None) -> tuple[Trial, Array]:
-        """Fit without the hidden pixels, and score on them."""
-        x, iterations = self._fit(self.problem(recipe, hiding=True), recipe, near)
+    def validate(self, recipe: Recipe, near: Array | None, most: int | None = None) -> tuple[Trial, Array]:
+        """Fit without the hidden pixels, and score on them. `most` bounds the iterations."""
+        x, iterations = self._fit(self.problem(recipe, hiding=True), recipe, near, most)
         return self._record(recipe, self._losses(recipe, x), iterations), x
 
     def by_rule(self, rule: str, recipe: Recipe) -> Recipe:
@@ -116,11 +116,16 @@ class Search:
         predictions = self.problem(recipe, hiding=True).predict(x)
         return np.asarray(hidden.losses(self.frames, self._masks[1], predictions) * self._emphasis)
 
-    def _fit(self, problem: Problem, recipe: Recipe, near: Array | None) -> tuple[Array, int]:
+    def _fit(
+        self, problem: Problem, recipe: Recipe, near: Array | None, most: int | None = None
+    ) -> tuple[Array, int]:
         """A loose solve: predictions settle long before the object does."""
         rules, progress = METHODS[recipe.solver].rules, self.progress
         rules = replace(
-            rules, step=3 * rules.step, settled=5 * rules.settled, max_iterations=rules.max_iterations // 20
+            rules,
+            step=3 * rules.step,
+            settled=5 * rules.settled,
+            max_iterations=most or rules.max_iterations // 20,
         )
         observe = (lambda record: progress(f"trying {recipe.prior}", record)) if progress else None
         solution = problem.minimise(recipe, rules, near, observe=observe)

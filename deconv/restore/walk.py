@@ -12,8 +12,6 @@ from deconv.restore.problem import Recipe
 STEP = math.sqrt(10)
 """Between the values of alpha that are tried."""
 MAX_STEPS = 12
-_HOPELESS = 4.0
-"""Standard errors behind a rival at which a first trial is also the last."""
 _CAUTION = 0.7
 """Standard errors that a step to less smoothing must gain. A score barely feels the noise that a wide PSF
 lets into the object, so where it is flat the larger alpha is the better one."""
@@ -41,6 +39,10 @@ class Trial:
     def beats(self, other: "Trial", errors: float) -> bool:
         """Whether this is better by so many standard errors."""
         return self.score < other.score - errors * self.doubt(other)
+
+    def is_hopeless(self, rival: "Trial") -> bool:
+        """Whether this is so far behind that no nearby alpha will catch up."""
+        return rival.beats(self, 4) and self.score > 1.01 * rival.score
 
 
 Fit = Callable[[Recipe, Array | None], tuple[Trial, Array]]
@@ -75,8 +77,7 @@ def walk(
         return done[k + 1].score - done[k].score - _CAUTION * done[k].doubt(done[k + 1]) - toll
 
     best, x = 0, attempt(0, rival.x if rival else None)
-    hopeless = rival and rival.best.beats(done[0], _HOPELESS) and done[0].score > 1.01 * rival.best.score
-    for direction in () if hopeless else (1, -1):
+    for direction in () if rival and done[0].is_hopeless(rival.best) else (1, -1):
         while abs(best) < steps:
             step = attempt(best + direction, x)
             gain = -rise(best) if direction > 0 else rise(best - 1)

@@ -1,0 +1,23 @@
+"""Every benchmark in turn, or those named: python -m benchmarks [NAME...]"""
+
+import sys
+from importlib import import_module
+
+NAMES = (
+    "quality",
+    "real",
+    "stars",
+    "rules",
+    "speed",
+    "batch",
+    "mosaic",
+    "blind_accuracy",
+    "blind_solar",
+    "blind_solvers",
+)
+
+names = sys.argv[1:] or NAMES
+del sys.argv[1:]
+for name in names:
+    print(f"\n## {name}", flush=True)
+    import_module(f"benchmarks.{name}").main()
