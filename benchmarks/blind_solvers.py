@@ -21,9 +21,13 @@ def solve(made, **settings):
 def against_the_paper(scene, strength, seed):
     """Both minimise one objective: the weights of both priors are fixed, so neither has to measure them."""
     made = simulate(scene, strength, seed)
+    # The paper's least squares has no weights. Its preconditioner needs the two priors in balance.
+    variance = made.data.mean() + made.sigma**2
     common = {
+        "noise": {"sigma": variance**0.5, "outliers": False},
+        "background": 0,
         "turbulence": {"r0": 1 / strength},
-        "prior": {"name": "identity", "alpha": 0.01 / made.truth.max() ** 2},
+        "prior": {"name": "identity", "alpha": 1e-6 * 8 / variance},
     }
     paper = solve(made, **PAPER, **common, stop={"max_iterations": PAPER_ITERATIONS})
     default = solve(made, **common)
@@ -32,9 +36,9 @@ def against_the_paper(scene, strength, seed):
     return (
         scene,
         strength,
-        f"{goal.objective:.5g} ({paper.reason})",
+        f"{goal.objective:.6g} ({goal.iteration} iterations)",
         goal.ffts,
-        f"{default.history[-1].objective:.5g}",
+        f"{default.history[-1].objective:.6g}",
         default.history[-1].ffts,
         reached or "never",
         reached / goal.ffts if reached else "",

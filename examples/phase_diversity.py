@@ -37,14 +37,21 @@ class OutOfTransformsError(Exception):
     """A method has used its share."""
 
 
-def histories(size, strength, budget):
+def histories(size, strength, budget, weighted):
     """The name of each method, with its records up to `budget` transforms."""
     made = observe(binary_star((size, size)), Atmosphere(strength), Camera())
+    # The paper's least squares has no weights. Its preconditioner needs the two priors in balance.
+    variance = made.data.mean() + made.sigma**2
     common = {
+        "noise": {"sigma": variance**0.5, "outliers": False},
+        "background": 0,
+        "prior": {"name": "identity", "alpha": 1e-6 * 8 / variance},
         "diversity": {"defocus": [0, 1]},
         "turbulence": {"r0": 1 / strength},
         "stop": {"iterations": 10_000},
     }
+    if weighted:
+        del common["noise"], common["prior"]
     settings = from_mapping({**common, "blind": {"start": "zero"}})
     instrument, fft = describe_instrument(settings.optics, settings.diversity, 2), FFT(Workers(1))
     frames = [
@@ -73,7 +80,8 @@ def main():
     parser.add_argument("folder", type=Path, help="for the plot and the table")
     parser.add_argument("--size", type=int, default=128)
     parser.add_argument("--strength", type=float, default=2.0, help="D/r0")
-    parser.add_argument("--ffts", type=int, default=200_000, help="for each method")
+    parser.add_argument("--ffts", type=int, default=100_000, help="for each method")
+    parser.add_argument("--weighted", action="store_true", help="weigh pixels by their noise, as blind does")
     given = parser.parse_args()
     given.folder.mkdir(parents=True, exist_ok=True)
 
@@ -82,7 +90,7 @@ def main():
     with (given.folder / "comparison.csv").open("w", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(["method", "ffts", "projected_gradient", "objective"])
-        for name, records in histories(given.size, given.strength, given.ffts):
+        for name, records in histories(given.size, given.strength, given.ffts, given.weighted):
             rows = [
                 (r.ffts, r.projected_gradient / records[0].projected_gradient, r.objective) for r in records
             ]

@@ -1,5 +1,6 @@
 """Stand-ins for the Hessian of the joint objective, and the forms in which the solvers take it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy import ndimage
 
 from deconv.arrays import Array, Mask
 from deconv.blind.objective import PhaseDiversity, State, Unknowns
+from deconv.blind.start import brightness
 from deconv.solvers.problem import Operator, Point
 
 _PROBES = 4
@@ -52,11 +54,16 @@ class Curvature:
 
 
 def of_priors(objective: PhaseDiversity) -> Curvature:
-    """The paper's preconditioner: the Hessian of the regularisers."""
+    """The paper's preconditioner: the Hessian of the regularisers. The trims go with the loosest phases."""
     phases = objective.priors.phase
     if not phases.any():
         phases = np.ones_like(phases)
-    return Curvature(objective, phases, objective.trim_stiffness, objective.object_stiffness or 1.0)
+    return Curvature(
+        objective,
+        phases,
+        np.full_like(objective.trim_stiffness, phases.min()),
+        objective.object_stiffness or 1.0,
+    )
 
 
 def of_data(objective: PhaseDiversity, point: Point, bounded: bool) -> Curvature:
@@ -77,7 +84,7 @@ def of_data(objective: PhaseDiversity, point: Point, bounded: bool) -> Curvature
     profile = np.bincount(rings.ravel(), np.ravel(power)) / np.maximum(np.bincount(rings.ravel()), 1)
     phases = (profile[rings] + 1e-4 * profile.max()).astype(imager.dtype) + objective.priors.phase
     trims = trims * (objective.trim_units > 0) + objective.trim_stiffness
-    scale = objective.priors.brightness**2
+    scale = objective.priors.unit**2
 
     def seen(images: Array) -> Array:
         """The sum over images of S' applied to each."""
@@ -86,7 +93,9 @@ def of_data(objective: PhaseDiversity, point: Point, bounded: bool) -> Curvature
     if bounded:
         # The diagonal that majorises S'WS at this object, as in Daube-Witherspoon and Muehllehner's update.
         objects = np.maximum(objective.split(point.x).objects, 0)
-        objects = ndimage.uniform_filter(objects, (1, 3, 3)) / 2 + objects / 2 + _FAINT
+        objects = (
+            ndimage.uniform_filter(objects, (1, 3, 3)) / 2 + objects / 2 + _FAINT * brightness(objects, 0.0)
+        )
         blurred = fft.inverse(fft.forward(objects)[:, None, None] * state.otfs, imager.shape)
         diagonal = np.abs(seen(objective.weight * blurred)) / objects
         floor = objective.object_stiffness + 1e-6 * diagonal.mean()
@@ -101,21 +110,24 @@ def of_data(objective: PhaseDiversity, point: Point, bounded: bool) -> Curvature
 
 
 class Preconditioned:
-    """The objective as a Newton solver takes it."""
+    """The objective as a Newton solver takes it. The curvature is measured afresh for each step."""
 
-    def __init__(self, objective: PhaseDiversity, curvature: Curvature) -> None:
-        self.workers, self.at, self.hessian_product = (
-            objective.workers,
-            objective.at,
-            objective.hessian_product,
-        )
-        self.curvature = curvature
+    def __init__(self, objective: PhaseDiversity, measure: Callable[[Point], Curvature]) -> None:
+        self.workers, self.at = objective.workers, objective.at
+        self.hessian_product, self._measure = objective.hessian_product, measure
+        self._last: tuple[Point, Curvature] | None = None
 
     def scaling(self, point: Point, out: Array | None = None) -> Array:
-        return 1 / self.curvature.diagonal()
+        return 1 / self._curvature(point).diagonal()
 
     def preconditioner(self, point: Point, free: Mask) -> Operator:
-        return lambda v: self.curvature.solve(v * free) * free
+        curvature = self._curvature(point)
+        return lambda v: curvature.solve(v * free) * free
+
+    def _curvature(self, point: Point) -> Curvature:
+        if self._last is None or self._last[0] is not point:
+            self._last = point, self._measure(point)
+        return self._last[1]
 
 
 class Whitened:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deconv.arrays import Array
-from deconv.blind.curvature import Preconditioned, Whitened, of_data, of_priors
+from deconv.blind.curvature import Curvature, Preconditioned, Whitened, of_data, of_priors
 from deconv.blind.objective import PhaseDiversity
 from deconv.errors import SettingsError
 from deconv.settings.schema import Settings
@@ -14,12 +14,14 @@ from deconv.solvers.cg import Inner
 from deconv.solvers.driver import Record, Rules, Solution, drive
 from deconv.solvers.gprncgtr import gprncgtr
 from deconv.solvers.lbfgs import lbfgs
-from deconv.solvers.problem import Bounds
+from deconv.solvers.problem import Bounds, Point
 from deconv.solvers.projected_newton import projected_newton
 
 _NEWTON = {"gprncgtr": gprncgtr, "projected-newton": projected_newton}
 _NEWTON_RULES = Rules(max_iterations=300, objective=2e-5)
 _QUASI_NEWTON_RULES = Rules(max_iterations=2000, objective=3e-5, patience=10)
+_NEGLIGIBLE = 0.3
+"""J is a log probability, so a gain below this means nothing, however small J is."""
 _MEMORY = 10
 
 
@@ -54,19 +56,26 @@ class Joint:
         objective.split(lower).objects[...] = 0
         bounds = Bounds(lower)
         start = bounds.project(self.start)
-        if settings.blind.preconditioner == "prior":
-            curvature = of_priors(objective)
-        else:
-            curvature = of_data(objective, objective.at(start), self.dark)
+        first = objective.at(start)
+        rules = _NEWTON_RULES if name in _NEWTON else _QUASI_NEWTON_RULES
+        rules = replace(rules, objective=max(rules.objective, _NEGLIGIBLE / (first.value or 1.0))).overridden(
+            settings.stop
+        )
+
+        def curvature_at(point: Point) -> Curvature:
+            by_data = settings.blind.preconditioner == "data"
+            return of_data(objective, point, self.dark) if by_data else of_priors(objective)
 
         def ffts() -> int:
             return objective.fft.count
 
         if name in _NEWTON:
             inner = Inner(settings.solver.preconditioner, settings.solver.cg_iterations)
-            iterates = _NEWTON[name](Preconditioned(objective, curvature), bounds, start, inner)
-            return drive(iterates, bounds, _NEWTON_RULES.overridden(settings.stop), ffts, error, observe)
+            iterates = _NEWTON[name](Preconditioned(objective, curvature_at), bounds, start, inner)
+            return drive(iterates, bounds, rules, ffts, error, observe)
 
+        curvature = curvature_at(first)
+        del first
         white = Whitened(objective, curvature, start)
         if curvature.object_spectrum is not None:
             # The scene has no empty sky, so it lies clear of its bound.
@@ -75,7 +84,7 @@ class Joint:
         solution = drive(
             lbfgs(white, bounds, white.start, memory),
             bounds,
-            _QUASI_NEWTON_RULES.overridden(settings.stop),
+            rules,
             ffts,
             None if error is None else lambda z: error(white.unknowns(z)),
             observe,

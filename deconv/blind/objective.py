@@ -28,8 +28,8 @@ class Priors:
     alpha: float
     level: float
     """What the object tends to where the data say nothing."""
-    brightness: float
-    """The object's unknowns are in multiples of this, so that they are of the size of the phase's."""
+    unit: float
+    """The object's unknowns are in multiples of this, so that they stiffen J about as the phase's do."""
     phase: Array
     """The eigenvalues of C."""
 
@@ -100,7 +100,7 @@ class PhaseDiversity:
         self.trim_units[:, 0, 1:3] = self.trim_units[0, 0] = 0
         self.trim_units[..., 3] *= offsets
         self.trim_stiffness[self.trim_units == 0] = 1
-        self.object_stiffness = priors.alpha * priors.brightness**2
+        self.object_stiffness = priors.alpha * priors.unit**2
 
     def split(self, x: Array) -> Unknowns:
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
@@ -131,7 +131,7 @@ class PhaseDiversity:
         misfit = dot(force, residual)
         gradient, state = self.back(force, light, otfs, spectra)
         departure = x.copy()
-        self.split(departure).objects[...] -= self.priors.level / self.priors.brightness
+        self.split(departure).objects[...] -= self.priors.level / self.priors.unit
         tension = self.prior_product(departure)
         return Point(
             x, (misfit + dot(tension, departure)) / 2, gradient + tension, misfit / self.pixels, state
@@ -186,7 +186,7 @@ class PhaseDiversity:
         return self.imager.exponent(self.turbulence.on_pupil(unknowns.phases), self.trims(unknowns)[..., :3])
 
     def _spectra(self, unknowns: Unknowns) -> Array:
-        return self.fft.forward(unknowns.objects * self.priors.brightness)[:, None, None]
+        return self.fft.forward(unknowns.objects * self.priors.unit)[:, None, None]
 
     def _images(self, spectra: Array, unknowns: Unknowns) -> Array:
         spectra[..., 0, 0] += self.trims(unknowns)[..., 3] * self.imager.size**2
@@ -200,7 +200,7 @@ class PhaseDiversity:
         phases, trims = self.imager.exponent_adjoint(slope)
         offsets = forces[..., 0, :1].real.sum(axis=0)
         return Unknowns(
-            self.fft.inverse(objects.sum(axis=(1, 2)), self.imager.shape) * self.priors.brightness,
+            self.fft.inverse(objects.sum(axis=(1, 2)), self.imager.shape) * self.priors.unit,
             self.turbulence.embed(phases),
             np.concatenate([trims, offsets], axis=-1) * self.trim_units,
         ).flat()

@@ -70,13 +70,14 @@ def first_fit(search: Search, rng: np.random.Generator) -> tuple[Search, Fit]:
     return (freed, other) if better else (search, fit)
 
 
-def restart_warily(search: Search, spread: float, weight: float) -> Fit:
+def restart_warily(search: Search, weight: float) -> Fit:
     """Start again for frames that break the model: a free object, and `weight` times the phase's prior."""
     search, reach = search.freed(), search.reach(2.0)
-    x = search.flat(np.random.default_rng(0)).x
+    fit = search.flat(np.random.default_rng(0))
     for cutoff, order in LADDER[:-3]:
-        x = search.descend(x, search.weigh(search.transfer(x), min(cutoff, reach)), order, spread / weight)
-    return Fit(x, spread)
+        evidence = search.weigh(search.transfer(fit.x), min(cutoff, reach))
+        fit = replace(fit, x=search.descend(fit.x, evidence, order, fit.spread / weight))
+    return replace(fit, spread=search.spread_of(fit.x))
 
 
 def attainable(search: Search, fit: Fit) -> float:

@@ -39,16 +39,17 @@ class BlindResult(Wavefronts, Result):
     """The object, as `Result` has it, and the wavefronts. The history is that of the joint solve."""
 
 
-def expected_psfs(objective: PhaseDiversity, x: Array) -> Array:
+def expected_psfs(objective: PhaseDiversity, x: Array, caution: float) -> Array:
     """The (T, K) PSFs on the objective's grid, averaged over the wavefronts that the data allow.
 
     The best wavefront lacks the fine ripples that are too weak to measure, and so its PSF lacks their halo.
-    Ripples with the covariance c(r) multiply the mean transfer function by exp(c(r) - c(0)).
+    Ripples with the covariance c(r) multiply the mean transfer function by exp(c(r) - c(0)). That
+    covariance is `caution` times the inverse of the curvature.
     """
     imager, fft, point = objective.imager, objective.fft, objective.at(x)
     otfs = point.state.otfs
     if objective.priors.phase.any():
-        doubt = 1 / of_data(objective, point, bounded=False).phases
+        doubt = caution / of_data(objective, point, bounded=False).phases
         covariance = scipy.fft.irfft2(doubt)[0, : imager.grid.size // 2]
         lag = frequencies(imager.shape) * imager.size
         otfs *= np.exp(np.interp(lag, np.arange(covariance.size), covariance) - covariance[0])

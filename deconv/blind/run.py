@@ -17,7 +17,7 @@ from deconv.blocks import Workers, one_blas_thread
 from deconv.errors import InputError, SettingsError
 from deconv.model.fft import FFT
 from deconv.optics.psf import Kernel
-from deconv.restore.plan import check_settings
+from deconv.restore.plan import check_settings, make_plan
 from deconv.restore.run import restore
 from deconv.restore.types import Choice, Observation, Progress, Result
 from deconv.settings.schema import Settings
@@ -58,7 +58,7 @@ def find_wavefronts(
     error = None if truth is None else _error_from(truth / stack.unit, stack, problem)
     solution = problem.joint.solve(settings, error, progress and partial(progress, "solving jointly"))
     objective, x, shape = problem.joint.objective, solution.x, problem.patches.shape
-    psfs, fluxes = expected_psfs(objective, x), stack.fluxes * _gains(problem, x)
+    psfs, fluxes = expected_psfs(objective, x, problem.caution), stack.fluxes * _gains(problem, x)
     phases, zernike = pupil_phases(objective, x, stack.shifts[:, 0])
     wavefronts = Wavefronts(
         psfs=centred(psfs, shape, stack.shifts),
@@ -163,7 +163,7 @@ def _error_from(truth: Array, stack: Stack, problem: Problem) -> Callable[[Array
     size = float(np.sqrt(np.nansum(wanted**2))) or 1.0
 
     def error(x: Array) -> float:
-        scale = objective.priors.brightness * (stack.fluxes * _gains(problem, x))[:, 0].mean()
+        scale = objective.priors.unit * (stack.fluxes * _gains(problem, x))[:, 0].mean()
         return (
             float(np.sqrt(np.nansum((objective.split(x).objects[:, :ny, :nx] * scale - wanted) ** 2))) / size
         )
@@ -189,7 +189,23 @@ def _restore_object(
         "solver": Solver(),
         "stop": Stop(max_seconds=settings.stop.max_seconds),
     }
-    result = restore(frames, settings.model_copy(update=known), threads=threads, progress=progress)
+    settings = settings.model_copy(update=known)
+    if found.misfits[used].min() <= _GOOD:
+        result = restore(frames, settings, threads=threads, progress=progress)
+    else:
+        # Frames that contradict one another would swamp the rule for alpha, so it sees the sharpest alone.
+        sharpest = max(frames, key=lambda frame: np.sum(frame.psf.values**2) / frame.psf.values.sum() ** 2)
+        plan = make_plan([sharpest], settings, threads=threads, progress=progress, tiled=False)
+        chosen = {key: plan.choices[key].value for key in ("alpha", "delta", "grain") if key in plan.choices}
+        prior = settings.prior.model_copy(
+            update={"grain": 0.0, **chosen, "name": plan.choices["prior"].value}
+        )
+        result = restore(
+            frames, settings.model_copy(update={"prior": prior}), threads=threads, progress=progress
+        )
+        result = replace(
+            result, choices=result.choices | plan.choices, trials=plan.trials, ffts=result.ffts + plan.ffts
+        )
     everything = whole(result.image.shape)
     skies = [
         frame.background[everything] for frame in frames[:: offsets.shape[1]] if frame.background is not None

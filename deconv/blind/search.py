@@ -99,12 +99,13 @@ class Search:
             x = self.descend(fit.x, self.weigh(self.transfer(fit.x), cutoff), order, fit.spread)
             # The object takes the flux that the frames have in common.
             x[:, 0 : self.trims : 3] -= x[:, 0 : self.trims : 3].mean()
-            spread = fit.spread
-            if cutoff >= 0.3 and not self.given_spread:
-                # Orders 2 to 5: tilts were removed by alignment, and higher orders are shrunk by the prior.
-                spread = max(float(np.mean(x[:, self.trims + 2 : self.trims + 20] ** 2)), _LEAST_SPREAD)
-            fit = Fit(x, spread)
+            fit = Fit(x, self.spread_of(x) if cutoff >= 0.3 else fit.spread)
         return fit
+
+    def spread_of(self, x: Array) -> float:
+        """From orders 2 to 5: alignment has removed the tilts, and the prior shrinks the higher orders."""
+        weights = x[:, self.trims + 2 : self.trims + 20]
+        return self.given_spread or max(float(np.mean(weights**2)), _LEAST_SPREAD)
 
     def descend(self, x: Array, evidence: Evidence, order: int, spread: float) -> Array:
         """A few quasi-Newton steps in the modes up to `order`; the others become zero."""

@@ -27,7 +27,7 @@ class Guess:
         """As the unknowns of an objective."""
         units = objective.trim_units
         trims = np.divide(self.trims, units, out=np.zeros_like(self.trims), where=units > 0)
-        return Unknowns(self.objects / objective.priors.brightness, self.phases, trims).flat()
+        return Unknowns(self.objects / objective.priors.unit, self.phases, trims).flat()
 
 
 def first_guess(turbulence: PhasePrior, patches: Patches, phases: Array, trims: Array) -> Guess:
@@ -103,6 +103,17 @@ def brightness(objects: Array, level: float) -> float:
     """The rms departure from a level, over the part of the object that departs from it."""
     squares = np.square(objects - level, dtype=np.float64)
     return float(np.sqrt(np.sum(squares**2) / max(squares.sum(), 1e-300))) or 1.0
+
+
+def matched_unit(patches: Patches, imager: Imager) -> float:
+    """The unit in which a pixel of the object has about the curvature of a sample of the phase.
+
+    Steepest descent, and so the gradient projection of the Newton methods, is hopeless without it.
+    """
+    weight, signal = patches.weight.astype(np.float64), patches.signal
+    structure = np.sum(weight * (signal - signal.mean(axis=(-2, -1), keepdims=True)) ** 2)
+    of_phase = structure / (signal.shape[1] * imager.lit.size)
+    return float(np.sqrt(of_phase / weight.mean(axis=(0, 3, 4)).sum()))
 
 
 def _wrapped(image: Array, imager: Imager) -> Array:

@@ -18,7 +18,7 @@ from deconv.blind.prior import Modes, PhasePrior
 from deconv.blind.restarts import attainable, first_fit, restart_stuck, restart_warily
 from deconv.blind.search import HIGHEST_ORDER, LADDER, Fit, Search
 from deconv.blind.stack import Stack
-from deconv.blind.start import brightness, first_guess, made_positive
+from deconv.blind.start import brightness, first_guess, made_positive, matched_unit
 from deconv.model.fft import FFT, fast_length
 from deconv.optics.units import in_diameters
 from deconv.restore.types import Choice
@@ -48,6 +48,8 @@ class Problem:
     patches: Patches
     search: Search
     choices: dict[str, Choice]
+    caution: float
+    """How many times the objective overstates what the data say of the wavefronts."""
 
     def misfits(self, x: Array) -> Array:
         """The rms share of each frame's signal that no object can explain through the PSFs of x.
@@ -108,9 +110,10 @@ def pose(
     weight = (
         Choice(1.0, "the turbulence's own") if given.weight == "auto" else Choice(given.weight, "settings")
     )
-    if given.weight == "auto" and failed.all() and not stack.dark:
+    wary = given.weight == "auto" and failed.all() and not stack.dark
+    if wary:
         weight = Choice(_CAUTION, "raised, since the frames hold more than the model explains")
-        fit = restart_warily(search, fit.spread, _CAUTION)
+        fit = restart_warily(search, _CAUTION)
     if patches.filled:
         modes = modes_on(side + math.ceil(max(_MARGIN * sampling, side / 8)))
 
@@ -121,8 +124,7 @@ def pose(
     if stack.dark:
         guess = made_positive(guess, modes.prior, patches)
     level = 0.0 if stack.dark else float(guess.objects.mean())
-    scale = brightness(guess.objects, level)
-    alpha = _ALPHA / scale**2
+    alpha = _ALPHA / brightness(guess.objects, level) ** 2
     if settings.prior.name == "identity" and isinstance(settings.prior.alpha, float):
         alpha, level = settings.prior.alpha * stack.unit**2, 0.0
     stiffness = (weight.value / (fit.spread * modes.prior.spectrum)).astype(modes.imager.dtype)
@@ -130,7 +132,7 @@ def pose(
         modes.prior,
         patches.signal,
         patches.weight,
-        Priors(alpha, level, scale, stiffness),
+        Priors(alpha, level, matched_unit(patches, modes.imager), stiffness),
         trust=_trust(search, fit, failed, modes.imager, stack.dark),
         offsets=settings.background == "auto" and not stack.fluxes_known,
         exact=settings.blind.hessian == "exact",
@@ -147,7 +149,13 @@ def pose(
         "phase weight": weight,
         "joint alpha": Choice(alpha / stack.unit**2, "identity prior of the joint solve"),
     }
-    return Problem(Joint(objective, guess.vector(objective), stack.dark), patches, search, choices)
+    return Problem(
+        Joint(objective, guess.vector(objective), stack.dark),
+        patches,
+        search,
+        choices,
+        _CAUTION if wary else 1.0,
+    )
 
 
 def _mean_tilt(turbulence: PhasePrior, phases: Array, shifts: Array) -> Array:
