@@ -1,4 +1,4 @@
-"""`blind` on the Sunrise/IMaX pair of focused and defocused granulation: four patches, then the whole field."""
+"""`blind` on the Sunrise/IMaX pair of solar frames: four patches, then the whole field."""
 
 import itertools
 import subprocess

@@ -29,8 +29,8 @@ def blind(
 
     `channels` holds an array for each channel: one frame, or a cube of T frames. NaN and masked pixels have
     weight zero. The other keywords are the sections of the settings, as in `diversity={"defocus": [0, 1]}`.
-    `optics.pupil`, `optics.phase` and the items of `diversity.phase` may be arrays, and so may the planes that
-    `deconvolve` takes, with the shape of a frame, of a channel, or (K, T, y, x).
+    `optics.pupil`, `optics.phase` and the items of `diversity.phase` may be arrays, and so may the planes
+    that `deconvolve` takes, with the shape of a frame, of a channel, or (K, T, y, x).
     Bad input raises a `DeconvError`, which is a `ValueError`.
     """
     cubes = _cubes(channels)
@@ -81,7 +81,7 @@ def _spread(name: str, plane: Array, cubes: Array) -> Array:
 
 
 def _take_optics(settings: dict[str, Any]) -> dict[str, Array]:
-    """Put a name in the place of each array among the optical settings, and give the arrays by those names."""
+    """Replace each array in the optical settings by a name, and give the arrays by those names."""
     arrays: dict[str, Array] = {}
 
     def named(value: Any, name: str) -> Any:

@@ -99,7 +99,8 @@ def main():
             slopes.semilogy(ffts, gradient, label=name)
             values.semilogy(ffts, objective)
             print(
-                f"{name}: after {ffts[-1]} FFTs, gradient {gradient[-1]:.1e} of its first, objective {objective[-1]:.5g}"
+                f"{name}: after {ffts[-1]} FFTs, gradient {gradient[-1]:.1e} of its first, "
+                f"objective {objective[-1]:.5g}"
             )
     slopes.set(xlabel="FFTs", ylabel="projected gradient over its first value")
     values.set(xlabel="FFTs", ylabel="objective")

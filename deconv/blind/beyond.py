@@ -42,7 +42,8 @@ def hidden_noise(frame: Frame, variance: Array | float, sampling: float) -> floa
     """How many times `variance` the noise is at the frequencies that carry the scene.
 
     Resampling, as in aligning one channel to another, damps the noise between neighbouring pixels, where it
-    is measured. Its power then rises towards the limit, and is taken to go on rising as a Gaussian does.
+    is measured. Its power then rises towards the limit, and is taken to go on rising, somewhat faster than a
+    Gaussian would, as it does for bilinear interpolation.
     """
     frequency, clear = _cosine_frequencies(frame.signal.shape), _clear(frame.good, 4)
     beyond = frequency * sampling > 1.02
@@ -60,7 +61,7 @@ def hidden_noise(frame: Frame, variance: Array | float, sampling: float) -> floa
     # A resampled frame is quieter than its law at the highest frequencies. One that is louder has a leak.
     if inner <= _COLOURED * max(outer, 1) or outer > _COLOURED:
         return 1.0
-    return float(min(inner ** (0.5 / (0.5 - min(near**2, 0.3))), max(_MOST, inner)))
+    return float(min(inner ** (0.5 / (0.5 - min(1.2 * near**2, 0.34))), max(_MOST, inner)))
 
 
 def lost_noise(shape: Shape, excess: float, seed: int) -> Array:

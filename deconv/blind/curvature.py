@@ -18,7 +18,7 @@ _FAINT = 1e-3
 
 @dataclass(frozen=True)
 class Curvature:
-    """A block-diagonal Hessian: circulant for each phase, diagonal for the trims, and either for the object."""
+    """A block-diagonal Hessian: circulant for each phase, diagonal for the trims, either for the object."""
 
     objective: PhaseDiversity
     phases: Array

@@ -1,11 +1,12 @@
 """The parts of the field that the wavefronts are measured on."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
-from deconv.arrays import Array, Region, Shape
+from deconv.arrays import Array, Mask, Region, Shape
 from deconv.blind.filters import mended, smooth
 from deconv.blind.stack import Stack
 
@@ -29,25 +30,33 @@ class Patches:
     def shape(self) -> Shape:
         return self.signal.shape[-2:]
 
-    def tapered(self, sampling: float) -> tuple[Array, Array]:
-        """Images that fade to zero at their edges and wide gaps, with small gaps filled in, for a fit that
-        has no weights; and the (T, K) variance of one term of their transforms.
-        """
-        images, noise = np.empty_like(self.signal), np.zeros(self.signal.shape[:3])
-        for p, (signal, weight) in enumerate(zip(self.signal, self.weight, strict=True)):
-            good = weight > 0
+    @cached_property
+    def windows(self) -> Array:
+        """(P, y, x): tapers that fall to zero at the edges and at wide gaps."""
+        fade = min(self.shape) / (4 if self.filled else 12)
+        windows = []
+        for good in self.weight > 0:
             covered = (ndimage.uniform_filter(good.astype(np.float32), (1, 1, 7, 7)) > 0.4).all(axis=(0, 1))
             depth = ndimage.distance_transform_edt(np.pad(covered, 1))[1:-1, 1:-1]
-            fade = min(self.shape) / (4 if self.filled else 12)
-            window = (
-                np.sin(np.pi / 2 * np.minimum(ndimage.gaussian_filter(depth, 2, mode="constant") / fade, 1))
-                ** 2
-            )
-            rim = window * (1 - window) + 1e-9
-            for t, k in np.ndindex(signal.shape[:2]):
-                image = mended(signal[t, k], good[t, k], sampling)
-                images[p, t, k] = (image - np.average(image, weights=rim)) * window
-                noise[p, t, k] = np.sum(window[good[t, k]] ** 2 / weight[t, k][good[t, k]])
+            depth = ndimage.gaussian_filter(depth, 2, mode="constant")
+            windows.append(np.sin(np.pi / 2 * np.minimum(depth / fade, 1)) ** 2)
+        return np.array(windows)
+
+    @property
+    def holes(self) -> Mask:
+        """The missing pixels that the tapers do not hide."""
+        return np.asarray((self.weight == 0) & (self.windows[:, None, None] > 0.5))
+
+    def tapered(self, sampling: float) -> tuple[Array, Array]:
+        """Tapered images with their gaps filled in, for a fit that has no weights; and the (T, K) variance
+        of one term of their transforms.
+        """
+        images, noise = np.empty_like(self.signal), np.zeros(self.signal.shape[:3])
+        for index in np.ndindex(noise.shape):
+            window, weight = self.windows[index[0]], self.weight[index]
+            image = mended(self.signal[index], weight > 0, sampling)
+            images[index] = (image - np.average(image, weights=window * (1 - window) + 1e-9)) * window
+            noise[index] = np.sum(window[weight > 0] ** 2 / weight[weight > 0])
         return images, noise.mean(axis=0)
 
 

@@ -73,7 +73,7 @@ class Modes:
         self.prior, self.imager = prior, imager
 
     def light(self, x: Array, channels: int) -> Light:
-        """The amplitudes for one row of unknowns a frame: the trims of each channel, then weights of modes."""
+        """The amplitudes for one row of unknowns a frame: each channel's trims, then weights of modes."""
         trims, weights = np.split(x, [3 * channels], axis=1)
         phases = weights.astype(self.lit.dtype) @ self.lit[: weights.shape[1]]
         return self.imager.light(self.imager.exponent(phases, trims.reshape(len(x), channels, 3)))

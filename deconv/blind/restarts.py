@@ -59,7 +59,7 @@ def restart_stuck(search: Search, fit: Fit, rounds: int, rng: np.random.Generato
 
 
 def first_fit(search: Search, rng: np.random.Generator) -> tuple[Search, Fit]:
-    """Climb from flat wavefronts. If half the frames fail, do so again with a free object; keep the better."""
+    """Climb from flat wavefronts. If half the frames fail, try a free object too, and keep the better."""
     fit, freed = search.climb(search.flat(rng), LADDER), search.freed()
     misfits = freed.misfits(search.transfer(fit.x))
     # Not `attainable`: wrong wavefronts are wild ones, and would excuse themselves as strong turbulence.

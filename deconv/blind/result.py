@@ -21,7 +21,7 @@ class Wavefronts:
     """The blur of each frame."""
 
     psfs: Array
-    """(T, K, y, x), of unit sum, with the origin at n//2. Each takes the object to its frame, shift and all."""
+    """(T, K, y, x), of unit sum, with the origin at n//2. Each holds its frame's shift."""
     phases: Array
     """(T, y, x), in radians: what is beyond the known phase of each channel. Zero outside the pupil."""
     pupil: Array
@@ -57,7 +57,7 @@ def expected_psfs(objective: PhaseDiversity, x: Array, caution: float) -> Array:
 
 
 def centred(psfs: Array, shape: Shape, shifts: Array) -> Array:
-    """PSFs with their origin at index 0, moved by whole pixels, cut to `shape` about n//2, and of unit sum."""
+    """PSFs about index 0, moved by whole pixels, cut to `shape` about n//2, and of unit sum."""
     cut = np.empty((*psfs.shape[:2], *shape), psfs.dtype)
     for index in np.ndindex(psfs.shape[:2]):
         origin = np.array(shape) // 2 + shifts[index]

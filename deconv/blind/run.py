@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -132,8 +133,8 @@ def _check(
     check_settings(settings.model_copy(update={"solver": Solver()}))
     if instrument.sampling < 1:
         raise SettingsError(
-            f"at {instrument.sampling:.3g} pixels per lambda/D the frames are too coarse for phase diversity, "
-            "which needs about 2; check the optics"
+            f"at {instrument.sampling:.3g} pixels per lambda/D the frames are too coarse for phase "
+            "diversity, which needs about 2; check the optics"
         )
     shape = tuple(observations[0][0].data.shape)
     if len(observations) * len(observations[0]) < 2:
@@ -196,7 +197,9 @@ def _restore_object(
         # Frames that contradict one another would swamp the rule for alpha, so it sees the sharpest alone.
         sharpest = max(frames, key=lambda frame: np.sum(frame.psf.values**2) / frame.psf.values.sum() ** 2)
         plan = make_plan([sharpest], settings, threads=threads, progress=progress, tiled=False)
-        chosen = {key: plan.choices[key].value for key in ("alpha", "delta", "grain") if key in plan.choices}
+        chosen: dict[str, Any] = {
+            key: plan.choices[key].value for key in ("alpha", "delta", "grain") if key in plan.choices
+        }
         prior = settings.prior.model_copy(
             update={"grain": 0.0, **chosen, "name": plan.choices["prior"].value}
         )

@@ -1,8 +1,9 @@
 """The starting wavefronts: Zernike modes fitted from coarse to fine, with the object eliminated.
 
 At low spatial frequencies a transfer function depends only on phase differences over short distances, which
-are small, so the fit there has few local minima. The band and the modes therefore widen together. Each ring of
-frequencies is weighted by what the fit leaves unexplained in it, so a frame that lags does not mislead the rest.
+are small, so the fit there has few local minima. The band and the modes therefore widen together. Each ring
+of frequencies is weighted by what the fit leaves unexplained in it, so that a frame which lags does not
+mislead the rest.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,6 +30,7 @@ _RULES = Rules(max_iterations=20)
 _MEMORY = 20
 _MODEL_ERROR = 0.01
 """The share of a ring's power that is never expected to fit: tapered edges, and the modes left out."""
+_FILLS = 8
 _FREER = 50.0
 _FIRST_SPREAD = 15.0
 _LEAST_SPREAD = 0.05
@@ -53,19 +55,21 @@ class Search:
         images: Array,
         noise: Array,
         *,
+        holes: Mask | None = None,
         spread: float | None = None,
         fluxes_known: bool = False,
         observe: Callable[[Record], None] | None = None,
     ) -> None:
         """`images` are (P, T, K) tapered patches, and `noise` is the variance of a term of their transforms.
 
-        `spread` is estimated unless it is given.
+        `holes` are the pixels that are only guessed. `spread` is estimated unless it is given.
         """
         self.modes, self.band, self.observe = modes, band, observe
         self.imager = imager = modes.imager
         self.data = band.take(imager.fft.forward(imager.padded(images)))
         self.noise = noise[..., None].astype(imager.dtype)
         self.power = band.ring_mean((np.abs(self.data) ** 2).mean(axis=0))
+        self._holes = imager.padded(holes) if holes is not None and holes.any() else None
         self.marginal = True
         self.given_spread, self.fluxes_known = spread, fluxes_known
         self.frames, self.channels = noise.shape
@@ -99,8 +103,22 @@ class Search:
             x = self.descend(fit.x, self.weigh(self.transfer(fit.x), cutoff), order, fit.spread)
             # The object takes the flux that the frames have in common.
             x[:, 0 : self.trims : 3] -= x[:, 0 : self.trims : 3].mean()
+            if cutoff >= 0.3:
+                self._fill_holes(x)
             fit = Fit(x, self.spread_of(x) if cutoff >= 0.3 else fit.spread)
         return fit
+
+    def _fill_holes(self, x: Array) -> None:
+        """Move the guessed pixels towards what the other images, through these wavefronts, make of them."""
+        if self._holes is None:
+            return
+        otfs, fft = self.transfer(x), self.imager.fft
+        evidence = self.weigh(otfs)
+        for _ in range(_FILLS):
+            residual = otfs * evidence.best_object(otfs)[0][:, None, None] - self.data
+            change = fft.inverse(self.band.put(residual), self.imager.shape) * self._holes
+            # In place, so that the evidence, and every copy of this search, has the better guess.
+            self.data += self.band.take(fft.forward(change))
 
     def spread_of(self, x: Array) -> float:
         """From orders 2 to 5: alignment has removed the tilts, and the prior shrinks the higher orders."""
@@ -142,13 +160,13 @@ class Search:
         return evidence
 
     def unfitted(self, evidence: Evidence, otfs: Array, variance: Array) -> Array:
-        """The power of each image's residual in each ring, plus the share of `variance` that the object took up."""
+        """Each image's residual power in each ring, plus the share of `variance` that the object took up."""
         spectrum, precision = evidence.best_object(otfs)
         power = (np.abs(otfs * spectrum[:, None, None] - evidence.data) ** 2).mean(axis=0)
         return self.band.ring_mean(power + variance * np.abs(otfs) ** 2 / (evidence.variance * precision))
 
     def misfits(self, otfs: Array) -> Array:
-        """The rms share of each frame's signal that no object can explain through these transfer functions."""
+        """The rms share of each frame's signal that no object explains through these transfer functions."""
         power = self.unfitted(self.weigh(otfs), otfs, self.noise)
         return np.asarray(np.sqrt(np.maximum(self.misfit(power), 0)))
 

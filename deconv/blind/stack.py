@@ -43,7 +43,7 @@ class Stack:
     shifts: Array
     """(T, K, 2), in whole pixels."""
     originals: list[list[Observation]]
-    """The frames where they were, each with the sky that was taken off it and the pixels that were left out."""
+    """The frames where they were, each with the sky that was taken off and the pixels that were left out."""
     dark: bool
     """Much of the scene is empty sky, so that non-negativity constrains it."""
     choices: dict[str, Choice]
@@ -102,7 +102,7 @@ def build_stack(
         lift = np.where(levels > 0, levels / unit, 2 * (high - low))
         signals += lift[..., None, None] * (weights > 0)
         for t, k in np.ndindex(count):
-            originals[t][k] = above(originals[t][k], -lift[t, k] * unit)
+            originals[t][k] = above(originals[t][k], -float(lift[t, k]) * unit)
         level = float(levels[0, 0] - lift[0, 0] * unit)
         choices["background"] = Choice(level, "pixels, below a scene with no empty sky")
 
@@ -155,7 +155,7 @@ def _align(signals: Array, weights: Array, sampling: float) -> Array:
 
 
 def _brightnesses(signals: Array, weights: Array, sampling: float) -> tuple[Array, Array]:
-    """Each image's contrast at scales that blur leaves alone, and its mean, over those of the first channel."""
+    """Each image's contrast at scales that blur leaves alone, and its mean, over the first channel's."""
     width = min(8 * _COARSE * sampling, min(signals.shape[2:]) / 8)
     # Each image keeps its own small gaps, but all lose what any has lost to a shift or a wide gap.
     good = weights > 0

@@ -70,8 +70,8 @@ def first_guess(turbulence: PhasePrior, patches: Patches, phases: Array, trims: 
 def made_positive(guess: Guess, turbulence: PhasePrior, patches: Patches) -> Guess:
     """The guess with an object that is non-negative and still fits.
 
-    Merely clipping Wiener's ripples would add a pedestal, and the first joint steps would spoil the wavefronts
-    to make up for it. Multiplicative steps with momentum, at fixed wavefronts, take it away.
+    Merely clipping Wiener's ripples would add a pedestal, and the first joint steps would spoil the
+    wavefronts to make up for it. Multiplicative steps with momentum, at fixed wavefronts, take it away.
     """
     imager, fft = turbulence.imager, turbulence.imager.fft
     otfs = _transfer(turbulence, guess.phases, guess.trims[..., :3])

@@ -33,8 +33,8 @@ _NOISE_DOUBT = 0.1
 _FAILED = 0.12
 """The misfit above which the modes have failed to explain a frame."""
 _CAUTION = 15.0
-"""The weight of the phase's prior when a scene that fills the field fails in every frame. What is left is then
-an error of the model, which is alike in many neighbouring frequencies and does not average out as noise does."""
+"""The weight of the phase's prior when a scene that fills the field fails in every frame. What is left is
+then an error of the model, which is alike in neighbouring frequencies and does not average out like noise."""
 _ALPHA = 0.01
 """The object's prior over the inverse square of its brightness. At 1, the prior's own pull towards a smoother
 object would be paid for with PSFs that are too sharp."""
@@ -99,6 +99,7 @@ def pose(
         modes,
         band,
         *patches.tapered(sampling),
+        holes=patches.holes,
         spread=r0 ** (-5 / 3) if r0 else None,
         fluxes_known=stack.fluxes_known,
         observe=observe,
@@ -178,7 +179,7 @@ def _mean_tilt(turbulence: PhasePrior, phases: Array, shifts: Array) -> Array:
 def _trust(search: Search, fit: Fit, failed: Mask, imager: Imager, dark: bool) -> Array | None:
     """The weight of each frequency of each frame, where it should not be 1.
 
-    A scene that changed between the channels leaves far more than noise at low frequencies, and at full weight
+    A scene that changed between the channels leaves far more than noise at low frequencies. At full weight
     the pixel-wise phases would tear themselves apart to explain it. So frames that the fitted modes fail to
     explain are trusted only as far as their residual allows. And an object that no empty sky holds in check
     can take up the noise wherever the wavefronts let it, so frequencies without signal are then left out.

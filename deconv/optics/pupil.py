@@ -93,7 +93,7 @@ class Aperture:
         steps = steps[steps > 0]
         if steps.size > known.sum() / 4 and np.median(steps) > _STEEPEST:
             raise InputError(
-                f"the phase changes by {np.median(steps):.3g} rad from pixel to pixel; if the file is a path, "
+                f"the phase changes by {np.median(steps):.3g} rad from pixel to pixel; if it is a path, "
                 "set optics.phase_unit (nm, um or m) and optics.wavelength"
             )
         # Values from outside the pupil must not leak into its rim.

@@ -99,8 +99,8 @@ def _open(job: Job, library: Library) -> Inputs:
     for frame in frames:
         if _shapes(frame) != _shapes(frames[0]):
             raise InputError(
-                f"{frame.path} has the shape {_shapes(frame)} and {frames[0].path.name} {_shapes(frames[0])}; "
-                "each channel must hold the same frames of one field"
+                f"{frame.path} has the shape {_shapes(frame)} and {frames[0].path.name} "
+                f"{_shapes(frames[0])}; each channel must hold the same frames of one field"
             )
         colours = any(
             n > 1

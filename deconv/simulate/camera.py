@@ -17,7 +17,7 @@ class Camera:
     read_noise: float = 3.0
     background: float = 0.0
     percent: float | None = None
-    """White Gaussian noise with this share of the blurred object's 2-norm, in place of the other two kinds."""
+    """White Gaussian noise with this share of the blurred object's 2-norm, in place of the other kinds."""
 
     def sigma(self, blurred: Array) -> float:
         """The standard deviation of the Gaussian part of the noise."""
@@ -33,7 +33,7 @@ class Camera:
 
 
 def convolve(scene: Array, psf: Array, periodic: bool = False) -> Array:
-    """The scene through a PSF whose origin is at n//2. Past its edges the scene is mirrored or wraps round."""
+    """The scene through a PSF whose origin is at n//2. Past its edges the scene is mirrored or wraps."""
     margins = [(n - 1 - n // 2, n // 2) for n in psf.shape]
     if periodic:
         padded = np.pad(scene, margins, "wrap")

@@ -85,6 +85,7 @@ def test_the_preconditioner_is_symmetric_and_its_change_of_variables_exact(bound
 
 def test_the_papers_preconditioner_inverts_the_priors():
     objective, _, v, _ = joint(turbulence())
+    objective.split(v).trims[...] = 0
     np.testing.assert_allclose(of_priors(objective).solve(objective.prior_product(v)), v, atol=1e-9)
 
 
