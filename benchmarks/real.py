@@ -40,8 +40,8 @@ def same_wcs(before: Path, after: Path) -> bool:
 
 
 def steepness(image: Array) -> float:
-    """The 99.9th percentile of the slope."""
-    return float(np.percentile(np.linalg.norm(np.gradient(image), axis=0), 99.9))
+    """The root mean fourth power of the slope, which edges rule and noise does not."""
+    return float(np.mean(np.linalg.norm(np.gradient(image), axis=0) ** 4) ** 0.25)
 
 
 def draw(before: Array, after: Array, path: Path) -> None:

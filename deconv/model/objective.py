@@ -77,18 +77,22 @@ class Objective:
         Richardson-Lucy where photon noise rules. Near a fit A u is the data, so it takes no transform.
         """
         out = np.empty_like(point.x) if out is None else out
-        self._scale(point.x, self.alpha if self._smooth_prior else 0.0, out)
+        self._scale(point.x, self._smooth_prior, out)
         return out
 
-    def _scale(self, x: Array, alpha: float, out: Array) -> None:
+    def _stiffness(self, x: Array, rows: slice) -> Array | float:
+        """The curvature of the prior in some rows of x."""
+        return self.alpha * self.prior.curvature(x[rows], x.ndim)
+
+    def _scale(self, x: Array, with_prior: bool, out: Array) -> None:
         exposures = [term.exposure for term in self.terms]
 
         def slab(rows: slice) -> None:
             total = np.abs(x[rows], out[rows])
             total += 1
             np.divide(sum((exposure[rows] for exposure in exposures[1:]), exposures[0][rows]), total, total)
-            if alpha:
-                total += _SLOW_MODES * alpha * self.prior.curvature(x[rows], x.ndim)
+            if with_prior:
+                total += _SLOW_MODES * self._stiffness(x, rows)
             np.reciprocal(total, total)
 
         self.workers.map(slab, len(x), max(BLOCK * len(x) // x.size, 2))

@@ -60,8 +60,8 @@ class TwoPartObjective(Objective):
 
     def scaling(self, point: Point, out: Array | None = None) -> Array:
         out = np.empty_like(point.x) if out is None else out
-        self._scale(point.x[0], self.alpha, out[0])
-        self._scale(point.x[1], 0.0, out[1])
+        self._scale(point.x[0], True, out[0])
+        self._scale(point.x[1], False, out[1])
         return out
 
     def preconditioner(self, point: Point, free: Mask) -> Operator:

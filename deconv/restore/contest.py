@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from deconv.arrays import Array
 from deconv.model.grain import soften
 from deconv.model.priors import PRIORS
 from deconv.restore import hidden
@@ -24,8 +25,11 @@ _BRIGHT = 15.0
 """Sigmas in the peak pixel of a star whose place the data fix to a small part of a pixel."""
 _NEGLIGIBLE = 0.005
 """A misfit that chance may give."""
+_UNFIT = 8.0
+"""A mean loss so high that the PSF or the noise law is wrong, and no prior will mend it."""
 _SMOOTHEST = 50.0
 """The largest alpha to which a misfit may raise `log`."""
+_CALM = 0.03
 _SHORT_WALK = 3
 _GLANCE = 16
 _GRAINS = (1.0, 1.35, 1.65, 1.9, 2.3, 2.9, 3.6)
@@ -36,8 +40,12 @@ def cross_validate(search: Search, candidates: Sequence[Recipe]) -> Recipe:
     saturated = any(frame.saturated for frame in search.frames)
     # `log` goes first because its alpha has no unit and depends least on the scene.
     first, *rivals = sorted(candidates, key=lambda recipe: recipe.prior != "log")
+    glance = _glance(search, first, None, 3 * _GLANCE)
+    if first.prior == "log" and _fitted_losses(search, glance).mean() > _UNFIT:
+        return _cautious(search, [glance]).recipe
     # Without a smooth layer to weigh, the score of `two-part` stays level however large alpha grows.
-    opening = walk(search.validate, first, steps=_SHORT_WALK if PRIORS[first.prior].has_points else MAX_STEPS)
+    steps = _SHORT_WALK if PRIORS[first.prior].has_points else MAX_STEPS
+    opening = walk(search.validate, first, glance.x, steps=steps)
     if not rivals:
         return _cautious(search, [opening]).recipe
     walks = {first.prior: _with_grain(search, opening) if first.prior == "log" else opening}
@@ -46,7 +54,7 @@ def cross_validate(search: Search, candidates: Sequence[Recipe]) -> Recipe:
         if not PRIORS[recipe.prior].has_points:
             walks[recipe.prior] = _challenge(search, recipe, leader)
         elif saturated or _has_bright_points(search, leader):
-            walks[recipe.prior] = walk(search.validate, recipe, leader, steps=_SHORT_WALK)
+            walks[recipe.prior] = walk(search.validate, recipe, leader.x, leader.best, steps=_SHORT_WALK)
     if saturated and "two-part" in walks:
         # No hidden pixel can test the core of a clipped star, and only points restore its flux.
         walks = {"two-part": walks["two-part"], **walks}
@@ -68,9 +76,22 @@ def cross_validate(search: Search, candidates: Sequence[Recipe]) -> Recipe:
         convex = [result for result in ranked if PRIORS[result.recipe.prior].convex]
         if not all(top.best.beats(result.best, _DECISIVE) for result in convex):
             ranked, top = convex, min(convex, key=_score)
-    margin = _FOR_EDGES if top.recipe.prior == "smooth-tv" else _SIGNIFICANT
-    chosen = next(result for result in ranked if not top.best.beats(result.best, margin))
-    return (_with_grain(search, chosen) if chosen.recipe.prior == "relative" else chosen).recipe
+    rest = [result for result in ranked if result is not top]
+    if top.recipe.prior == "smooth-tv" and not top.best.beats(min(rest, key=_score).best, _FOR_EDGES):
+        ranked, top = rest, min(rest, key=_score)
+    chosen = next(result for result in ranked if not top.best.beats(result.best, _SIGNIFICANT))
+    if chosen.recipe.prior == "relative":
+        chosen = _with_grain(search, chosen)
+    return _with_calm(search, chosen) if PRIORS[chosen.recipe.prior].convex else chosen.recipe
+
+
+def _with_calm(search: Search, plain: Walk) -> Recipe:
+    """Smooth the faint parts further, if hidden pixels are then predicted better."""
+    if search.settings.prior.calm == "auto":
+        trial, _ = search.validate(replace(plain.best.recipe, calm=_CALM), plain.x)
+        if trial.beats(plain.best, _SIGNIFICANT):
+            return replace(plain.recipe, calm=_CALM)
+    return plain.recipe
 
 
 def _cautious(search: Search, walks: Sequence[Walk]) -> Walk:
@@ -87,21 +108,27 @@ def _cautious(search: Search, walks: Sequence[Walk]) -> Walk:
     close = next(result for result in ranked if _score(result) <= _score(top) + toll)
     # A misfit can dwarf every gain, and must not smooth the object away.
     steps = 2 if close.recipe.degree else round(math.log(_SMOOTHEST / close.recipe.alpha, STEP))
-    return walk(search.validate, close.recipe, toll=toll, steps=steps) if steps > 0 else close
+    return walk(search.validate, close.recipe, close.x, toll=toll, steps=steps) if steps > 0 else close
 
 
 def _score(result: Walk) -> float:
     return result.best.score
 
 
-def _challenge(search: Search, recipe: Recipe, leader: Walk) -> Walk:
-    """Leaving the leader's solution, a wrong prior soon shows itself, so a few iterations come first."""
-    recipe = _first_guess(search, recipe, leader)
-    trial, x = search.validate(recipe, leader.x, _GLANCE)
-    if trial.is_hopeless(leader.best):
-        return Walk(trial, x, recipe)
+def _glance(search: Search, recipe: Recipe, near: Array | None, iterations: int) -> Walk:
+    """A few iterations, which are no trial of the recipe yet."""
+    trial, x = search.validate(recipe, near, iterations)
     search.trials.pop()
-    return walk(search.validate, recipe, replace(leader, x=x), steps=_SHORT_WALK)
+    return Walk(trial, x, recipe)
+
+
+def _challenge(search: Search, recipe: Recipe, leader: Walk) -> Walk:
+    """Leaving the leader's solution, a wrong prior soon shows itself."""
+    glance = _glance(search, _first_guess(search, recipe, leader), leader.x, _GLANCE)
+    if glance.best.is_hopeless(leader.best):
+        search.trials.append(glance.best)
+        return glance
+    return walk(search.validate, glance.recipe, glance.x, leader.best, steps=_SHORT_WALK)
 
 
 def _first_guess(search: Search, recipe: Recipe, leader: Walk) -> Recipe:
@@ -152,10 +179,13 @@ def _has_bright_points(search: Search, leader: Walk) -> bool:
     return bool((excess * problem.precision > _BRIGHT).any())
 
 
-def _misfit(search: Search, result: Walk) -> float:
-    """What noise cannot explain on the pixels that were fitted: the wild losses, and a high mean."""
+def _fitted_losses(search: Search, result: Walk) -> Array:
     fitted = search.problem(result.best.recipe, hiding=True)
     losses = hidden.losses(fitted.frames, [frame.good for frame in fitted.frames], fitted.predict(result.x))
-    if not losses.size:
-        return 0.0
+    return losses if losses.size else np.zeros(1)
+
+
+def _misfit(search: Search, result: Walk) -> float:
+    """What noise cannot explain on the pixels that were fitted: the wild losses, and a high mean."""
+    losses = _fitted_losses(search, result)
     return float(np.maximum(losses - 12, 0).mean() / 2 + 2 * max(losses.mean() - 1.5, 0))

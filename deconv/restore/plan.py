@@ -116,8 +116,9 @@ def _choose(search: Search, settings: Settings, level: float) -> tuple[Recipe, R
     }
     if recipe.has_delta:
         choices["delta"] = Choice(recipe.delta * unit, "noise" if given.delta == "auto" else "settings")
-    if recipe.grain:
-        choices["grain"] = Choice(recipe.grain, "cv" if given.grain == "auto" else "settings")
+    for key in ("grain", "calm"):
+        if value := getattr(recipe, key):
+            choices[key] = Choice(value, "cv" if getattr(given, key) == "auto" else "settings")
     method = METHODS[recipe.solver]
     rules = method.rules.overridden(settings.stop)
     if method.stops_early and not recipe.alpha and rules.iterations is None and rules.discrepancy is None:
@@ -133,6 +134,7 @@ def _row(trial: Trial, unit: float) -> dict[str, Any]:
         "prior": recipe.prior,
         "alpha": alpha,
         "grain": recipe.grain,
+        "calm": recipe.calm,
         "score": trial.score,
         "iterations": trial.iterations,
     }

@@ -8,6 +8,7 @@ import numpy as np
 
 from deconv.arrays import Array
 from deconv.model.blur import Blur, Grid, Operator
+from deconv.model.calm_sky import CalmSkyObjective
 from deconv.model.fft import FFT
 from deconv.model.grain import soften, widen
 from deconv.model.likelihood import Gaussian, Likelihood, Poisson
@@ -33,6 +34,7 @@ class Recipe:
     p: float = 1.0
     level: float = 1.0
     grain: float = 0.0
+    calm: float = 0.0
 
     @property
     def degree(self) -> float:
@@ -70,6 +72,8 @@ class Problem:
             return TwoPartObjective(
                 self.terms, prior, recipe.alpha, self.fft, self.precision, self.settings.prior.threshold
             )
+        if recipe.calm:
+            return CalmSkyObjective(self.terms, prior, recipe.alpha, self.fft, self._faintness, recipe.calm)
         return Objective(self.terms, prior, recipe.alpha, self.fft)
 
     def bounds(self, recipe: Recipe) -> Bounds:
@@ -149,6 +153,11 @@ class Problem:
         total += 1e-3 * max(float(total.sum() / (seen.sum() or 1)), 0.0)
         total /= np.maximum(seen, 0, out=seen) + 1e-3
         return np.pad(total[self.grid.frame], self.grid.margins, mode="edge")
+
+    @cached_property
+    def _faintness(self) -> Array:
+        """1 up to 5 sigma above the background, and the inverse of the level beyond."""
+        return np.asarray(5 / np.maximum(self.smoothed(), 5))
 
     @cached_property
     def precision(self) -> Array:

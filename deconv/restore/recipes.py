@@ -35,6 +35,10 @@ def check_settings(settings: Settings) -> None:
             raise SettingsError(
                 f"solver.name: {settings.solver.name} cannot work with the {name} prior; use lbfgs"
             )
+        if settings.prior.calm not in ("auto", 0) and not _takes_calm(name, settings):
+            raise SettingsError(
+                "prior.calm needs the solver lbfgs, and prior.name set to a smooth prior of one layer"
+            )
         if PRIORS[name].has_points and not _only_positive(settings):
             raise SettingsError(f"prior.name: {name} takes no bound but constraints.lower: 0; try relative")
         if settings.prior.alpha in ("gcv", "upre") and (
@@ -85,6 +89,7 @@ def first_recipe(name: str, settings: Settings, frames: Sequence[Frame], unit: f
         delta=_DELTA.get(name, 1.0) if prior.delta == "auto" else prior.delta / unit,
         p=prior.p if name == "tpv" else 1.0,
         level=level,
+        calm=0.0 if prior.calm == "auto" else prior.calm,
         grain=0.0 if prior.grain == "auto" else prior.grain,
     )
     if name == "none":
@@ -109,6 +114,15 @@ def _positive(settings: Settings) -> bool:
 
 def _only_positive(settings: Settings) -> bool:
     return settings.constraints.lower == 0 and settings.constraints.upper is None
+
+
+def _takes_calm(name: str, settings: Settings) -> bool:
+    kind = PRIORS[name]
+    return (
+        kind.form in ("quadratic", "smooth")
+        and not kind.has_points
+        and settings.solver.name in ("auto", "lbfgs")
+    )
 
 
 def _special(name: str) -> bool:

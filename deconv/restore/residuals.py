@@ -1,5 +1,6 @@
 """What the residuals say of a fit."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -27,6 +28,19 @@ def in_sigmas(frame: Frame, prediction: Array) -> Array:
     residual /= np.sqrt(frame.variance_at(prediction))
     residual[~frame.good] = np.nan
     return np.asarray(residual)
+
+
+def lost_light(frame: Frame, scene: Array) -> list[str]:
+    """A warning if much of the light was put down to sources outside the frame."""
+    seen, kept = (
+        float(np.sum(values, dtype=np.float64, where=frame.good)) for values in (frame.signal, scene)
+    )
+    if seen <= 20 * math.sqrt(frame.signal.size) or kept >= 0.9 * seen:
+        return []
+    return [
+        f"the result holds {kept / seen:.0%} of the light above the background; the rest was put down to "
+        "sources outside the frame or the bounds. If there are none, check the PSF or set boundary: periodic"
+    ]
 
 
 def diagnose(residual: Array, frame: Frame, noiseless: bool) -> list[str]:

@@ -13,7 +13,7 @@ from deconv.model.fft import FFT
 from deconv.restore.frame import sky_over
 from deconv.restore.plan import Plan, make_plan
 from deconv.restore.problem import Problem
-from deconv.restore.residuals import diagnose, in_sigmas, pedestal
+from deconv.restore.residuals import diagnose, in_sigmas, lost_light, pedestal
 from deconv.restore.types import Choice, Observation, Progress, Result
 from deconv.settings.schema import Settings
 
@@ -64,12 +64,13 @@ def solve(
         choices["background"] = replace(choices["background"], value=choices["background"].value + shift)
     if settings.noise.outliers:
         choices["outliers"] = Choice(sum(frame.outliers for frame in frames), "pixels")
-    image = problem.scene(solution.x) * problem.dtype.type(plan.unit)
+    scene = problem.scene(solution.x)
+    image = scene * problem.dtype.type(plan.unit)
     image += sky_over(first, plan.surveys[0], region) + shift
     image[~np.logical_or.reduce([frame.finite for frame in frames])] = np.nan
 
     residuals = [in_sigmas(frame, prediction) for frame, prediction in zip(frames, predictions, strict=True)]
-    warnings = []
+    warnings = lost_light(frames[0], scene) if scene.shape == tuple(first.data.shape) else []
     for index, (found, frame, residual) in enumerate(zip(plan.surveys, frames, residuals, strict=True)):
         label = f"frame {index + 1}: " if len(frames) > 1 else ""
         warnings += [

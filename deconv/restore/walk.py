@@ -59,32 +59,37 @@ class Walk:
 
 
 def walk(
-    fit: Fit, first: Recipe, rival: Walk | None = None, toll: float = 0.0, steps: int = MAX_STEPS
+    fit: Fit,
+    first: Recipe,
+    near: Array | None = None,
+    rival: Trial | None = None,
+    toll: float = 0.0,
+    steps: int = MAX_STEPS,
 ) -> Walk:
     """Step alpha downhill from a first guess until the score turns, then fit a parabola.
 
-    Given a rival, start from its solution, and give up when two more steps would not reach its score.
+    `near` is a solution to start from. Given a rival, give up when two more steps would not reach its score.
     `toll` is a further gain that each step to less smoothing must make, and `steps` bounds the walk.
     """
     done: dict[int, Trial] = {}
 
-    def attempt(k: int, near: Array | None) -> Array:
-        done[k], x = fit(first.weighted(first.alpha * STEP**k), near)
+    def attempt(k: int, start: Array | None) -> Array:
+        done[k], x = fit(first.weighted(first.alpha * STEP**k), start)
         return x
 
     def rise(k: int) -> float:
         """The cost of going from k to k + 1."""
         return done[k + 1].score - done[k].score - _CAUTION * done[k].doubt(done[k + 1]) - toll
 
-    best, x = 0, attempt(0, rival.x if rival else None)
-    for direction in () if rival and done[0].is_hopeless(rival.best) else (1, -1):
+    best, x = 0, attempt(0, near)
+    for direction in () if rival and done[0].is_hopeless(rival) else (1, -1):
         while abs(best) < steps:
             step = attempt(best + direction, x)
             gain = -rise(best) if direction > 0 else rise(best - 1)
             if gain <= 1e-6 * abs(done[best].score):
                 break
             best, x = best + direction, step
-            if rival and done[best].score - 2 * gain > rival.best.score:
+            if rival and done[best].score - 2 * gain > rival.score:
                 break
         if best:
             break

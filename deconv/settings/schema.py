@@ -92,6 +92,8 @@ class Prior(Section):
     grain: Auto | Annotated[float, Field(ge=0, le=20)] = "auto"
     """FWHM of the finest detail in the object, in pixels; auto: by hidden pixels when they choose the
     prior too, else 0."""
+    calm: Auto | NonNegative = "auto"
+    """Weight of further smoothing where the frame is faint (lbfgs only); auto: as for grain."""
     threshold: Positive = 3.0
     """two-part: how many sigma a source needs to enter the layer of points."""
 

@@ -3,6 +3,7 @@ import pytest
 from scipy import ndimage
 
 from deconv.model.blur import Blur
+from deconv.model.calm_sky import CalmSkyObjective
 from deconv.model.fft import FFT
 from deconv.model.grain import soften, widen
 from deconv.model.likelihood import Gaussian, Poisson
@@ -97,3 +98,10 @@ def test_a_grain_keeps_flux_and_has_the_stated_width(periodic):
     assert profile @ (np.arange(profile.size) - profile.size // 2) ** 2 == pytest.approx(
         2.5**2 / 8 / np.log(2)
     )
+
+
+def test_calm_sky_gradient_and_hessian_match_finite_differences():
+    rng, fft, shape = np.random.default_rng(6), FFT(), (6, 7)
+    terms = [make_term("gaussian", shape, rng, fft)]
+    objective = CalmSkyObjective(terms, PRIORS["smooth-tv"](), 0.7, fft, rng.random(shape), 2.0)
+    assert_derivatives(objective, 1 + rng.random(shape), rng.normal(size=shape))

@@ -28,7 +28,7 @@ def test_the_default_sharpens_keeps_flux_and_repeats_itself():
 def test_the_summary_is_enough_to_repeat_a_run():
     first = deconvolve(DATA, PSF, truth=SCENE, background=50)
     assert first.history[-1].error == pytest.approx(gain(first) * RAW, rel=1e-3)
-    prior = {key: first.choices[key].value for key in ("alpha", "grain") if key in first.choices}
+    prior = {key: first.choices[key].value for key in ("alpha", "grain", "calm") if key in first.choices}
     again = deconvolve(DATA, PSF, background=50, prior={"name": first.choices["prior"].value, **prior})
     assert error(again.image, first.image) < 2e-3
 
@@ -126,3 +126,11 @@ def test_the_fft_library_and_the_precision_change_only_rounding(other):
 def test_what_cannot_work_is_refused_with_a_way_out(settings, words):
     with pytest.raises(DeconvError, match=words):
         deconvolve(DATA, PSF, **settings)
+
+
+def test_the_sky_round_a_bright_disc_stays_calm():
+    y, x = np.indices((128, 128))
+    disc = 800.0 * (np.hypot(y - 64, x - 64) < 30) * (1 + 0.1 * np.sin(y / 2.5))
+    data = noisy(blurred(disc), gain=8, read_noise=16)
+    rough, calm = (deconvolve(data, PSF, background=-5, prior={"calm": c}).image for c in (0, "auto"))
+    assert calm[:20].std() < min(1.5 * data[:20].std(), 0.7 * rough[:20].std())
