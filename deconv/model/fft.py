@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from importlib import import_module
 
 import numpy as np
 
@@ -34,7 +33,11 @@ class FFT:
         self.workers = workers or Workers()
         self.count = 0
         self._ducc = library == "ducc0"
-        self._library = import_module("ducc0").fft if self._ducc else import_module("scipy.fft")
+        if self._ducc:
+            import ducc0.fft as transforms
+        else:
+            import scipy.fft as transforms  # type: ignore[no-redef]
+        self._library = transforms
 
     def forward(self, x: Array, ndim: int = 2, out: Array | None = None) -> Array:
         """Real array to half spectrum."""

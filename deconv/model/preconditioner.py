@@ -1,4 +1,4 @@
-"""The preconditioner of the Newton solvers: the diagonal of the Hessian.
+"""The preconditioner of the Newton solvers: mostly the diagonal of the Hessian.
 
 Under photon noise the diagonal spans orders of magnitude between a star and the sky, and the free pixels of
 a sparse object hardly overlap. Sparse and circulant stand-ins for the rest cost more time than they save.
@@ -31,7 +31,8 @@ def make_preconditioner(objective: Objective, point: Point, free: Mask) -> Opera
     # Pixels that the data barely see would take wild steps.
     np.maximum(diagonal, 1e-3 * float(diagonal.mean()) or 1.0, out=diagonal)
     diagonal += objective.alpha * objective.prior.curvature(x, x.ndim)
-    scaling = free / diagonal
+    # A little of the scaling, which is small near zero, keeps faint pixels from hopping on and off the bound.
+    scaling = free * objective.scaling(point) ** 0.25 / diagonal**0.75
     return lambda residual: scaling * residual
 
 

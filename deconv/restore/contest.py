@@ -30,14 +30,15 @@ _UNFIT = 8.0
 _SMOOTHEST = 50.0
 """The largest alpha to which a misfit may raise `log`."""
 _CALM = 0.03
+"""The weight that brings the sky's noise in the object down to about that in the frame."""
 _SHORT_WALK = 3
 _GLANCE = 16
+"""Iterations."""
 _GRAINS = (1.0, 1.35, 1.65, 1.9, 2.3, 2.9, 3.6)
 
 
 def cross_validate(search: Search, candidates: Sequence[Recipe]) -> Recipe:
     """The candidate, at its best alpha, that best predicts the hidden pixels. Ties go to the first."""
-    saturated = any(frame.saturated for frame in search.frames)
     # `log` goes first because its alpha has no unit and depends least on the scene.
     first, *rivals = sorted(candidates, key=lambda recipe: recipe.prior != "log")
     glance = _glance(search, first, None, 3 * _GLANCE)
@@ -48,41 +49,44 @@ def cross_validate(search: Search, candidates: Sequence[Recipe]) -> Recipe:
     opening = walk(search.validate, first, glance.x, steps=steps)
     if not rivals:
         return _cautious(search, [opening]).recipe
-    walks = {first.prior: _with_grain(search, opening) if first.prior == "log" else opening}
+    walks = [_with_grain(search, opening) if first.prior == "log" else opening]
+    saturated = any(frame.saturated for frame in search.frames)
     for recipe in rivals:
-        leader = min(walks.values(), key=_score)
+        leader = min(walks, key=_score)
         if not PRIORS[recipe.prior].has_points:
-            walks[recipe.prior] = _challenge(search, recipe, leader)
+            walks.append(_challenge(search, recipe, leader))
         elif saturated or _has_bright_points(search, leader):
-            walks[recipe.prior] = walk(search.validate, recipe, leader.x, leader.best, steps=_SHORT_WALK)
-    if saturated and "two-part" in walks:
-        # No hidden pixel can test the core of a clipped star, and only points restore its flux.
-        walks = {"two-part": walks["two-part"], **walks}
-    top = min(walks.values(), key=_score)
-    if (cautious := _cautious(search, list(walks.values()))) is not top:
+            # No hidden pixel can test the core of a clipped star, and only points restore its flux.
+            place = 0 if saturated else len(walks)
+            walks.insert(place, walk(search.validate, recipe, leader.x, leader.best, steps=_SHORT_WALK))
+    if (cautious := _cautious(search, walks)) is not min(walks, key=_score):
         return cautious.recipe
-    # With correlated noise a tie goes to `log`, which keeps the sky smoothest.
-    ranked = (
-        list(walks.values())
-        if saturated or search.block > 1
-        else [walks[r.prior] for r in candidates if r.prior in walks]
-    )
+    # With correlated noise a tie still goes to `log`, which keeps the sky smoothest.
+    if not saturated and search.block == 1:
+        order = [recipe.prior for recipe in candidates]
+        walks.sort(key=lambda result: order.index(result.recipe.prior))
+    chosen = _judge(search, walks)
+    if chosen.recipe.prior == "relative":
+        chosen = _with_grain(search, chosen)
+    return _with_calm(search, chosen) if PRIORS[chosen.recipe.prior].convex else chosen.recipe
+
+
+def _judge(search: Search, walks: list[Walk]) -> Walk:
+    """The first walk that the best does not beat. Two priors must win by more to count as the best."""
+    top = min(walks, key=_score)
     if (
         top.recipe.prior == "log"
         and top.recipe.alpha < 1
         and search.block == 1
         and not _unresolved(search, top)
     ):
-        convex = [result for result in ranked if PRIORS[result.recipe.prior].convex]
+        convex = [result for result in walks if PRIORS[result.recipe.prior].convex]
         if not all(top.best.beats(result.best, _DECISIVE) for result in convex):
-            ranked, top = convex, min(convex, key=_score)
-    rest = [result for result in ranked if result is not top]
+            return _judge(search, convex)
+    rest = [result for result in walks if result is not top]
     if top.recipe.prior == "smooth-tv" and not top.best.beats(min(rest, key=_score).best, _FOR_EDGES):
-        ranked, top = rest, min(rest, key=_score)
-    chosen = next(result for result in ranked if not top.best.beats(result.best, _SIGNIFICANT))
-    if chosen.recipe.prior == "relative":
-        chosen = _with_grain(search, chosen)
-    return _with_calm(search, chosen) if PRIORS[chosen.recipe.prior].convex else chosen.recipe
+        return _judge(search, rest)
+    return next(result for result in walks if not top.best.beats(result.best, _SIGNIFICANT))
 
 
 def _with_calm(search: Search, plain: Walk) -> Recipe:

@@ -66,7 +66,10 @@ def test_every_kind_of_error_plane_means_the_same_and_zero_is_a_masked_pixel():
         images.append(restored(*KEEP_ALL))
         assert choices()["variance"]["value"] == f"extension {name},1"
         assert images[-1][SPOT].max() < 200
-        np.testing.assert_allclose(images[-1], images[0], rtol=0.3 if name == "WHT" else 1e-3)
+        if name != "WHT":
+            np.testing.assert_allclose(images[-1], images[0], rtol=1e-3)
+    # A weight map gets its scale from the pixels, whose sky has a variance of 100 where the map says 120.
+    assert choices()["noise"]["value"]["variance_factor"] == pytest.approx(1000 * 100 / 120, rel=0.15)
 
 
 def test_each_extension_is_solved_with_its_own_planes():
@@ -174,7 +177,8 @@ def test_a_three_axis_psf_solves_depth_and_never_wavelength():
 def test_colours_keep_their_ratio_and_opacity_is_untouched():
     picture = np.stack([DATA, 5 * DATA, 2 * DATA, flags(255)], axis=-1).astype("u2")
     tifffile.imwrite("a.tif", picture, photometric="rgb")
-    result = restored(name="a.tif")
+    deconv("run", "a.tif", *BLUR)
+    result = tifffile.imread("a.deconv.tif")
     np.testing.assert_allclose(result.sum(axis=(0, 1)), picture.sum(axis=(0, 1)), rtol=0.02)
     np.testing.assert_array_equal(result[..., 3], picture[..., 3])
     assert result[..., 0].max() > 1.3 * DATA.max()
