@@ -36,7 +36,7 @@ class FFT:
         if self._ducc:
             import ducc0.fft as transforms
         else:
-            import scipy.fft as transforms  # type: ignore[no-redef]
+            import scipy.fft as transforms
         self._library = transforms
 
     def forward(self, x: Array, ndim: int = 2, out: Array | None = None) -> Array:

@@ -56,9 +56,12 @@ def cross_validate(search: Search, candidates: Sequence[Recipe]) -> Recipe:
         if not PRIORS[recipe.prior].has_points:
             walks.append(_challenge(search, recipe, leader))
         elif saturated or _has_bright_points(search, leader):
-            # No hidden pixel can test the core of a clipped star, and only points restore its flux.
-            place = 0 if saturated else len(walks)
-            walks.insert(place, walk(search.validate, recipe, leader.x, leader.best, steps=_SHORT_WALK))
+            layered = walk(search.validate, recipe, leader.x, leader.best, steps=_SHORT_WALK)
+            if saturated:
+                # No hidden pixel can test the core of a clipped star, and only points restore its flux.
+                walks.insert(0, layered)
+            elif _needs_layers(search, layered, leader):
+                walks.append(layered)
     if (cautious := _cautious(search, walks)) is not min(walks, key=_score):
         return cautious.recipe
     # With correlated noise a tie still goes to `log`, which keeps the sky smoothest.
@@ -181,6 +184,19 @@ def _has_bright_points(search: Search, leader: Walk) -> bool:
     scene = leader.x
     excess = scene - 2 * soften(scene, 3.0, scene.ndim)
     return bool((excess * problem.precision > _BRIGHT).any())
+
+
+def _needs_layers(search: Search, layered: Walk, leader: Walk) -> bool:
+    """Whether there is a smooth object under the points, or else the points fit the stars themselves better.
+
+    A bare field of stars scores well for its flat sky alone, while faint stars are drawn into one pixel.
+    """
+    if np.std(layered.x[0][search.problem(layered.best.recipe, hiding=True).grid.frame]) > 1:
+        return True
+    ours, theirs = (
+        replace(result.best, losses=result.best.losses * search.light) for result in (layered, leader)
+    )
+    return ours.beats(theirs, 2 * _SIGNIFICANT)
 
 
 def _fitted_losses(search: Search, result: Walk) -> Array:
