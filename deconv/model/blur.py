@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from deconv.arrays import Array, Region, Shape
-from deconv.blocks import BLOCK
+from deconv.blocks import BLOCK, scratch
 from deconv.model.fft import FFT, fast_length
 
 
@@ -60,20 +60,27 @@ class Blur:
 
     def __init__(self, psf: Array, shape: Shape, fft: FFT) -> None:
         self.transfer = transfer_function(psf, shape, fft)
-        self._conjugate = self.transfer.conj()
         self._spectrum = np.empty_like(self.transfer)
         self._fft = fft
 
     def forward(self, x: Array, out: Array | None = None) -> Array:
         """S x."""
-        return self._filter(x, self.transfer, out)
+        return self._filter(x, out, conjugate=False)
 
     def adjoint(self, y: Array, out: Array | None = None) -> Array:
         """S' y."""
-        return self._filter(y, self._conjugate, out)
+        return self._filter(y, out, conjugate=True)
 
-    def _filter(self, x: Array, response: Array, out: Array | None) -> Array:
-        spectrum = self._fft.forward(x, x.ndim, self._spectrum).reshape(-1)
-        factor = response.reshape(-1)
-        self._fft.workers.map(lambda p: np.multiply(spectrum[p], factor[p], spectrum[p]), factor.size, BLOCK)
+    def _filter(self, x: Array, out: Array | None, conjugate: bool) -> Array:
+        spectrum, transfer = (
+            self._fft.forward(x, x.ndim, self._spectrum).reshape(-1),
+            self.transfer.reshape(-1),
+        )
+
+        def multiply(part: slice) -> None:
+            factor = transfer[part]
+            values = spectrum[part]
+            values *= np.conjugate(factor, scratch(1, factor)[0]) if conjugate else factor
+
+        self._fft.workers.map(multiply, transfer.size, BLOCK // 2)
         return self._fft.inverse(self._spectrum, x.shape, out)

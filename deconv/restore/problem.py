@@ -103,8 +103,13 @@ class Problem:
 
     def iterates(self, recipe: Recipe, near: Array | None = None) -> Iterator[Iterate]:
         """The solver's iterates."""
-        method, start = METHODS[recipe.solver], self.start(recipe, near)
-        return method.run(self.objective(recipe), self.bounds(recipe), start, self.settings.solver)
+        solver = self.settings.solver
+        if PRIORS[recipe.prior].has_points:
+            # Each stored step has two layers.
+            solver = solver.model_copy(update={"memory": (solver.memory + 1) // 2})
+        return METHODS[recipe.solver].run(
+            self.objective(recipe), self.bounds(recipe), self.start(recipe, near), solver
+        )
 
     def minimise(
         self,
@@ -136,7 +141,7 @@ class Problem:
         return soften(self.object(x), self.grain, len(self.grid.shape), self.periodic)[self.grid.frame]
 
     def _visible(self, x: Array) -> Array:
-        return self.object(x)[self.grid.frame]
+        return x.reshape(-1, *self.grid.shape)[(slice(None), *self.grid.frame)]
 
     def predict(self, x: Array) -> list[Array]:
         """The signal that x gives in each frame."""

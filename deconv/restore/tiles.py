@@ -10,8 +10,10 @@ import numpy as np
 from deconv.arrays import Region, Shape, Sliceable, extent
 from deconv.errors import InputError
 from deconv.model.blur import Grid
+from deconv.model.priors import PRIORS
 from deconv.optics.psf import Kernel
 from deconv.restore.plan import Plan
+from deconv.restore.recipes import prior_names
 from deconv.restore.run import solve
 from deconv.restore.types import Observation, Progress, Result
 from deconv.settings.schema import Settings
@@ -30,9 +32,12 @@ class Tile:
 def memory_needed(shape: Shape, kernel: Kernel, settings: Settings, frames: int = 1) -> int:
     """Bytes that the solve of a frame or tile takes, from above."""
     grid = Grid.around(tuple(shape), kernel.shape, settings.boundary == "periodic")
-    own = 2 * settings.solver.memory + 5 if settings.solver.name in ("auto", "lbfgs") else 30
+    own, memory = 30, settings.solver.memory
+    if settings.solver.name in ("auto", "lbfgs"):
+        layered = any(PRIORS[name].has_points for name in prior_names(settings))
+        own = 4 * ((memory + 1) // 2) + 12 if layered else 2 * memory + 6
     components = math.prod(kernel.grid) + 3 if kernel.grid else 0
-    arrays = own + 6 + (9 + components) * frames
+    arrays = own + 4 + (9 + components) * frames
     return math.prod(grid.shape) * arrays * np.dtype(settings.precision).itemsize
 
 

@@ -32,7 +32,7 @@ class Solver(Section):
     name: SolverName = "auto"
     """The method; auto picks one from the form of the problem."""
     memory: Count = 3
-    """lbfgs: how many past steps it keeps."""
+    """lbfgs: how many past steps it keeps; half as many, rounded up, with two-part."""
     preconditioner: bool = True
     """gpcg, gpcg-fm, gprncg, gprncgtr, projected-newton: precondition the conjugate gradients."""
     cg_iterations: Count = 30

@@ -76,11 +76,12 @@ def drive(
     ffts: Callable[[], int] = lambda: 0,
     error: Callable[[Array], float] | None = None,
     observe: Callable[[Record], None] | None = None,
-    visible: Callable[[Array], Array] = lambda x: x,
+    visible: Callable[[Array], Array] = lambda x: x[None],
 ) -> Solution:
     """Take iterates until a rule is met. The first is the starting point, iteration 0.
 
     A solver returns when it can lower the objective no further; its last `x` must still be intact then.
+    `visible` gives the part of x that must settle, as layers to be added.
     """
     began = time.perf_counter()
     history: list[Record] = []
@@ -128,12 +129,16 @@ class _Settling:
     def verdict(self, now: Measured, iteration: int) -> tuple[bool, str] | None:
         if not self._tolerance or iteration % WINDOW or now.value is None:
             return None
-        before, self._object = self._object, self._visible(now.x).copy()
+        layers, change = self._visible(now.x), math.inf
+        if self._object is not None:
+            for layer in layers:
+                self._object -= layer
+            change = norm(self._object)
+        self._object = layers.sum(axis=0, out=self._object)
         decrease, self._value = self._value - now.value, now.value
-        if before is None or iteration < 2 * WINDOW or decrease > _LEVEL * abs(now.value):
+        if iteration < 2 * WINDOW or decrease > _LEVEL * abs(now.value):
             return None
-        before -= self._object
-        return (True, "step") if norm(before) <= self._tolerance * max(norm(self._object), 1.0) else None
+        return (True, "step") if change <= self._tolerance * max(norm(self._object), 1.0) else None
 
 
 def _measure(iterate: Iterate, bounds: Bounds) -> Measured:

@@ -17,6 +17,7 @@ _RESCALE = 3
 def lbfgs(objective: Smooth, bounds: Bounds, start: Array, memory: int = 4) -> Iterator[Measured]:
     """Step along the quasi-Newton direction, project, and backtrack until the decrease is sufficient."""
     search = _Search(objective, bounds, start, memory)
+    del start  # It is as large as the frame.
     iteration = 0
     while True:
         yield search.measured

@@ -72,7 +72,7 @@ class Prior:
             slope *= alpha
             if factor is not None:
                 slope *= factor[rows]
-            gradient[rows] += slope
+            np.add(gradient[rows], slope, gradient[rows])
             return alpha * value
 
         if self.periodic:
