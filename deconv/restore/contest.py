@@ -23,6 +23,7 @@ _DECISIVE = 3.5
 pixels hardly show, so it must be clear that the scene is one of points."""
 _BRIGHT = 15.0
 """Sigmas in the peak pixel of a star whose place the data fix to a small part of a pixel."""
+_VERY_BRIGHT = 100.0
 _NEGLIGIBLE = 0.005
 """A misfit that chance may give."""
 _UNFIT = 8.0
@@ -60,7 +61,7 @@ def cross_validate(search: Search, candidates: Sequence[Recipe]) -> Recipe:
             if saturated:
                 # No hidden pixel can test the core of a clipped star, and only points restore its flux.
                 walks.insert(0, layered)
-            elif _needs_layers(search, layered, leader):
+            elif _needs_layers(search, layered):
                 walks.append(layered)
     if (cautious := _cautious(search, walks)) is not min(walks, key=_score):
         return cautious.recipe
@@ -186,17 +187,15 @@ def _has_bright_points(search: Search, leader: Walk) -> bool:
     return bool((excess * problem.precision > _BRIGHT).any())
 
 
-def _needs_layers(search: Search, layered: Walk, leader: Walk) -> bool:
-    """Whether there is a smooth object under the points, or else the points fit the stars themselves better.
+def _needs_layers(search: Search, layered: Walk) -> bool:
+    """Whether there is a smooth object under the points, or else the points are very bright.
 
     A bare field of stars scores well for its flat sky alone, while faint stars are drawn into one pixel.
     """
-    if np.std(layered.x[0][search.problem(layered.best.recipe, hiding=True).grid.frame]) > 1:
-        return True
-    ours, theirs = (
-        replace(result.best, losses=result.best.losses * search.light) for result in (layered, leader)
-    )
-    return ours.beats(theirs, 2 * _SIGNIFICANT)
+    problem, (smooth, points) = search.problem(layered.best.recipe, hiding=True), layered.x
+    power = np.square(points, dtype=np.float64)
+    typical = (power * points * problem.precision).sum() / (power.sum() or 1)
+    return bool(np.std(smooth[problem.grid.frame]) > 1 or typical > _VERY_BRIGHT)
 
 
 def _fitted_losses(search: Search, result: Walk) -> Array:

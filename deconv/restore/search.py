@@ -41,19 +41,9 @@ class Search:
         return hidden.hide(self.frames, self.block)
 
     @cached_property
-    def _level(self) -> Array:
-        """A rough signal that owes nothing to the hidden pixels."""
-        problem = self.problem(Recipe("lbfgs"), hiding=True)
-        return problem.scene(problem.smoothed())
-
-    @cached_property
     def _emphasis(self) -> Array:
-        return hidden.emphasis(self.frames, self._masks[1], self._level)
-
-    @property
-    def light(self) -> Array:
-        """The rough signal at each of a trial's losses."""
-        return np.concatenate([np.maximum(self._level[mask], 0) for mask in self._masks[1]])
+        problem = self.problem(Recipe("lbfgs"), hiding=True)
+        return hidden.emphasis(self.frames, self._masks[1], problem.scene(problem.smoothed()))
 
     def problem(self, recipe: Recipe, hiding: bool = False) -> Problem:
         """The sample as a recipe needs it, with or without the hidden pixels."""
