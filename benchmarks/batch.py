@@ -76,14 +76,16 @@ def main(arguments: Sequence[str] = ()) -> None:
 
         total = max(given.finished, given.frames)
         add_frames(folder / "in", range(given.frames, total), given.side, psf)
-        again = (*job, "-o", f"{folder}/two/", "--jobs", 2)
-        first = two + (timed(*DECONV, *again)[0] if total > given.frames else 0)
+        # A rerun costs the same whatever the settings, so the many frames are finished with quick ones.
+        again = (*job, "-o", f"{folder}/many/", "--jobs", 2, "--solver", "rl", "--iterations", 2)
+        timed(*DECONV, *again)
+        first = two * total / given.frames
         rerun, _ = timed(*DECONV, *again)
         _, opened = timed(sys.executable, "-c", _COUNTING, "run", "-q", *again)
-        with (folder / "two" / "manifest.csv").open() as file:
+        with (folder / "many" / "manifest.csv").open() as file:
             statuses = Counter(row["status"] for row in csv.DictReader(file))
         print(f"{total} finished frames")
-        print(f"  first run            {first:8.2f} s")
+        print(f"  first run            {first:8.2f} s  at the rate above")
         print(f"  rerun                {rerun:8.2f} s  {dict(statuses)}, {len(opened)} FITS files opened")
         print(f"  ratio                {rerun / first:8.2%}    (target: under 1%, and no pixels read)")
 

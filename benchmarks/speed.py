@@ -67,7 +67,10 @@ def our_iteration(data: Array, psf: Array, **settings: object) -> float:
 
 
 def their_iteration(run: Callable[[int], object]) -> float:
-    return (best(partial(run, 8), 2) - best(partial(run, 2), 2)) / 6
+    """Without the set-up. A very slow peer gets fewer iterations."""
+    one = best(partial(run, 1), 2)
+    count, repeats = (13, 3) if one < 1 else (3, 1)
+    return (best(partial(run, count), repeats) - one) / (count - 1)
 
 
 def four_ffts(data: Array, psf: Array) -> float:

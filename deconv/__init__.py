@@ -8,12 +8,12 @@ from deconv.version import __version__
 
 if TYPE_CHECKING:
     from deconv import blind
-    from deconv.api import deconvolve
+    from deconv.api.known import deconvolve
     from deconv.restore.types import Result
 
 __all__ = ["DeconvError", "Result", "__version__", "blind", "deconvolve"]
 
-_HOMES = {"Result": "deconv.restore.types", "deconvolve": "deconv.api"}
+_HOMES = {"Result": "deconv.restore.types", "deconvolve": "deconv.api.known"}
 
 
 def __getattr__(name: str) -> Any:

@@ -18,9 +18,9 @@ from threadpoolctl import ThreadpoolController
 
 from deconv.arrays import Array
 
-BLOCK = 3 << 16
+BLOCK = 1 << 18
 """Elements in a block."""
-_RUN = 1 << 12
+_RUN = 1 << 17
 """Elements that `dot` adds in their own precision before the sum goes on in float64."""
 
 T = TypeVar("T")
@@ -49,9 +49,8 @@ def one_blas_thread() -> Iterator[None]:
 def dot(a: Array, b: Array) -> float:
     """The inner product of two real arrays."""
     a, b = a.reshape(-1), b.reshape(-1)
-    cut = a.size - a.size % _RUN
-    runs = np.vecdot(a[:cut].reshape(-1, _RUN), b[:cut].reshape(-1, _RUN))
-    return float(sum(runs.tolist(), float(np.dot(a[cut:], b[cut:]))))
+    # np.dot releases the GIL; np.vecdot and np.matmul do not when they have few results.
+    return sum(float(np.dot(a[i : i + _RUN], b[i : i + _RUN])) for i in range(0, a.size, _RUN))
 
 
 def norm(a: Array) -> float:

@@ -1,6 +1,6 @@
 """Unknown blur: the object and the wavefronts by phase diversity.
 
-The package is also the function of its name: `deconv.blind(channels, ...)` is `deconv.api_blind.blind`.
+The package is also the function of its name: `deconv.blind(channels, ...)` is `deconv.api.unknown.blind`.
 """
 
 import sys
@@ -16,7 +16,7 @@ class _CallablePackage(ModuleType):
     @property
     def __wrapped__(self) -> Callable[..., Any]:
         # By name and on first use, as `deconv` finds its other entry points: they live above this layer.
-        function: Callable[..., Any] = import_module("deconv.api_blind").blind
+        function: Callable[..., Any] = import_module("deconv.api.unknown").blind
         return function
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:

@@ -13,9 +13,9 @@ _PER_THREAD = 1 << 16
 
 
 def fast_length(n: int) -> int:
-    """The smallest even length of at least n with no prime factor above 5 (1 stays 1)."""
-    # Such a length divides a high enough power of 30.
-    return 1 if n == 1 else next(m for m in itertools.count(n + n % 2, 2) if pow(30, 64, m) == 0)
+    """The smallest even length of at least n with no prime factor above 11 (1 stays 1)."""
+    # Such a length divides a high enough power of 2 x 3 x 5 x 7 x 11.
+    return 1 if n == 1 else next(m for m in itertools.count(n + n % 2, 2) if pow(2310, 64, m) == 0)
 
 
 def complex_type(real: Array) -> np.dtype[np.complexfloating]:

@@ -105,7 +105,7 @@ class _Search:
             work -= gradient[part]
             work *= scaling[part]
             work *= self.free[part]
-            return np.asarray(self.changes[:, part] @ work)
+            return np.array([dot(change, work) for change in self.changes[:, part]])
 
         def last(part: slice) -> list[float]:
             (work,) = scratch(1, x[part])
@@ -144,7 +144,7 @@ class _Search:
                 step, change = self.steps[row, part], self.changes[row, part]
                 np.subtract(gradient[part], before[part], change)
                 change *= step != 0
-                sums[5:] = np.concatenate([self.steps[:, part] @ work, self.steps[:, part] @ change])
+                sums[5:] = np.transpose([(dot(s, work), dot(s, change)) for s in self.steps[:, part]]).ravel()
                 np.multiply(change, self.scaling.reshape(-1)[part], work)
                 sums[3:5] = dot(step, step), dot(change, work)
             return sums

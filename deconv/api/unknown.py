@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deconv.api import _observation, _read_files, _real, _take_arrays
+from deconv.api.arguments import make_observation, read_files, real_array, take_arrays
 from deconv.arrays import Array
 from deconv.blind.result import BlindResult
 from deconv.blind.run import restore_blind
@@ -34,17 +34,15 @@ def blind(
     Bad input raises a `DeconvError`, which is a `ValueError`.
     """
     cubes = _cubes(channels)
-    planes, arrays = _take_arrays(settings), _take_optics(settings)
+    planes, arrays = take_arrays(settings), _take_optics(settings)
     chosen = from_mapping(settings)
     if "background" in planes:
         chosen = chosen.model_copy(update={"background": "the array given"})
-    planes = {
-        key: _spread(key, plane, cubes) for key, plane in (_read_files(chosen, planes) | planes).items()
-    }
+    planes = {key: _spread(key, plane, cubes) for key, plane in (read_files(chosen, planes) | planes).items()}
     unknown = Kernel(np.ones((1, 1)))
     observations = [
         [
-            _observation(cube[t], unknown, {key: plane[k, t] for key, plane in planes.items()})
+            make_observation(cube[t], unknown, {key: plane[k, t] for key, plane in planes.items()})
             for k, cube in enumerate(cubes)
         ]
         for t in range(cubes.shape[1])
@@ -53,7 +51,7 @@ def blind(
         observations,
         load_instrument(chosen, len(cubes), arrays=arrays),
         chosen,
-        truth=None if truth is None else _real(truth, "truth"),
+        truth=None if truth is None else real_array(truth, "truth"),
         threads=threads,
         progress=progress,
     )
@@ -61,7 +59,7 @@ def blind(
 
 def _cubes(channels: Any) -> Array:
     """(K, T, y, x)."""
-    arrays = [_real(channel, "channel") for channel in channels] if np.iterable(channels) else []
+    arrays = [real_array(channel, "channel") for channel in channels] if np.iterable(channels) else []
     if not arrays or any(a.ndim not in (2, 3) or not a.size for a in arrays):
         raise InputError("give a list of channels, each one frame (y, x) or a cube of frames (T, y, x)")
     arrays = [a.reshape(-1, *a.shape[-2:]) for a in arrays]
@@ -87,7 +85,7 @@ def _take_optics(settings: dict[str, Any]) -> dict[str, Array]:
     def named(value: Any, name: str) -> Any:
         if not np.ndim(value):
             return value
-        arrays[name] = _real(value, name)
+        arrays[name] = real_array(value, name)
         return name
 
     if isinstance(optics := settings.get("optics"), Mapping):

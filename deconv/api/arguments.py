@@ -1,0 +1,72 @@
+"""Arrays among the arguments of the Python entry points."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from deconv.arrays import Array
+from deconv.errors import InputError, SettingsError
+from deconv.optics.psf import Kernel
+from deconv.restore.types import Observation
+from deconv.settings.schema import Settings
+
+_PLANES = {"noise": ("variance", "error", "weight", "mask"), "constraints": ("support",)}
+"""Settings that name a file in YAML, and may be an array here."""
+
+
+def real_array(values: ArrayLike, name: str) -> Array:
+    array = np.asarray(values)
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"the {name} must be an array of real numbers, not of {array.dtype}")
+    return np.where(np.ma.asarray(values).mask, np.nan, array) if np.ma.is_masked(values) else array
+
+
+def take_arrays(settings: dict[str, Any]) -> dict[str, Array]:
+    """Move the arrays out of the settings."""
+    planes = {}
+    if np.ndim(settings.get("background", 0)):
+        planes["background"] = real_array(settings.pop("background"), "background")
+    for section, keys in _PLANES.items():
+        if isinstance(given := settings.get(section), dict):
+            arrays = {key: real_array(given[key], key) for key in keys if np.ndim(given.get(key, 0))}
+            settings[section] = {key: value for key, value in given.items() if key not in arrays}
+            planes |= arrays
+    return planes
+
+
+def read_files(settings: Settings, given: dict[str, Array]) -> dict[str, Array]:
+    names = {
+        key: getattr(getattr(settings, section), key) for section, keys in _PLANES.items() for key in keys
+    }
+    names["background"] = settings.background
+    files = {
+        k: name for k, name in names.items() if isinstance(name, str) and name != "auto" and k not in given
+    }
+    if not files:
+        return {}
+    from deconv.io import read_image
+
+    return {key: read_image(name)[0] for key, name in files.items()}
+
+
+def make_observation(data: Array, kernel: Kernel, planes: dict[str, Array]) -> Observation:
+    observation = Observation(
+        data, kernel, background=planes.get("background"), support=planes.get("support")
+    )
+    if "mask" in planes:
+        observation = replace(observation, bad=planes["mask"] != 0)
+    powers = {key: power for key, power in (("variance", 1), ("error", 2), ("weight", -1)) if key in planes}
+    if len(powers) > 1:
+        raise SettingsError("noise: give only one of variance, error and weight")
+    for key, power in powers.items():
+        plane = planes[key].astype(np.float64)
+        variance = np.where(plane > 0, plane, np.nan) ** power
+        observation = replace(
+            observation,
+            variance=variance,
+            variance_source=f"noise.{key}",
+            variance_is_relative=key == "weight",
+        )
+    return observation

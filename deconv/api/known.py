@@ -1,0 +1,47 @@
+"""`deconv.deconvolve`."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from deconv.api.arguments import make_observation, read_files, real_array, take_arrays
+from deconv.optics.prepare import prepare_kernel
+from deconv.restore.run import restore
+from deconv.restore.types import Progress, Result
+from deconv.settings.read import from_mapping
+
+
+def deconvolve(
+    image: ArrayLike,
+    psf: ArrayLike | str | None = None,
+    *,
+    truth: ArrayLike | None = None,
+    threads: int | None = None,
+    progress: Progress | None = None,
+    **settings: Any,
+) -> Result:
+    """Remove a known blur from a 2-D or 3-D array. NaN and masked pixels have weight zero.
+
+    `psf` is an array, anything that `--psf` takes, or a mapping of the `psf` settings whose `source` is
+    either. The other keywords are the sections of the settings, as in `prior={"alpha": 1e-3}`. `background`,
+    `constraints.support` and the `variance`, `error`, `weight` and `mask` of `noise` may be arrays.
+    Bad input raises a `DeconvError`, which is a `ValueError`.
+    """
+    data = real_array(image, "image")
+    planes = take_arrays(settings)
+    blur: dict[str, Any] = dict(psf) if isinstance(psf, dict) else {"source": psf}
+    values = real_array(blur.pop("source"), "PSF") if np.ndim(blur.get("source", 0)) else None
+    chosen = from_mapping({**settings, "psf": blur})
+    if values is None:
+        from deconv.pipeline.blur import load_kernel
+
+        kernel = load_kernel(chosen, source=chosen.psf.source, data=data)
+    else:
+        oversample = 1.0 if chosen.psf.oversample == "auto" else chosen.psf.oversample
+        kernel = prepare_kernel(values, centre=chosen.psf.centre, oversample=oversample, grid=chosen.psf.grid)
+    if "background" in planes:
+        chosen = chosen.model_copy(update={"background": "the array given"})
+    observation = make_observation(data, kernel, read_files(chosen, planes) | planes)
+    wanted = None if truth is None else real_array(truth, "truth")
+    return restore([observation], chosen, truth=wanted, threads=threads, progress=progress)
