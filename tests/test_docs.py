@@ -60,3 +60,8 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+
+
+def test_the_blind_example_runs_as_it_stands(tmp_path):
+    shell("\n".join(blocks("docs/blind.md", "sh")), tmp_path)
+    assert list((tmp_path / "pair").glob("*.deconv.fits.html"))

@@ -125,6 +125,7 @@ class Search:
             rules,
             step=3 * rules.step,
             settled=5 * rules.settled,
+            patience=1 if rules.settled else rules.patience,
             max_iterations=most or rules.max_iterations // 20,
         )
         observe = (lambda record: progress(f"trying {recipe.prior}", record)) if progress else None

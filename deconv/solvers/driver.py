@@ -123,6 +123,8 @@ class _Settling:
     def __init__(self, rules: Rules, visible: Callable[[Array], Array]) -> None:
         self._tolerance = rules.settled if rules.iterations is None else 0.0
         self._visible = visible
+        self._patience = rules.patience
+        self._quiet = 0
         self._value = math.inf
         self._object: Array | None = None
 
@@ -136,9 +138,12 @@ class _Settling:
             change = norm(self._object)
         self._object = layers.sum(axis=0, out=self._object)
         decrease, self._value = self._value - now.value, now.value
-        if iteration < 2 * WINDOW or decrease > _LEVEL * abs(now.value):
-            return None
-        return (True, "step") if change <= self._tolerance * max(norm(self._object), 1.0) else None
+        size = max(norm(self._object), 1.0)
+        level = iteration >= 2 * WINDOW and decrease <= _LEVEL * abs(now.value)
+        self._quiet = self._quiet + 1 if level and change <= self._tolerance * size else 0
+        # Many sources never pause together, but one that outshines the rest does, for a window or two.
+        needed = self._patience if self._object.max() > 0.3 * size else 1
+        return (True, "step") if self._quiet >= needed else None
 
 
 def _measure(iterate: Iterate, bounds: Bounds) -> Measured:
