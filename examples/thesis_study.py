@@ -1,6 +1,6 @@
 """Reruns the numerical study of Bardsley's thesis (2002) on simulated frames.
 
-    python examples/thesis_study.py [--size 128] [--output thesis_study]
+    python examples/thesis_study.py [--size 128] [--output out/thesis_study]
 
 A binary star and a satellite, seen through turbulence at 1% and 10% noise, are restored under x >= 0:
 
@@ -184,7 +184,7 @@ def compare(
 def main() -> None:
     parser = argparse.ArgumentParser(description="Rerun the numerical study of Bardsley's thesis.")
     parser.add_argument("--size", type=int, default=128, help="pixels across a frame")
-    parser.add_argument("--output", type=Path, default=Path("thesis_study"), help="the folder for the plots")
+    parser.add_argument("--output", type=Path, default=Path("out/thesis_study"), help="the folder for the plots")
     given = parser.parse_args()
     given.output.mkdir(parents=True, exist_ok=True)
     frames = {
