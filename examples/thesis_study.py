@@ -184,7 +184,9 @@ def compare(
 def main() -> None:
     parser = argparse.ArgumentParser(description="Rerun the numerical study of Bardsley's thesis.")
     parser.add_argument("--size", type=int, default=128, help="pixels across a frame")
-    parser.add_argument("--output", type=Path, default=Path("out/thesis_study"), help="the folder for the plots")
+    parser.add_argument(
+        "--output", type=Path, default=Path("out/thesis_study"), help="the folder for the plots"
+    )
     given = parser.parse_args()
     given.output.mkdir(parents=True, exist_ok=True)
     frames = {
