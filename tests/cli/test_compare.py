@@ -60,7 +60,7 @@ def test_the_thesis_study_runs(monkeypatch, capsys):
     printed = capsys.readouterr().out
     assert printed.count("| binary") == printed.count("| satellite") == 6
     assert "not reached" not in printed
-    assert len(list(Path("thesis_study").glob("*.png"))) == 3
+    assert len(list(Path("out/thesis_study").glob("*.png"))) == 3
 
 
 @pytest.mark.parametrize("percent", [1, 10])
