@@ -12,16 +12,16 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-demo: .venv/stars
+demo: .venv/base
 	$(BIN)/python examples/demo.py out/demo
 
-bench: .venv/stars .venv/bench
+bench: .venv/bench
 	$(BIN)/python -m benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-# One stamp for each extra, renewed when the dependencies change.
-.venv/dev .venv/stars .venv/bench: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$(@F)]"
+# One stamp for the package and one for each extra, renewed when the dependencies change.
+.venv/base .venv/dev .venv/bench: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable "$(subst [base],,.[$(@F)])"
 	touch $@

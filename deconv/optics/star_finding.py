@@ -9,7 +9,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from deconv.arrays import Array, Mask
-from deconv.errors import SettingsError
 from deconv.optics.cleaning import spread
 
 _BRIGHT = 12
@@ -35,13 +34,8 @@ class Field:
 
 def find_sources(pixels: Array, saturation: float | None) -> Field:
     """Take out the sky and list the peaks. Pixels that are not finite are ignored."""
-    try:
-        from photutils.background import Background2D
-        from photutils.detection import find_peaks
-    except ImportError:
-        raise SettingsError(
-            "--psf stars needs photutils; run `pip install photutils`, or use moffat:FWHM"
-        ) from None
+    from photutils.background import Background2D
+    from photutils.detection import find_peaks
 
     finite = np.isfinite(pixels)
     top = pixels[finite].max()

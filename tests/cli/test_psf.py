@@ -81,7 +81,6 @@ def test_the_psf_of_a_blind_output_that_matches_the_frame_is_taken():
 
 
 def test_stars_come_from_the_frame():
-    pytest.importorskip("photutils")
     frame = save("a.fits", star_field(PSFS["moffat"], count=25, side=200).data)
     assert psf_error(written(frame, "--psf", "stars"), PSFS["moffat"]) < 0.05
 

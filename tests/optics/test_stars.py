@@ -1,15 +1,11 @@
-import sys
-
 import numpy as np
 import pytest
 from astropy.io import fits
 
 from benchmarks.stars import PSFS, SKY, psf_error, star_field
-from deconv.errors import InputError, SettingsError
+from deconv.errors import InputError
 from deconv.optics.models import fwhm_of
 from deconv.optics.stars import stars_kernel
-
-pytest.importorskip("photutils")
 
 
 def with_cosmic_rays(data, count):
@@ -57,12 +53,6 @@ def test_undersampled_stars_are_not_taken_for_cosmic_rays():
 def test_too_few_stars_suggests_a_model(data):
     with pytest.raises(InputError, match="moffat:"):
         stars_kernel(data)
-
-
-def test_without_photutils_the_error_says_what_to_install(monkeypatch):
-    monkeypatch.setitem(sys.modules, "photutils.background", None)
-    with pytest.raises(SettingsError, match="pip install photutils"):
-        stars_kernel(np.ones((64, 64)))
 
 
 def test_a_cluster_gives_a_round_psf_with_no_neighbours(public_data):

@@ -33,8 +33,6 @@ def test_each_settings_file_is_valid_and_its_run_command_works(config):
     for command in commands_in(config):
         if command[0] != "run":
             continue
-        if "stars" in config.read_text():
-            pytest.importorskip("photutils")
         frame = Path(command[1])
         if frame.suffix == ".tif":
             tifffile.imwrite(frame, field((12, 24, 24)))
