@@ -18,11 +18,6 @@ def fast_length(n: int) -> int:
     return 1 if n == 1 else next(m for m in itertools.count(n + n % 2, 2) if pow(2310, 64, m) == 0)
 
 
-def complex_type(real: Array) -> np.dtype[np.complexfloating]:
-    """The complex type of the same precision."""
-    return np.result_type(real.dtype, np.complex64)
-
-
 class FFT:
     """Transforms of the last `ndim` axes. Leading axes are a batch, and each of its members counts as one.
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from deconv.arrays import Array
 from deconv.errors import SettingsError
+from deconv.model.grain import FWHM_PER_SIGMA
 from deconv.optics.psf import Kernel
 
 DEFAULT_BETA = 2.5
@@ -41,7 +42,7 @@ def model_kernel(source: str) -> Kernel:
 
 def gaussian(fwhm: float) -> Array:
     """A round Gaussian of unit sum, out to five sigma."""
-    sigma = fwhm / math.sqrt(8 * math.log(2))
+    sigma = fwhm / FWHM_PER_SIGMA
     return _sampled(lambda r2: np.exp(-r2 / (2 * sigma**2)), 5 * sigma)
 
 

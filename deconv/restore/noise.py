@@ -133,11 +133,9 @@ def _likely_slope(scatter: Scatter) -> float:
 
 
 def _map_factor(observation: Observation, scatter: Scatter, warnings: list[str]) -> float:
-    if scatter.floor <= 1e-12 and not observation.variance_is_relative:
-        return 1.0
     if observation.variance_is_relative:
         return scatter.floor or 1.0
-    if 1 / _MAP_AGREE <= scatter.floor <= _MAP_AGREE:
+    if scatter.floor <= 1e-12 or 1 / _MAP_AGREE <= scatter.floor <= _MAP_AGREE:
         return 1.0
     warnings.append(
         f"the pixels scatter {math.sqrt(scatter.floor):.3g} times as much as {observation.variance_source} "

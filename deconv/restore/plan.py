@@ -112,7 +112,7 @@ def _choose(search: Search, settings: Settings, level: float) -> tuple[Recipe, R
         "prior": Choice(
             recipe.prior, "cv" if len(candidates) > 1 else "default" if given.name == "auto" else "settings"
         ),
-        "alpha": Choice(recipe.alpha / unit**recipe.degree, source),
+        "alpha": Choice(recipe.image_alpha(unit), source),
     }
     if recipe.has_delta:
         choices["delta"] = Choice(recipe.delta * unit, "noise" if given.delta == "auto" else "settings")
@@ -129,10 +129,9 @@ def _choose(search: Search, settings: Settings, level: float) -> tuple[Recipe, R
 
 def _row(trial: Trial, unit: float) -> dict[str, Any]:
     recipe = trial.recipe
-    alpha = recipe.alpha / unit**recipe.degree
     return {
         "prior": recipe.prior,
-        "alpha": alpha,
+        "alpha": recipe.image_alpha(unit),
         "grain": recipe.grain,
         "calm": recipe.calm,
         "score": trial.score,

@@ -46,6 +46,10 @@ class Recipe:
         """Whether the prior uses delta."""
         return PRIORS[self.prior].form == "smooth"
 
+    def image_alpha(self, unit: float) -> float:
+        """Alpha in image units, for a frame with this unit."""
+        return float(self.alpha / unit**self.degree)
+
     def weighted(self, alpha: float) -> "Recipe":
         """The same with another alpha."""
         return replace(self, alpha=alpha)

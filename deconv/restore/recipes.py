@@ -31,7 +31,7 @@ def check_settings(settings: Settings) -> None:
             raise SettingsError(
                 f"prior.name: {name} needs constraints.lower of 0 or more; try laplacian or tv"
             )
-        if _special(name) and settings.solver.name not in ("auto", "lbfgs"):
+        if not PRIORS[name].convex and settings.solver.name not in ("auto", "lbfgs"):
             raise SettingsError(
                 f"solver.name: {settings.solver.name} cannot work with the {name} prior; use lbfgs"
             )
@@ -123,8 +123,3 @@ def _takes_calm(name: str, settings: Settings) -> bool:
         and not kind.has_points
         and settings.solver.name in ("auto", "lbfgs")
     )
-
-
-def _special(name: str) -> bool:
-    """Whether the prior lacks what the other solvers assume: one layer, and convexity."""
-    return PRIORS[name].has_points or not PRIORS[name].convex

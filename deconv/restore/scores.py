@@ -51,7 +51,7 @@ def _influence(problem: Problem, recipe: Recipe, x: Array) -> float:
     objective = problem.objective(recipe)
     point, rng = objective.at(x), np.random.default_rng(0)
     free = ~problem.bounds(recipe).active(x)
-    probe = np.zeros_like(x)  # the layers of a two-part object get the same probe
+    probe = np.zeros_like(x)
     for term, curvature in zip(problem.terms, objective.curvatures(point), strict=True):
         signs = rng.choice(np.array([-1, 1], x.dtype), curvature.shape)
         probe += term.adjoint(np.sqrt(curvature) * signs)
