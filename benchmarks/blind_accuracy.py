@@ -10,7 +10,7 @@ import numpy as np
 
 import deconv
 from benchmarks.diversity_scores import aligned_error, binary_figures
-from deconv.optics.psf import Kernel
+from deconv.psf.kernel import Kernel
 from deconv.restore.run import restore
 from deconv.restore.types import Observation
 from deconv.settings.schema import Settings

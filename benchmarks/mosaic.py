@@ -24,8 +24,8 @@ from astropy.io import fits
 from benchmarks import scenes
 from benchmarks.batch import DECONV, SKY, sky_scene
 from deconv.arrays import Array
-from deconv.optics.psf import Kernel
-from deconv.pipeline.machine import PARENT, WORKER, Allowance
+from deconv.jobs.machine import PARENT, WORKER, Allowance
+from deconv.psf.kernel import Kernel
 from deconv.restore.tiles import lay_tiles, memory_needed
 from deconv.settings.schema import Settings
 

@@ -22,7 +22,7 @@ from deconv.arrays import Array, whole
 from deconv.blocks import one_blas_thread
 from deconv.model.blur import Grid
 from deconv.model.fft import FFT
-from deconv.optics.prepare import prepare_kernel
+from deconv.psf.prepare import prepare_kernel
 from deconv.restore.plan import make_plan
 from deconv.restore.problem import Problem, Recipe
 from deconv.restore.types import Observation

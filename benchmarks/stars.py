@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from scipy.special import j1
 
 from deconv.arrays import Array
-from deconv.optics.stars import stars_kernel
+from deconv.psf.stars import stars_kernel
 
 SKY, READ_NOISE = 200.0, 5.0
 _STAMP = 81

@@ -7,19 +7,17 @@ from deconv.errors import DeconvError
 from deconv.version import __version__
 
 if TYPE_CHECKING:
-    from deconv import blind
     from deconv.api.known import deconvolve
+    from deconv.api.unknown import blind
     from deconv.restore.types import Result
 
 __all__ = ["DeconvError", "Result", "__version__", "blind", "deconvolve"]
 
-_HOMES = {"Result": "deconv.restore.types", "deconvolve": "deconv.api.known"}
+_HOMES = {"Result": "deconv.restore.types", "blind": "deconv.api.unknown", "deconvolve": "deconv.api.known"}
 
 
 def __getattr__(name: str) -> Any:
     # On first use, so that the command line starts without NumPy.
-    if name == "blind":
-        return import_module("deconv.blind")
     if name in _HOMES:
         return getattr(import_module(_HOMES[name]), name)
     raise AttributeError(f"module 'deconv' has no attribute {name!r}")

@@ -13,12 +13,12 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from deconv.blind.instrument import describe_instrument
-from deconv.blind.stack import build_stack
-from deconv.blind.wavefronts import pose
 from deconv.blocks import Workers
+from deconv.diversity.instrument import describe_instrument
+from deconv.diversity.stack import build_stack
+from deconv.diversity.wavefronts import pose
 from deconv.model.fft import FFT
-from deconv.optics.psf import Kernel
+from deconv.psf.kernel import Kernel
 from deconv.restore.types import Observation
 from deconv.settings.read import from_mapping
 from deconv.simulate.atmosphere import Atmosphere, observe

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from deconv.arrays import Array
 from deconv.errors import InputError, SettingsError
-from deconv.optics.psf import Kernel
+from deconv.psf.kernel import Kernel
 from deconv.restore.types import Observation
 from deconv.settings.schema import Settings
 

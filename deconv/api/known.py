@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deconv.api.arguments import make_observation, read_files, real_array, take_arrays
-from deconv.optics.prepare import prepare_kernel
+from deconv.psf.prepare import prepare_kernel
 from deconv.restore.run import restore
 from deconv.restore.types import Progress, Result
 from deconv.settings.read import from_mapping
@@ -34,7 +34,7 @@ def deconvolve(
     values = real_array(blur.pop("source"), "PSF") if np.ndim(blur.get("source", 0)) else None
     chosen = from_mapping({**settings, "psf": blur})
     if values is None:
-        from deconv.pipeline.blur import load_kernel
+        from deconv.loading.psf_source import load_kernel
 
         kernel = load_kernel(chosen, source=chosen.psf.source, data=data)
     else:

@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 
 from deconv.api.arguments import make_observation, read_files, real_array, take_arrays
 from deconv.arrays import Array
-from deconv.blind.result import BlindResult
-from deconv.blind.run import restore_blind
+from deconv.diversity.result import BlindResult
+from deconv.diversity.run import restore_blind
 from deconv.errors import InputError
-from deconv.optics.psf import Kernel
-from deconv.pipeline.instrument import load_instrument
+from deconv.loading.instrument import load_instrument
+from deconv.psf.kernel import Kernel
 from deconv.restore.types import Progress
 from deconv.settings.read import from_mapping
 

@@ -35,8 +35,8 @@ def command(**given: Any) -> None:
       deconv blind focus.fits defocus.fits --set 'diversity.defocus=[0, 1]' --set optics.sampling=2
     """
     from deconv.cli.display import display
-    from deconv.pipeline.blind import blind_job, run_blind
-    from deconv.pipeline.job import Status
+    from deconv.jobs.blind import blind_job, run_blind
+    from deconv.jobs.outcome import Status
 
     job = blind_job(given["channels"], given["output"], options.settings_from(given))
     job = replace(job, **{name: given[name] for name in ("truth", "report", "overwrite", "strict")})

@@ -49,7 +49,7 @@ def command(
     from rich.table import Table
     from rich.text import Text
 
-    from deconv.pipeline.compare import compare_file, entrants
+    from deconv.jobs.compare import compare_file, entrants
 
     def tell(line: str) -> None:
         if not quiet:

@@ -9,8 +9,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from deconv.pipeline.job import Job, Outcome, Status
-from deconv.pipeline.manifest import chosen
+from deconv.batch.manifest import chosen
+from deconv.jobs.outcome import Outcome, Status
+from deconv.loading.job import Job
 from deconv.report.summary import choice_lines, ending
 from deconv.report.text import brief, printable
 

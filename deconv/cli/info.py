@@ -25,10 +25,10 @@ def command(files: tuple[Path, ...], max_memory: int | None, verbose: bool, **gi
     For each file: its images and planes, the parts that would be solved, and the noise, background and memory
     of each, with the source of every value.
     """
+    from deconv.batch.discover import find_frames
     from deconv.cli.display import shorten
-    from deconv.pipeline.discover import find_frames
-    from deconv.pipeline.inspection import inspect_file
-    from deconv.pipeline.templates import absolute
+    from deconv.jobs.info import inspect_file
+    from deconv.loading.templates import absolute
 
     settings = options.settings_from(given)
     failed = False

@@ -31,7 +31,7 @@ def command(frame: Path | None, output: Path, size: int, overwrite: bool, quiet:
     It has a sum of 1 and its origin at index n//2. FRAME supplies the stars, the pixel scale and the fields
     of a template, where the PSF needs them.
     """
-    from deconv.pipeline.psf_file import write_psf
+    from deconv.jobs.psf import write_psf
 
     for line in write_psf(output, options.settings_from(given), frame, size, overwrite):
         if not quiet:

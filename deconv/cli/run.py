@@ -44,8 +44,8 @@ def command(**given: Any) -> None:
     Each INPUT is a FITS or TIFF file, or a directory of them. NAME.fits gives NAME.deconv.fits, with a
     convergence log and a summary beside it. An output that is up to date is skipped.
     """
+    from deconv.batch.run import Request, run_batch
     from deconv.cli.display import display
-    from deconv.pipeline.batch import Request, run_batch
 
     given["settings"] = [options.settings_from(given | {"psf": psf}) for psf in given["psfs"] or [None]]
     request = Request(**{field.name: given[field.name] for field in fields(Request)})

@@ -62,7 +62,7 @@ def command(**given: Any) -> None:
     without --turbulence; by default, moffat:4. The folder gets the data, the PSF, the truth and a settings
     file that runs as it is.
     """
-    from deconv.pipeline.simulation import Order, simulate
+    from deconv.jobs.simulate import Order, simulate
 
     stated = {
         "background": given["background"],

@@ -7,8 +7,8 @@ from pathlib import Path
 from deconv.arrays import Array
 from deconv.errors import InputError
 from deconv.io import limits
-from deconv.io.fits_read import read_fits
-from deconv.io.fits_scan import is_packed
+from deconv.io.fits.read import read_fits
+from deconv.io.fits.scan import is_packed
 from deconv.io.frame import Facts, Frame, Image
 from deconv.io.storage import TruncatedError, as_float, load, truncated
 from deconv.settings.files import split_extension
@@ -75,7 +75,7 @@ def _open(path: Path, stack: ExitStack, scratch: Path | None) -> Frame:
     if start.startswith(b"SIMPLE") or is_packed(start):
         return read_fits(path, file, stack, scratch)
     if start.startswith(_TIFF):
-        from deconv.io.tiff_read import read_tiff
+        from deconv.io.tiff.read import read_tiff
 
         return read_tiff(path, file, stack, scratch)
     if not start:

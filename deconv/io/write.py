@@ -10,10 +10,10 @@ from typing import Any
 
 from deconv.arrays import Array, Sliceable
 from deconv.io.atomic import Staging
-from deconv.io.fits_cards import commentary, make_card
-from deconv.io.fits_read import FitsLayout
-from deconv.io.fits_scan import scan
-from deconv.io.fits_write import Unit, copied_unit, frame_units, image_unit, write_units
+from deconv.io.fits.cards import commentary, make_card
+from deconv.io.fits.read import FitsLayout
+from deconv.io.fits.scan import scan
+from deconv.io.fits.write import Unit, copied_unit, frame_units, image_unit, write_units
 from deconv.io.formats import output_format
 from deconv.io.frame import Frame, Image
 
@@ -63,7 +63,7 @@ def write_frame(
     if kind == "fits":
         _write_fits(target, name, frame_units(frame, restored, history))
     elif kind == "tiff":
-        from deconv.io.tiff_write import write_tiff
+        from deconv.io.tiff.write import write_tiff
 
         write_tiff(target, frame, restored, history)
     else:

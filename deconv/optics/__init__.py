@@ -1,1 +1,1 @@
-"""Pupils, Zernike modes, turbulence and PSFs."""
+"""The physics: pupils, Zernike modes, turbulence and diffraction."""

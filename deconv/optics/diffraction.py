@@ -7,9 +7,9 @@ import numpy as np
 from deconv.arrays import Array, Shape
 from deconv.errors import InputError
 from deconv.optics import units
-from deconv.optics.psf import Kernel
 from deconv.optics.pupil import Aperture, Grid
 from deconv.optics.zernike import zernike_modes
+from deconv.psf.kernel import Kernel
 from deconv.settings.optics import Optics
 
 _WINGS = 128

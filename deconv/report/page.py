@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from deconv.arrays import Array, Sliceable
-from deconv.optics.models import fwhm_of
-from deconv.optics.psf import Kernel
+from deconv.psf.kernel import Kernel
+from deconv.psf.models import fwhm_of
 from deconv.report import markup, plots
 from deconv.report.markup import Html, figure, row, table, text
 from deconv.report.plots import Stretch

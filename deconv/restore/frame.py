@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deconv.arrays import Array, Mask, Region, Shape
-from deconv.optics.psf import Kernel
-from deconv.restore.defects import find_outliers
-from deconv.restore.patch import read_patch
-from deconv.restore.survey import Survey
+from deconv.psf.kernel import Kernel
+from deconv.restore.survey.defects import find_outliers
+from deconv.restore.survey.findings import Survey
+from deconv.restore.survey.patch import read_patch
 from deconv.restore.types import Observation
 from deconv.settings.schema import Settings
 from deconv.solvers.problem import NoiseModel

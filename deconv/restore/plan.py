@@ -8,17 +8,17 @@ from deconv.arrays import Region
 from deconv.blocks import Workers, one_blas_thread
 from deconv.errors import InputError
 from deconv.model.fft import FFT
-from deconv.restore.contest import cross_validate
+from deconv.restore.choice.alpha_search import Trial
+from deconv.restore.choice.contest import cross_validate
+from deconv.restore.choice.recipes import check_settings, first_recipe, prior_names
+from deconv.restore.choice.sample import sample_regions
+from deconv.restore.choice.search import Search
 from deconv.restore.frame import Frame, prepare_frame, side_by_side
-from deconv.restore.overview import take_overview
 from deconv.restore.problem import Recipe
-from deconv.restore.recipes import check_settings, first_recipe, prior_names
 from deconv.restore.residuals import pedestal
-from deconv.restore.sample import sample_regions
-from deconv.restore.search import Search
-from deconv.restore.survey import Survey, survey
+from deconv.restore.survey.findings import Survey, survey
+from deconv.restore.survey.overview import take_overview
 from deconv.restore.types import Choice, Observation, Progress
-from deconv.restore.walk import Trial
 from deconv.settings.schema import Settings
 from deconv.solvers.driver import Rules
 from deconv.solvers.table import METHODS

@@ -11,9 +11,9 @@ from deconv.arrays import Region, Shape, Sliceable, extent
 from deconv.errors import InputError
 from deconv.model.blur import Grid
 from deconv.model.priors import PRIORS
-from deconv.optics.psf import Kernel
+from deconv.psf.kernel import Kernel
+from deconv.restore.choice.recipes import prior_names
 from deconv.restore.plan import Plan
-from deconv.restore.recipes import prior_names
 from deconv.restore.run import solve
 from deconv.restore.types import Observation, Progress, Result
 from deconv.settings.schema import Settings

@@ -6,7 +6,7 @@ from typing import Any
 
 from deconv.arrays import Array, Mask, Sliceable
 from deconv.errors import InputError
-from deconv.optics.psf import Kernel
+from deconv.psf.kernel import Kernel
 from deconv.solvers.driver import Record
 
 Progress = Callable[[str, Record], None]

@@ -9,8 +9,8 @@ from astropy.io import fits
 from scipy.signal import convolve
 
 from benchmarks.stars import PSFS, psf_error, star_field
-from deconv.optics.models import fwhm_of, gaussian
-from deconv.pipeline.blur import depends_on_pixels
+from deconv.loading.psf_source import depends_on_pixels
+from deconv.psf.models import fwhm_of, gaussian
 from tests.cli.tools import deconv, field, save, verify
 
 

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from deconv.io import hints
-from deconv.io.fits_cards import Header, conforming, make_card
-from deconv.io.fits_write import image_unit, write_units
+from deconv.io.fits.cards import Header, conforming, make_card
+from deconv.io.fits.write import image_unit, write_units
 from tests.cli.tools import verify
 
 ASCII = st.characters(min_codepoint=32, max_codepoint=126)

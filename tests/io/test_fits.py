@@ -8,7 +8,8 @@ from astropy import wcs
 from astropy.io import fits
 
 from deconv.errors import InputError
-from deconv.io import Extension, fits_scan, limits, open_frame, read_image, write_frame, write_images
+from deconv.io import Extension, limits, open_frame, read_image, write_frame, write_images
+from deconv.io.fits import scan as fits_scan
 from deconv.io.planes import belonging
 from deconv.io.storage import TruncatedError, as_float, load
 from tests.cli.tools import hidden, save, verify

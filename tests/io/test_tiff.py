@@ -7,8 +7,9 @@ import tifffile
 from astropy.io import fits
 
 from deconv.errors import InputError
-from deconv.io import Extension, open_frame, preview, read_image, tiff_read, write_frame, write_images
+from deconv.io import Extension, open_frame, preview, read_image, write_frame, write_images
 from deconv.io.storage import TruncatedError, as_float, load
+from deconv.io.tiff import read as tiff_read
 from tests.cli.tools import verify
 
 

@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from deconv.optics.models import gaussian
-from deconv.optics.psf import Kernel
+from deconv.psf.kernel import Kernel
+from deconv.psf.models import gaussian
 from deconv.report.page import blind_page, run_page
 from deconv.report.views import figures, views
 from deconv.restore.run import restore

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage, signal
 
-from deconv.optics.models import gaussian
+from deconv.psf.models import gaussian
 
 PSF = gaussian(3.0)
 QUICK = {"prior": {"name": "relative", "alpha": 3e-3}}

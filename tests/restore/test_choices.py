@@ -5,7 +5,7 @@ import pytest
 
 from deconv import DeconvError, deconvolve
 from deconv.model.priors import PRIORS
-from deconv.optics.models import gaussian
+from deconv.psf.models import gaussian
 from tests.restore.frames import PSF, QUICK, blurred, clouds, error, noisy, stars
 
 SCENE = clouds((64, 64))

@@ -5,8 +5,8 @@ import pytest
 from scipy import ndimage
 
 from deconv import DeconvError, deconvolve
-from deconv.optics.models import gaussian
-from deconv.optics.psf import Kernel
+from deconv.psf.kernel import Kernel
+from deconv.psf.models import gaussian
 from deconv.restore.plan import make_plan
 from deconv.restore.run import restore
 from deconv.restore.tiles import lay_tiles, memory_needed, restore_tile

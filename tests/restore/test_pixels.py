@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from deconv import DeconvError, deconvolve
-from deconv.optics.models import gaussian
+from deconv.psf.models import gaussian
 from tests.restore.frames import PSF, QUICK, blurred, clouds, error, noisy, stars
 
 

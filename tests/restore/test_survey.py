@@ -5,8 +5,8 @@ import pytest
 from scipy import ndimage
 
 from deconv import deconvolve
-from deconv.optics.psf import Kernel
-from deconv.restore.survey import survey
+from deconv.psf.kernel import Kernel
+from deconv.restore.survey.findings import survey
 from deconv.restore.types import Choice, Observation
 from deconv.settings.schema import Settings
 from tests.restore.frames import PSF, blurred, clouds, error, noisy, stars

@@ -1,0 +1,1 @@
+"""Many jobs: discovery, the manifest, workers and Dask."""

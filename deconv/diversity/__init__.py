@@ -1,0 +1,1 @@
+"""Unknown blur: the object and the wavefronts by phase diversity."""

@@ -1,0 +1,1 @@
+"""FITS files to and from frames."""

@@ -1,0 +1,1 @@
+"""One command from its files to its files."""

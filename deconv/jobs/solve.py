@@ -1,0 +1,202 @@
+"""One part from its observations to its place in the output, whole or in tiles."""
+
+import re
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from deconv.arrays import Array, Region, whole
+from deconv.errors import InputError
+from deconv.io.frame import Frame
+from deconv.io.storage import IN_MEMORY, RawArray, Section, scratch_array, scratch_file, slabs
+from deconv.jobs.outcome import Resources, Tell
+from deconv.loading.parts import Part
+from deconv.psf.kernel import Kernel
+from deconv.report.summary import describe
+from deconv.restore.plan import Plan, make_plan
+from deconv.restore.run import restore
+from deconv.restore.tiles import Tile, lay_tiles, memory_needed, restore_tile
+from deconv.restore.types import Choice, Observation, Progress, Result
+from deconv.solvers.driver import Record
+
+TileRunner = Callable[[Part, Plan, list[Tile]], Iterable[tuple[int, Result]]]
+"""Solves tiles somewhere, and gives each result with the number of its tile, in any order."""
+Draw = Callable[[str, Observation, Result], None]
+"""Adds a result to the report, while its pixels are still in memory."""
+
+_TELL_EVERY = 0.1
+
+
+class Canvas:
+    """The restored images of a frame, by index. Large ones are kept in a scratch file."""
+
+    def __init__(self, frame: Frame, dtype: str, stack: ExitStack, scratch: Path) -> None:
+        self.dtype = np.dtype(dtype)
+        self.images: dict[int, Array | RawArray]
+        if sum(np.prod(image.shape) for image in frame.science) * self.dtype.itemsize <= IN_MEMORY:
+            self.images = {image.index: np.empty(image.shape, dtype) for image in frame.science}
+        else:
+            file = stack.enter_context(scratch_file(scratch))
+            self.images = {image.index: scratch_array(file, image.shape, dtype) for image in frame.science}
+
+    def section(self, part: Part) -> Section:
+        """The restored pixels of a part."""
+        return Section(self.images[part.image.index], part.index)
+
+    def put(self, part: Part, region: Region, values: Array) -> None:
+        fixed = tuple(axis for axis, i in enumerate(part.index) if i is not None)
+        try:
+            with np.errstate(over="raise", under="ignore"):
+                values = values.astype(self.dtype, copy=False)
+        except FloatingPointError:
+            raise InputError("its values are too large for float32; set precision: float64") from None
+        self.images[part.image.index][self.section(part).in_base(region)] = np.expand_dims(values, fixed)
+
+    def copy(self, part: Part) -> None:
+        """Pass a part on as it came."""
+        for region in slabs(part.shape):
+            self.put(part, region, part.observations[0].data[region])
+
+
+@dataclass(frozen=True)
+class Solved:
+    """What is kept of a part once its pixels are on the canvas."""
+
+    entry: dict[str, Any]
+    """For the summary's results."""
+    histories: list[tuple[str, list[Record]]]
+    warnings: list[str]
+
+
+def memory_for(part: Part) -> int:
+    """Bytes that the part takes to solve in one piece."""
+    return memory_needed(part.shape, _widest(part), part.settings, len(part.observations))
+
+
+def tiles_for(part: Part, budget: int) -> list[Tile]:
+    """The tiles of a part; one, if it fits the budget."""
+    return lay_tiles(part.shape, _widest(part), part.settings, budget, len(part.observations))
+
+
+def solve_part(
+    part: Part,
+    canvas: Canvas,
+    resources: Resources,
+    tell: Tell,
+    draw: Draw | None,
+    run_tiles: TileRunner | None,
+) -> Solved:
+    """Restore a part onto the canvas."""
+    if memory_for(part) > resources.budget:
+        return _in_tiles(part, canvas, resources, tell, draw, run_tiles)
+    result = restore(
+        part.observations, part.settings, truth=part.truth, threads=resources.threads, progress=telling(tell)
+    )
+    result = replace(result, choices=part.choices | result.choices)
+    canvas.put(part, whole(part.shape), result.image)
+    if draw:
+        draw(part.name, part.observations[0], result)
+    return Solved(describe(part.name, result), [(part.name, result.history)], result.warnings)
+
+
+def _in_tiles(
+    part: Part,
+    canvas: Canvas,
+    resources: Resources,
+    tell: Tell,
+    draw: Draw | None,
+    run_tiles: TileRunner | None,
+) -> Solved:
+    began, tiles, first = time.perf_counter(), tiles_for(part, resources.budget), part.observations[0]
+    plan = make_plan(part.observations, part.settings, threads=resources.threads, progress=telling(tell))
+    solved = (
+        run_tiles(part, plan, tiles) if run_tiles else _in_turn(part, plan, tiles, resources.threads, tell)
+    )
+    results = {}
+    for number, result in solved:
+        inner = tiles[number].inner
+        canvas.put(part, inner, result.image)
+        if draw and all(s.start <= n // 2 < s.stop for s, n in zip(inner, part.shape, strict=True)):
+            name = f"{part.name}, the middle one of {len(tiles)} tiles"
+            draw(
+                name,
+                replace(first, data=first.data[inner]),
+                replace(result, choices=part.choices | result.choices),
+            )
+        results[number] = replace(result, image=np.empty(0), residual=None, ignored=None)
+        del result  # Its pixels would stay in memory through the next tile.
+    merged = _merged([results[number] for number in sorted(results)], plan, part.choices)
+    histories = [(f"{part.name} tile {number + 1}", results[number].history) for number in sorted(results)]
+    entry = describe(part.name, replace(merged, seconds=time.perf_counter() - began)) | {"tiles": len(tiles)}
+    return Solved(entry | _averages(results.values()), histories, merged.warnings)
+
+
+def telling(tell: Tell, prefix: str = "") -> Progress:
+    """A progress callback that passes on a few words, at most ten times a second."""
+    last = 0.0
+
+    def progress(stage: str, record: Record) -> None:
+        nonlocal last
+        if time.monotonic() - last >= _TELL_EVERY:
+            last = time.monotonic()
+            fit = f", chi2 {record.chi2:.3g}" if record.chi2 is not None else ""
+            tell(f"{prefix}{stage}, iteration {record.iteration}{fit}")
+
+    return progress
+
+
+def _widest(part: Part) -> Kernel:
+    return max((observation.psf for observation in part.observations), key=lambda kernel: kernel.shape)
+
+
+def _in_turn(
+    part: Part, plan: Plan, tiles: list[Tile], threads: int, tell: Tell
+) -> Iterator[tuple[int, Result]]:
+    for number, tile in enumerate(tiles):
+        progress = telling(tell, f"tile {number + 1} of {len(tiles)}, ")
+        yield (
+            number,
+            restore_tile(
+                part.observations,
+                plan,
+                part.settings,
+                tile,
+                truth=part.truth,
+                threads=threads,
+                progress=progress,
+            ),
+        )
+
+
+def _merged(results: list[Result], plan: Plan, known: Mapping[str, Choice]) -> Result:
+    """The tiles as one result, which ends as the slowest of them did."""
+    worst = max(results, key=lambda result: (not result.converged, len(result.history)))
+    choices = {**known, **worst.choices, "tiles": Choice(len(results), "memory")}
+    if "outliers" in choices:
+        choices["outliers"] = replace(
+            choices["outliers"], value=sum(r.choices["outliers"].value for r in results)
+        )
+    # Tiles give the same warning with their own figures, and one of each kind is enough.
+    kinds: dict[str, list[str]] = {}
+    for text in (text for result in results for text in result.warnings):
+        kinds.setdefault(re.sub(r"[\d.]+", "", text), []).append(text)
+    warnings = [
+        texts[0]
+        if len(set(texts)) == 1 and len(texts) == len(results)
+        else f"in {len(texts)} of {len(results)} tiles, such as: {texts[0]}"
+        for texts in kinds.values()
+    ]
+    return replace(worst, choices=choices, warnings=warnings, ffts=plan.ffts + sum(r.ffts for r in results))
+
+
+def _averages(results: Iterable[Result]) -> dict[str, float]:
+    ends = [result.history[-1] for result in results if result.history]
+    figures = {
+        name: [v for end in ends if (v := getattr(end, name)) is not None] for name in ("chi2", "error")
+    }
+    return {name: float(np.mean(values)) for name, values in figures.items() if values}

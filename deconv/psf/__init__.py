@@ -1,0 +1,1 @@
+"""The PSF as data: cleaning, centring, resampling, and measuring it on stars."""

@@ -1,0 +1,1 @@
+"""The choice of the prior and its weight."""

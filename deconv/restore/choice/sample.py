@@ -1,0 +1,32 @@
+"""The part of a frame on which the search tries its candidates."""
+
+import math
+
+import numpy as np
+
+from deconv.arrays import Region, whole
+from deconv.psf.kernel import Kernel
+from deconv.restore.survey.overview import Overview
+
+_WHOLE = 330 * 330
+"""A frame of up to this many pixels is its own sample."""
+_SIDE = 128
+_PATCHES = 4
+
+
+def sample_regions(overview: Overview, psf: Kernel) -> list[Region]:
+    """Patches drawn in proportion to their structure, since that is where a wrong choice shows."""
+    shape = overview.shape
+    if math.prod(shape) <= (_WHOLE if len(shape) == 2 else 3 * _WHOLE):
+        return [whole(shape)]
+    means = np.nan_to_num(overview.means, nan=float(np.nanmedian(overview.means)))
+    worth = sum(
+        np.abs(means - np.roll(means, shift, axis)) for axis in range(means.ndim) for shift in (1, -1)
+    )
+    if len(shape) == 3:
+        return overview.pick(np.asarray(worth) ** 2, (48, 80, 80), 1)
+    # The margin of a wide PSF costs more than a small patch, and a varying one has no place for a gap.
+    if psf.grid or max(psf.shape) > _SIDE or min(shape) < _SIDE:
+        rows = min(shape[0], max(2 * _SIDE, 4 * _SIDE**2 // shape[1]))
+        return overview.pick(np.asarray(worth) ** 2, (rows, 4 * _SIDE**2 // rows), 1)
+    return overview.pick(np.asarray(worth), (_SIDE, _SIDE), _PATCHES)

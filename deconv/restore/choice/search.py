@@ -1,0 +1,133 @@
+"""Trial fits to a sample of the frame, and the rules that need nothing more than a score of each."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from deconv.arrays import Array, Mask
+from deconv.model.fft import FFT
+from deconv.restore.choice import hidden, scores
+from deconv.restore.choice.alpha_search import STEP, Fit, Trial, Walk, walk
+from deconv.restore.frame import Frame
+from deconv.restore.problem import Problem, Recipe
+from deconv.restore.types import Progress
+from deconv.settings.schema import Settings
+from deconv.solvers.driver import Record
+from deconv.solvers.table import METHODS
+
+_CLASSIC = {"discrepancy": scores.discrepancy, "gcv": scores.gcv, "upre": scores.upre}
+
+
+@dataclass
+class Search:
+    """The sample, and the record of what has been tried on it."""
+
+    frames: Sequence[Frame]
+    settings: Settings
+    unit: float
+    fft: FFT
+    block: int
+    """The side of the hidden squares: more than 1 where neighbours share their noise."""
+    progress: Progress | None = None
+    trials: list[Trial] = field(default_factory=list)
+    _problems: dict[tuple[float, bool], Problem] = field(default_factory=dict)
+
+    @cached_property
+    def _masks(self) -> tuple[list[Mask], list[Mask]]:
+        return hidden.hide(self.frames, self.block)
+
+    @cached_property
+    def _emphasis(self) -> Array:
+        problem = self.problem(Recipe("lbfgs"), hiding=True)
+        return hidden.emphasis(self.frames, self._masks[1], problem.scene(problem.smoothed()))
+
+    def problem(self, recipe: Recipe, hiding: bool = False) -> Problem:
+        """The sample as a recipe needs it, with or without the hidden pixels."""
+        if (key := (recipe.grain, hiding)) not in self._problems:
+            frames = list(map(Frame.without, self.frames, self._masks[0])) if hiding else self.frames
+            self._problems[key] = Problem(frames, self.settings, self.unit, self.fft, recipe.grain)
+        return self._problems[key]
+
+    def validate(self, recipe: Recipe, near: Array | None, most: int | None = None) -> tuple[Trial, Array]:
+        """Fit without the hidden pixels, and score on them. `most` bounds the iterations."""
+        x, iterations = self._fit(self.problem(recipe, hiding=True), recipe, near, most)
+        return self._record(recipe, self._losses(recipe, x), iterations), x
+
+    def by_rule(self, rule: str, recipe: Recipe) -> Recipe:
+        """The recipe at the alpha that one of the classic rules chooses."""
+        if rule == "l-curve":
+            return self._by_corner(recipe)
+        problem = self.problem(recipe)
+
+        def fit(recipe: Recipe, near: Array | None) -> tuple[Trial, Array]:
+            x, iterations = self._fit(problem, recipe, near)
+            return self._record(recipe, np.array([_CLASSIC[rule](problem, recipe, x)]), iterations), x
+
+        found = walk(fit, recipe)
+        return self._at_unit_misfit(fit, found) if rule == "discrepancy" else found.recipe
+
+    def _at_unit_misfit(self, fit: Fit, found: Walk) -> Recipe:
+        """Bisect between the neighbours of the best trial: no parabola fits the score at its zero."""
+        recipe, x, factor = found.best.recipe, found.x, STEP
+        for _ in range(4):
+            factor = math.sqrt(factor)
+            too_smooth = scores.chi_square(self.problem(recipe), x) > 1
+            recipe = recipe.weighted(recipe.alpha / factor if too_smooth else recipe.alpha * factor)
+            _, x = fit(recipe, x)
+        return recipe
+
+    def best_iteration(self, recipe: Recipe, most: int) -> int:
+        """The iteration at which a solver with no prior best predicts the hidden pixels."""
+        best, check = Trial(recipe, np.array([np.inf]), 1), 1
+        iterates = self.problem(recipe, hiding=True).iterates(recipe)
+        for count, iterate in enumerate(itertools.islice(iterates, most + 1)):
+            if count not in (check, most):
+                continue
+            check = math.ceil(1.2 * check)
+            trial = self._record(recipe, self._losses(recipe, iterate.x), count)
+            if self.progress:
+                self.progress("choosing the iterations", Record(count, *(None,) * 5, self.fft.count, 0.0))
+            best = min(best, trial, key=lambda trial: trial.score)
+            if count >= 2 * best.iterations + 5:
+                break
+        return best.iterations
+
+    def _by_corner(self, first: Recipe) -> Recipe:
+        problem = self.problem(first)
+        recipes = [first.weighted(first.alpha * STEP**k) for k in range(5, -8, -1)]
+        x, rows = None, []
+        for recipe in recipes:
+            x, iterations = self._fit(problem, recipe, x)
+            penalty = problem.objective(recipe).prior.value(x.reshape(-1, *problem.grid.shape)[0])
+            rows.append((scores.chi_square(problem, x), penalty, iterations))
+        misfits, penalties, counts = zip(*rows[::-1], strict=True)
+        trials = map(self._record, recipes[::-1], np.c_[scores.corner_scores(misfits, penalties)], counts)
+        return min(trials, key=lambda trial: trial.score).recipe
+
+    def _record(self, recipe: Recipe, losses: Array, iterations: int) -> Trial:
+        self.trials.append(Trial(recipe, losses, iterations, max(self.block - 1, 1)))
+        return self.trials[-1]
+
+    def _losses(self, recipe: Recipe, x: Array) -> Array:
+        predictions = self.problem(recipe, hiding=True).predict(x)
+        return np.asarray(hidden.losses(self.frames, self._masks[1], predictions) * self._emphasis)
+
+    def _fit(
+        self, problem: Problem, recipe: Recipe, near: Array | None, most: int | None = None
+    ) -> tuple[Array, int]:
+        """A loose solve: predictions settle long before the object does."""
+        rules, progress = METHODS[recipe.solver].rules, self.progress
+        rules = replace(
+            rules,
+            step=3 * rules.step,
+            settled=5 * rules.settled,
+            patience=1 if rules.settled else rules.patience,
+            max_iterations=most or rules.max_iterations // 20,
+        )
+        observe = (lambda record: progress(f"trying {recipe.prior}", record)) if progress else None
+        solution = problem.minimise(recipe, rules, near, observe=observe)
+        return solution.x, solution.history[-1].iteration

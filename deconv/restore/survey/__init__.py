@@ -1,0 +1,1 @@
+"""What a frame says of itself: its noise, its sky and its defects."""
