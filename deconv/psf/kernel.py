@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from deconv.arrays import Array, Shape
 
+FINE = 4
+
 
 @dataclass(frozen=True)
 class Kernel:
@@ -16,6 +18,12 @@ class Kernel:
     grid: tuple[int, int] | None = None
     notes: tuple[str, ...] = ()
     """Where it came from and what was done to it, in plain words."""
+    fine: Array | None = None
+    """The same at `FINE` places a pixel along y and x, if its source knows the detail between pixels.
+
+    Each entry is what a whole pixel centred there would collect, so the sum is `FINE`^2. Its sides are odd,
+    its origin is in the middle, and it has the leading axes of `values`. Volumes have none.
+    """
 
     @property
     def shape(self) -> Shape:
