@@ -53,6 +53,17 @@ def dot(a: Array, b: Array) -> float:
     return sum(float(np.dot(a[i : i + _RUN], b[i : i + _RUN])) for i in range(0, a.size, _RUN))
 
 
+def add_up(a: Array) -> float:
+    """The sum of a real array, with the care and the speed of `dot`."""
+    a, ones = a.reshape(-1), _ones(a.dtype)
+    return sum(float(np.dot(a[i : i + _RUN], ones[: a.size - i])) for i in range(0, a.size, _RUN))
+
+
+@cache
+def _ones(dtype: np.dtype[np.generic]) -> Array:
+    return np.ones(_RUN, dtype)
+
+
 def norm(a: Array) -> float:
     """The 2-norm of a real array."""
     return math.sqrt(dot(a, a))

@@ -6,9 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from deconv.arrays import Array
-from deconv.blocks import Workers, dot, scratch
+from deconv.blocks import Workers
+from deconv.compiled import compiled, log_ratio
 from deconv.model.blur import Operator
 from deconv.solvers.problem import NoiseModel
+
+_RUN = 1024
+"""Pixels that are added in their own precision before the sum goes on in float64."""
 
 
 class Likelihood(ABC):
@@ -16,6 +20,8 @@ class Likelihood(ABC):
 
     model: NoiseModel
     counts: Array
+    clipped: Array | None = None
+    """The flat indices of pixels at which the model need only reach the data."""
 
     def __init__(self, blur: Operator, data: Array, weight: Array, workers: Workers) -> None:
         self.blur = blur
@@ -39,6 +45,8 @@ class Likelihood(ABC):
     def misfit(self, m: Array) -> tuple[float, float]:
         """L(m) and the chi-square. Overwrites m with dL/dm."""
         flat = m.reshape(-1)
+        if self.clipped is not None:
+            flat[self.clipped] = np.minimum(flat[self.clipped], self.data.reshape(-1)[self.clipped])
         value, chi2 = self._workers.sum(lambda part: self._block(flat[part], part), flat.size)
         return float(value), float(chi2)
 
@@ -70,11 +78,7 @@ class Gaussian(Likelihood):
     model = "gaussian"
 
     def _block(self, m: Array, part: slice) -> tuple[float, float]:
-        (residual,) = scratch(1, m)
-        np.subtract(m, self.data.reshape(-1)[part], residual)
-        np.multiply(residual, self.weight.reshape(-1)[part], m)
-        chi2 = dot(residual, m)
-        return chi2 / 2, chi2
+        return _gaussian(m, self.data.reshape(-1)[part], self.weight.reshape(-1)[part])
 
     def curvature(self, x: Array) -> Array:
         return self.weight
@@ -95,21 +99,8 @@ class Poisson(Likelihood):
         self._floor = self._epsilon * max(float(counts.max()), 1.0) / 4
 
     def _block(self, m: Array, part: slice) -> tuple[float, float]:
-        # In terms of the residual r = z - u, L = z log1p(r / u) - r keeps its digits when z is large.
-        weight, counts = self.weight.reshape(-1)[part], self.counts.reshape(-1)[part]
-        residual, work = scratch(2, m)
-        np.subtract(self.data.reshape(-1)[part], m, residual)
-        residual *= weight
-        np.subtract(counts, residual, work)
-        np.clip(work, self._floor, np.inf, out=work)
-        np.divide(residual, work, work)
-        np.negative(work, m)
-        chi2 = dot(residual, work)
-        np.clip(work, self._epsilon - 1, np.inf, out=work)
-        np.log1p(work, work)
-        work *= counts
-        work -= residual
-        return dot(work, weight), chi2
+        data, weight, counts = (plane.reshape(-1)[part] for plane in (self.data, self.weight, self.counts))
+        return _poisson(m, data, weight, counts, m.dtype.type(self._floor), m.dtype.type(self._epsilon))
 
     def curvature(self, x: Array) -> Array:
         return np.asarray(self.counts * self.precision(self.forward(x)) ** 2)
@@ -119,3 +110,35 @@ class Poisson(Likelihood):
         mean += m
         np.clip(mean, self._floor, np.inf, out=mean)
         return np.asarray(np.divide(self.weight, mean, mean))
+
+
+@compiled
+def _gaussian(m: Array, data: Array, weight: Array) -> tuple[float, float]:
+    chi2 = 0.0
+    for start in range(0, m.size, _RUN):
+        run, seen, trust, part = m[start : start + _RUN], data[start:], weight[start:], m.dtype.type(0)
+        for i in range(run.size):
+            residual = run[i] - seen[i]
+            run[i] = residual * trust[i]
+            part += residual * residual * trust[i]
+        chi2 += part
+    return chi2 / 2, chi2
+
+
+@compiled
+def _poisson(
+    m: Array, data: Array, weight: Array, counts: Array, floor: float, epsilon: float
+) -> tuple[float, float]:
+    # In terms of the residual r = z - u, L = z log1p(r / u) - r keeps its digits when z is large.
+    value, chi2, one = 0.0, 0.0, m.dtype.type(1)
+    for start in range(0, m.size, _RUN):
+        run, seen, trust, z = m[start : start + _RUN], data[start:], weight[start:], counts[start:]
+        loss, square = m.dtype.type(0), m.dtype.type(0)
+        for i in range(run.size):
+            residual = (seen[i] - run[i]) * trust[i]
+            ratio = residual / max(z[i] - residual, floor)
+            run[i] = -ratio
+            square += residual * ratio
+            loss += z[i] * log_ratio(one, max(ratio, epsilon - one)) - residual
+        value, chi2 = value + loss, chi2 + square
+    return value, chi2

@@ -1,6 +1,7 @@
-"""J(x) = the misfit of every frame + alpha R(x)."""
+"""J(x) = the misfit of every frame + a sum of penalties."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,8 +9,9 @@ from deconv.arrays import Array, Mask
 from deconv.blocks import BLOCK
 from deconv.model.fft import FFT
 from deconv.model.likelihood import Likelihood
-from deconv.model.preconditioner import make_preconditioner
+from deconv.model.preconditioner import misfit_diagonal
 from deconv.model.priors import Prior
+from deconv.model.pyramid import Pyramid
 from deconv.solvers.problem import Operator, Point
 
 _SLOW_MODES = 30.0
@@ -17,26 +19,67 @@ _SLOW_MODES = 30.0
 removes, and there the misfit's curvature is far below its bound while the prior's is not."""
 
 
-class Objective:
-    """The `Composite` of `solvers.problem`. It is best scaled when the noise of the sky is about 1 in x."""
+@dataclass(frozen=True)
+class Penalty:
+    """weight R(factor x), on one layer of the object."""
 
-    def __init__(self, terms: Sequence[Likelihood], prior: Prior, alpha: float, fft: FFT) -> None:
+    prior: Prior
+    weight: float
+    factor: Array | None = None
+    layer: int = 0
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it has a gradient. If not, the solver deals with it."""
+        return self.weight > 0 and self.prior.form in ("quadratic", "smooth")
+
+    def hessian_product(self, x: Array, v: Array) -> Array:
+        if self.factor is None:
+            return self.weight * self.prior.hessian_product(x, v)
+        return self.weight * self.factor * self.prior.hessian_product(x * self.factor, v * self.factor)
+
+    def stiffness(self, x: Array, rows: slice) -> Array | float:
+        """Roughly the Hessian's diagonal in some rows of x."""
+        if self.factor is None:
+            return self.weight * self.prior.curvature(x[rows], x.ndim)
+        factor = self.factor[rows]
+        return np.asarray(self.weight * factor**2 * self.prior.curvature(x[rows] * factor, x.ndim))
+
+
+class Objective:
+    """The `Composite` of `solvers.problem`. It is best scaled when the noise of the sky is about 1 in x.
+
+    x has the shape of a term's data, or a leading axis of layers whose sum is the object.
+    """
+
+    def __init__(
+        self, terms: Sequence[Likelihood], prior: Prior, alpha: float, fft: FFT, more: Sequence[Penalty] = ()
+    ) -> None:
         self.terms = terms
         self.prior = prior
         self.alpha = alpha
         self.fft = fft
         self.workers = fft.workers
-        self._smooth_prior = alpha > 0 and prior.form in ("quadratic", "smooth")
+        self._penalties = [penalty for penalty in (Penalty(prior, alpha), *more) if penalty.is_smooth]
+        self._shape = terms[0].data.shape
         self._pixels = max(sum(term.pixels for term in terms), 1)
         self._spare = np.empty_like(terms[0].data) if len(terms) > 1 else None
+        self._curvatures: tuple[Array, Array] | None = None
 
     def at(self, x: Array, recycle: Point | None = None) -> Point:
         """The value and gradient, in four transforms a frame."""
         gradient = np.empty(x.shape, x.dtype) if recycle is None else recycle.gradient
-        value, chi2 = self._misfit(x, gradient)
-        if self._smooth_prior:
-            value += self.prior.accumulate(x, self.alpha, gradient)
+        layers, slopes = self._layers(x), self._layers(gradient)
+        value, chi2 = self._misfit(layers[0] if len(layers) == 1 else layers.sum(0, out=slopes[1]), slopes[0])
+        slopes[1:] = slopes[0]
+        for penalty in self._penalties:
+            value += penalty.prior.accumulate(
+                layers[penalty.layer], penalty.weight, slopes[penalty.layer], penalty.factor
+            )
         return Point(x, value, gradient, chi2)
+
+    def _layers(self, x: Array) -> Array:
+        return x.reshape(-1, *self._shape)
 
     def _misfit(self, x: Array, gradient: Array) -> tuple[float, float]:
         """The sum of the terms and the reduced chi-square; their gradient goes to `gradient`."""
@@ -52,51 +95,61 @@ class Objective:
     def curvatures(self, point: Point) -> list[Array]:
         """d2L/dm2 of each term, kept with the point."""
         if point.state is None:
-            point.state = [term.curvature(point.x) for term in self.terms]
+            point.state = [term.curvature(self._layers(point.x).sum(0)) for term in self.terms]
         return list(point.state)
 
     def hessian_product(self, point: Point, v: Array) -> Array:
         """H v, in four transforms a frame."""
-        product = self._misfit_product(point, v)
-        if self._smooth_prior:
-            product += self.alpha * self.prior.hessian_product(point.x, v)
-        return product
-
-    def _misfit_product(self, point: Point, v: Array) -> Array:
-        product = np.zeros(v.shape, v.dtype)
+        product, layers, changes = np.zeros(v.shape, v.dtype), self._layers(point.x), self._layers(v)
         for term, curvature in zip(self.terms, self.curvatures(point), strict=True):
-            work = term.forward(v)
+            work = term.forward(changes[0] if len(changes) == 1 else changes.sum(0))
             work *= curvature
             product += term.adjoint(work, work)
+        for penalty in self._penalties:
+            at = penalty.layer
+            self._layers(product)[at] += penalty.hessian_product(layers[at], changes[at])
         return product
 
     def scaling(self, point: Point, out: Array | None = None) -> Array:
-        """1 / (A'(w A u) / u + the prior's curvature), with u = |x| + 1 and w the precision.
+        """1 / (A'(w A u) / u + the penalties' curvature), with u = |x| + 1 and w the precision.
 
         The first part bounds the Hessian of the misfit from above for any positive u, and is the scaling of
         Richardson-Lucy where photon noise rules. Near a fit A u is the data, so it takes no transform.
         """
         out = np.empty_like(point.x) if out is None else out
-        self._scale(point.x, self._smooth_prior, out)
+        if self.prior.multilevel and self._curvatures is None:
+            self._curvatures = np.empty_like(out), np.empty_like(out)
+        for layer, (x, scale) in enumerate(zip(self._layers(point.x), self._layers(out), strict=True)):
+            self._scale(x, [penalty for penalty in self._penalties if penalty.layer == layer], scale)
         return out
 
-    def _stiffness(self, x: Array, rows: slice) -> Array | float:
-        """The curvature of the prior in some rows of x."""
-        return self.alpha * self.prior.curvature(x[rows], x.ndim)
-
-    def _scale(self, x: Array, with_prior: bool, out: Array) -> None:
+    def _scale(self, x: Array, penalties: Sequence[Penalty], out: Array) -> None:
         exposures = [term.exposure for term in self.terms]
 
         def slab(rows: slice) -> None:
             total = np.abs(x[rows], out[rows])
             total += 1
             np.divide(sum((exposure[rows] for exposure in exposures[1:]), exposures[0][rows]), total, total)
-            if with_prior:
-                total += _SLOW_MODES * self._stiffness(x, rows)
+            stiffness = sum(penalty.stiffness(x, rows) for penalty in penalties)
+            if self._curvatures:
+                self._curvatures[0][rows], self._curvatures[1][rows] = total, stiffness
+            total += _SLOW_MODES * stiffness
             np.reciprocal(total, total)
 
-        self.workers.map(slab, len(x), max(BLOCK * len(x) // x.size, 2))
+        self.workers.map(slab, len(x), max(BLOCK * len(x) // x.size, 4))
+
+    def coarse_scaling(self, point: Point, scaling: Array) -> Pyramid | None:
+        """What coarser grids add to the scaling that has just been found for this point."""
+        return Pyramid(*self._curvatures, scaling) if self._curvatures else None
 
     def preconditioner(self, point: Point, free: Mask) -> Operator:
-        """For conjugate gradients on the free variables."""
-        return make_preconditioner(self, point, free)
+        """For conjugate gradients on the free variables: mostly the diagonal of the Hessian.
+
+        Under photon noise the diagonal spans orders of magnitude between a star and the sky, and the free pixels
+        of a sparse object hardly overlap. Sparse and circulant stand-ins for the rest cost more than they save.
+        """
+        diagonal = misfit_diagonal(self.terms, self.curvatures(point), self.fft)
+        diagonal += self.alpha * self.prior.curvature(point.x, point.x.ndim)
+        # A little of the scaling, which is small near zero, keeps faint pixels from hopping on and off the bound.
+        scaling = free * self.scaling(point) ** 0.25 / diagonal**0.75
+        return lambda residual: scaling * residual

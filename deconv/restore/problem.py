@@ -8,13 +8,13 @@ import numpy as np
 
 from deconv.arrays import Array
 from deconv.model.blur import Blur, Grid, Operator
-from deconv.model.calm_sky import CalmSkyObjective
 from deconv.model.fft import FFT
 from deconv.model.grain import soften, widen
 from deconv.model.likelihood import Gaussian, Likelihood, Poisson
-from deconv.model.objective import Objective
+from deconv.model.objective import Objective, Penalty
 from deconv.model.priors import PRIORS
-from deconv.model.two_part import TwoPartObjective
+from deconv.model.priors.points import Points
+from deconv.model.priors.quadratic import Laplacian
 from deconv.model.varying_blur import VaryingBlur
 from deconv.restore.frame import Frame
 from deconv.settings.schema import Settings
@@ -72,13 +72,12 @@ class Problem:
     def objective(self, recipe: Recipe) -> Objective:
         """J for a recipe."""
         prior = PRIORS[recipe.prior](recipe.delta, recipe.p, self.periodic, recipe.level, self.fft.workers)
+        more, common = [], {"periodic": self.periodic, "workers": self.fft.workers}
         if prior.has_points:
-            return TwoPartObjective(
-                self.terms, prior, recipe.alpha, self.fft, self.precision, self.settings.prior.threshold
-            )
+            more.append(Penalty(Points(**common), self.settings.prior.threshold, self.precision, layer=1))
         if recipe.calm:
-            return CalmSkyObjective(self.terms, prior, recipe.alpha, self.fft, self._faintness, recipe.calm)
-        return Objective(self.terms, prior, recipe.alpha, self.fft)
+            more.append(Penalty(Laplacian(**common), recipe.calm, self._faintness))
+        return Objective(self.terms, prior, recipe.alpha, self.fft, more)
 
     def bounds(self, recipe: Recipe) -> Bounds:
         """The constraints, unless the solver cannot keep to any."""

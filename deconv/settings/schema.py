@@ -16,6 +16,7 @@ PriorName = Literal[
     "curvature",
     "relative",
     "log",
+    "hessian",
     "two-part",
     "smooth-tv",
     "tv",

@@ -62,6 +62,15 @@ class Smooth(Protocol):
         """A positive definite stand-in for the inverse Hessian on the free variables; zero on the rest."""
 
 
+class Coarse(Protocol):
+    """A positive semi-definite addition to a diagonal scaling."""
+
+    def apply(self, x: Array, out: Array) -> None: ...
+
+    def energy(self, x: Array) -> float:
+        """x times its own product."""
+
+
 class Term(Protocol):
     """The misfit L(A x) of one frame. Its arrays have the shape of one layer of x.
 
@@ -100,7 +109,7 @@ class Term(Protocol):
         """How many pixels have weight."""
 
 
-class Penalty(Protocol):
+class Regulariser(Protocol):
     """A prior R, as the solvers that treat it apart need it."""
 
     @property
@@ -135,13 +144,15 @@ class Composite(Smooth, Protocol):
     def terms(self) -> Sequence[Term]: ...
 
     @property
-    def prior(self) -> Penalty: ...
+    def prior(self) -> Regulariser: ...
 
     @property
     def alpha(self) -> float: ...
 
     @property
     def fft(self) -> Transforms: ...
+
+    def coarse_scaling(self, point: Point, scaling: Array) -> Coarse | None: ...
 
 
 @dataclass(frozen=True)
@@ -172,8 +183,3 @@ class Bounds:
         return Bounds(
             *(b.reshape(-1)[part] if isinstance(b, np.ndarray) else b for b in (self.lower, self.upper))
         )
-
-    @property
-    def capped(self) -> bool:
-        """Whether there may be an upper bound."""
-        return isinstance(self.upper, np.ndarray) or self.upper < np.inf

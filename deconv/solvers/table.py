@@ -50,6 +50,8 @@ class Method:
     """It needs a positive start, and a lower bound of at least zero."""
     bounded: bool = True
     """It keeps to bounds. One that does not is given none."""
+    one_sided: bool = False
+    """It knows the misfit only by its value and gradient, so a clipped pixel can be a lower bound."""
 
 
 def _newton(solver: Callable[[Composite, Bounds, Array, Inner], Iterator[Iterate]]) -> Run:
@@ -64,7 +66,9 @@ _SLOW = Rules(max_iterations=5000, step=1e-7, gradient=1e-7)
 
 METHODS: dict[str, Method] = {
     "lbfgs": Method(
-        lambda j, b, x, s: lbfgs(j, b, x, s.memory), rules=Rules(max_iterations=2000, settled=3e-3)
+        lambda j, b, x, s: lbfgs(j, b, x, s.memory, j.coarse_scaling),
+        rules=Rules(max_iterations=2000, settled=3e-3),
+        one_sided=True,
     ),
     "gp": Method(lambda j, b, x, s: gradient_projection(j, b, x), rules=_SLOW),
     "gpcg": Method(_newton(gpcg), QUADRATIC, GAUSSIAN, _NEWTON),
@@ -75,7 +79,7 @@ METHODS: dict[str, Method] = {
     "gprncgtr": Method(_newton(gprncgtr), rules=_NEWTON),
     "projected-newton": Method(_newton(projected_newton), rules=_NEWTON),
     "barrier": Method(_newton(barrier), rules=_NEWTON),
-    "sgp": Method(lambda j, b, x, s: sgp(j, b, x), rules=_FIRST_ORDER),
+    "sgp": Method(lambda j, b, x, s: sgp(j, b, x), rules=_FIRST_ORDER, one_sided=True),
     "fista": Method(lambda j, b, x, s: fista(j, b, x), (*SMOOTH, "l1"), rules=_FIRST_ORDER),
     "chambolle-pock": Method(lambda j, b, x, s: chambolle_pock(j, b, x), ("tv", "tpv"), rules=_FIRST_ORDER),
     "rl": Method(
@@ -85,6 +89,7 @@ METHODS: dict[str, Method] = {
         _EM,
         stops_early=True,
         multiplicative=True,
+        one_sided=True,
     ),
     "smart": Method(
         lambda j, b, x, s: smart(j, b, x), ("none",), POISSON, _EM, stops_early=True, multiplicative=True

@@ -3,13 +3,13 @@ import pytest
 from scipy import ndimage
 
 from deconv.model.blur import Blur
-from deconv.model.calm_sky import CalmSkyObjective
 from deconv.model.fft import FFT
 from deconv.model.grain import soften, widen
 from deconv.model.likelihood import Gaussian, Poisson
-from deconv.model.objective import Objective
+from deconv.model.objective import Objective, Penalty
 from deconv.model.priors import PRIORS
-from deconv.model.two_part import TwoPartObjective
+from deconv.model.priors.points import Points
+from deconv.model.pyramid import Pyramid
 
 SMOOTH = [name for name, prior in PRIORS.items() if prior.form in ("none", "quadratic", "smooth")]
 
@@ -38,7 +38,8 @@ def assert_derivatives(objective, x, v, h=1e-5):
     point, ahead, behind = (objective.at(x + t * v) for t in (0, h, -h))
     assert np.vdot(point.gradient, v) == pytest.approx((ahead.value - behind.value) / (2 * h), rel=1e-6)
     change = (ahead.gradient - behind.gradient) / (2 * h)
-    np.testing.assert_allclose(objective.hessian_product(point, v), change, atol=1e-6)
+    if not objective.prior.multilevel:  # Only lbfgs takes that prior, and it has no Hessian product.
+        np.testing.assert_allclose(objective.hessian_product(point, v), change, atol=1e-6)
     assert objective.scaling(point).min() > 0
 
 
@@ -86,7 +87,9 @@ def test_differences_have_an_exact_adjoint(periodic):
 def test_two_part_gradient_and_hessian_match_finite_differences(periodic):
     rng, fft, shape = np.random.default_rng(4), FFT(), (6, 7)
     prior, terms = PRIORS["two-part"](periodic=periodic), [make_term("poisson", shape, rng, fft)]
-    objective = TwoPartObjective(terms, prior, 0.7, fft, 1 + rng.random(shape), 3.0)
+    objective = Objective(
+        terms, prior, 0.7, fft, [Penalty(Points(periodic=periodic), 3.0, 1 + rng.random(shape), 1)]
+    )
     assert_derivatives(objective, 1 + rng.random((2, *shape)), rng.normal(size=(2, *shape)))
 
 
@@ -103,5 +106,29 @@ def test_a_grain_keeps_flux_and_has_the_stated_width(periodic):
 def test_calm_sky_gradient_and_hessian_match_finite_differences():
     rng, fft, shape = np.random.default_rng(6), FFT(), (6, 7)
     terms = [make_term("gaussian", shape, rng, fft)]
-    objective = CalmSkyObjective(terms, PRIORS["smooth-tv"](), 0.7, fft, rng.random(shape), 2.0)
+    objective = Objective(
+        terms, PRIORS["smooth-tv"](), 0.7, fft, [Penalty(PRIORS["laplacian"](), 2.0, rng.random(shape))]
+    )
     assert_derivatives(objective, 1 + rng.random(shape), rng.normal(size=shape))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(900, 800), (7, 8, 9)])
+def test_the_hessian_prior_is_the_documented_formula(shape, dtype):
+    x = np.random.default_rng(7).standard_cauchy(shape).astype(dtype)
+    g, axes = np.arcsinh(x.astype(float) / 0.3), range(len(shape))
+    square = sum(ndimage.convolve1d(g, [1, -2, 1], a) ** 2 + 0.3 * np.gradient(g, axis=a) ** 2 for a in axes)
+    square += sum(np.gradient(np.gradient(g, axis=a), axis=b) ** 2 for a in axes for b in axes if a != b)
+    expected = (np.sqrt(square + 0.02**2) - 0.02)[(slice(1, -1),) * len(shape)].sum()
+    assert PRIORS["hessian"](delta=0.3).value(x) == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(1, 9), (2, 3), (12, 17), (16, 8), (5, 6, 7)])
+def test_the_coarse_scaling_is_symmetric_and_knows_its_energy(shape):
+    rng = np.random.default_rng(8)
+    pyramid = Pyramid(1 + rng.random(shape), 50 * rng.random(shape), np.full(shape, 1e-3))
+    (x, y), (px, py) = rng.normal(size=(2, *shape)), np.empty((2, *shape))
+    pyramid.apply(x, px)
+    pyramid.apply(y, py)
+    assert np.vdot(y, px) == pytest.approx(np.vdot(x, py))
+    assert 0 < pyramid.energy(x) == pytest.approx(np.vdot(x, px))

@@ -1,6 +1,7 @@
 """The priors by name."""
 
 from deconv.model.priors.base import Prior
+from deconv.model.priors.hessian import Hessian
 from deconv.model.priors.logarithmic import Logarithmic
 from deconv.model.priors.pointwise import L1, Entropy
 from deconv.model.priors.quadratic import Curvature, Identity, Laplacian
@@ -14,6 +15,7 @@ PRIORS: dict[str, type[Prior]] = {
     "curvature": Curvature,
     "relative": Relative,
     "log": Logarithmic,
+    "hessian": Hessian,
     "two-part": TwoPart,
     "smooth-tv": SmoothTV,
     "tv": TV,

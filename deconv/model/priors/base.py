@@ -7,11 +7,11 @@ from typing import ClassVar
 import numpy as np
 
 from deconv.arrays import Array, Region
-from deconv.blocks import BLOCK, Workers, dot
+from deconv.blocks import BLOCK, Workers, add_up, dot
 from deconv.solvers.problem import Form
 
-Total = Callable[[Array, Array], float]
-"""The inner product over the pixels that a slab owns, without its halo."""
+Total = Callable[[Array, Array | None], float]
+"""The inner product over the pixels that a slab owns, without its halo; with None, the sum."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,8 @@ class Prior:
     convex: ClassVar[bool] = True
     has_points: ClassVar[bool] = False
     """It weighs only the smooth layer of an object that also has a layer of points."""
+    multilevel: ClassVar[bool] = False
+    """`curvature` is the weight of the squared second derivatives, as `model.pyramid` needs it."""
 
     @property
     def degree(self) -> float:
@@ -67,7 +69,9 @@ class Prior:
                 around = slice(max(rows.start - self.reach, 0), rows.stop + self.reach)
                 padded = x[around] if factor is None else x[around] * factor[around]
                 own = (slice(rows.start - around.start, rows.stop - around.start),)
-            value, slope = self.local(padded, lambda a, b: dot(a[own], b[own]))
+            value, slope = self.local(
+                padded, lambda a, b: add_up(a[own]) if b is None else dot(a[own], b[own])
+            )
             slope = slope[own]
             slope *= alpha
             if factor is not None:

@@ -27,7 +27,7 @@ class Entropy(Prior):
     def local(self, x: Array, total: Total) -> tuple[float, Array]:
         raised = x + self.delta
         slope = np.log(raised / (self.level + self.delta))
-        return total(raised * slope - x + self.level, np.ones_like(x)), slope
+        return total(raised * slope - x + self.level, None), slope
 
     def local_hessian(self, x: Array, v: Array) -> Array:
         return v / (x + self.delta)

@@ -21,7 +21,7 @@ class SmoothTV(Prior):
         for pairs, rise in zip(neighbours(x), rises, strict=True):
             rise /= length
             pairs.add_adjoint(rise, gradient)
-        return total(length, np.ones_like(length)), gradient
+        return total(length, None), gradient
 
     def local_hessian(self, x: Array, v: Array) -> Array:
         rises, length = self._slopes(x)
