@@ -68,7 +68,7 @@ def build_stack(
     for t, k in np.ndindex(count):
         observation = replace(observations[t][k], psf=sharpest)
         try:
-            found = survey(observation, settings)
+            found = survey(observation, settings, alone=False)
         except InputError as error:
             raise InputError(f"frame {t} of channel {k}: {error}") from None
         unit = unit or max(found.sigma, 1e-4 * found.mean)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from deconv.arrays import Shape, Sliceable
 from deconv.errors import InputError
-from deconv.io import hints, limits
+from deconv.io import hints, limits, sections
 from deconv.io.frame import Image
 from deconv.io.storage import Mapped, Section, as_float
 from deconv.loading import templates
@@ -223,6 +223,8 @@ def _observation(member: _Member, index: Index, kernel: Kernel) -> Observation:
         gains=tuple(Choice(*hint) for hint in hints.gains(image.facts)),
         read_noise=Choice(*read_noise) if read_noise else None,
         saturation=Choice(*saturation) if saturation else None,
+        overscan=tuple(Choice(*strip) for strip in sections.overscan(image.facts.keywords, image.shape[-2:])),
+        has_beam="BMAJ" in image.facts.keywords,
     )
 
 

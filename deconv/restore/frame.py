@@ -7,9 +7,8 @@ import numpy as np
 
 from deconv.arrays import Array, Mask, Region, Shape
 from deconv.psf.kernel import Kernel
-from deconv.restore.survey.defects import find_outliers
 from deconv.restore.survey.findings import Survey
-from deconv.restore.survey.patch import read_patch
+from deconv.restore.survey.outliers import find_outliers
 from deconv.restore.types import Observation
 from deconv.settings.schema import Settings
 from deconv.solvers.problem import NoiseModel
@@ -49,20 +48,29 @@ class Frame:
         return np.asarray(self.variance + self.slope * np.maximum(signal, self.slope / 4))
 
 
-def sky_over(observation: Observation, survey: Survey, region: Region) -> Array | float:
-    """The background in image units."""
+def sky_over(
+    observation: Observation, survey: Survey, region: Region, blurred: bool = False
+) -> Array | float:
+    """The background in image units: under the object, or `blurred` as the frame has it."""
     if survey.sky is not None:
-        return survey.sky.over(region)
+        return survey.sky.over(region, blurred)
     assert observation.background is not None
     return np.asarray(observation.background[region], np.float64)
+
+
+def copy_unlit(image: Array, observation: Observation, survey: Survey, region: Region, seen: Mask) -> None:
+    """Give overscan and filled areas the values that they came with, where no frame has `seen` the scene."""
+    if survey.screen.fills or survey.screen.overscan:
+        unlit = survey.screen.read(observation, region).unlit
+        np.copyto(image, observation.data[region], where=unlit & ~seen, casting="unsafe")
 
 
 def prepare_frame(
     observation: Observation, survey: Survey, settings: Settings, unit: float, region: Region
 ) -> Frame:
     """Read a region and put it in multiples of `unit`."""
-    patch, law, dtype = read_patch(observation, region), survey.law, np.dtype(settings.precision)
-    sky = sky_over(observation, survey, region)
+    patch, law, dtype = survey.screen.read(observation, region), survey.law, np.dtype(settings.precision)
+    sky = sky_over(observation, survey, region, blurred=True)
     good = ~np.isnan(patch.data) & np.isfinite(sky)
     saturated = outliers = 0
     if settings.noise.outliers:

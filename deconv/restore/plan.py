@@ -68,7 +68,10 @@ def make_plan(
     for observation in observations:
         observation.check()
     overviews = [take_overview(observation) for observation in observations]
-    surveys = [survey(o, settings, overview) for o, overview in zip(observations, overviews, strict=True)]
+    surveys = [
+        survey(o, settings, overview, alone=len(observations) == 1)
+        for o, overview in zip(observations, overviews, strict=True)
+    ]
     unit, fft = surveys[0].sigma, FFT(Workers(threads), settings.fft)
     regions = sample_regions(overviews[0], observations[0].psf)
     sample = [

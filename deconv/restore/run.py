@@ -10,7 +10,7 @@ from deconv.arrays import Array, Region, Sliceable, whole
 from deconv.blocks import Workers, norm, one_blas_thread
 from deconv.errors import InputError
 from deconv.model.fft import FFT
-from deconv.restore.frame import sky_over
+from deconv.restore.frame import copy_unlit, sky_over
 from deconv.restore.plan import Plan, make_plan
 from deconv.restore.problem import Problem
 from deconv.restore.residuals import diagnose, in_sigmas, lost_light, pedestal
@@ -67,6 +67,7 @@ def solve(
     scene = problem.scene(solution.x)
     image = scene * problem.dtype.type(plan.unit)
     image += sky_over(first, plan.surveys[0], region) + shift
+    copy_unlit(image, first, plan.surveys[0], region, np.logical_or.reduce([f.good for f in frames]))
     image[~np.logical_or.reduce([frame.finite for frame in frames])] = np.nan
 
     residuals = [in_sigmas(frame, prediction) for frame, prediction in zip(frames, predictions, strict=True)]

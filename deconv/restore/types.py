@@ -43,6 +43,10 @@ class Observation:
     """What the header says of the gain, the most credible first. Each is checked against the pixels."""
     read_noise: Choice | None = None
     saturation: Choice | None = None
+    overscan: tuple[Choice, ...] = ()
+    """The regions along y and x that the header says had no light. Each is checked against the pixels."""
+    has_beam: bool = False
+    """The header gives a restoring beam, so the noise may be as smooth as the PSF."""
 
     def check(self) -> None:
         """Raise InputError unless the shapes fit together."""

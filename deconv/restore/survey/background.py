@@ -5,11 +5,12 @@ little sharpness. Every doubt is therefore settled downwards.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deconv.arrays import Array, Mask, Region, Shape
+from deconv.arrays import Array, Mask, Region, Shape, extent
+from deconv.restore.survey.dark import Hollow, make_hollow, spots
 from deconv.restore.survey.noise import NoiseLaw
 from deconv.restore.survey.overview import Overview
 
@@ -19,6 +20,8 @@ _CLEAR = 6.0
 """A cell or pixel this many standard errors below a level shows that the level is not the sky."""
 _UNDERSHOOT = 2.5
 """Blur fills in dark features, so the scene may go this many times as deep as the frame does."""
+_HOLLOWS = 3
+"""A scene with more dark features than this will have others too faint to find, so all its sky is lowered."""
 
 
 @dataclass(frozen=True)
@@ -28,9 +31,18 @@ class Sky:
     level: float
     variation: Array | None = None
     cell: Shape = ()
+    hollows: tuple[Hollow, ...] = ()
 
-    def over(self, region: Region) -> Array | float:
-        """The sky in a region of the frame."""
+    def over(self, region: Region, blurred: bool = False) -> Array | float:
+        """The sky in a region: under the object, or `blurred` as the frame has it."""
+        sky = self._smooth(region)
+        if self.hollows:
+            sky = np.full(extent(region), sky)
+            for hollow in self.hollows:
+                hollow.lower(sky, region, blurred)
+        return sky
+
+    def _smooth(self, region: Region) -> Array | float:
         if self.variation is None:
             return self.level
         values = self.variation
@@ -46,37 +58,86 @@ class Sky:
         return values + self.level
 
 
-def estimate_sky(overview: Overview, law: NoiseLaw) -> tuple[Sky, str]:
-    """The sky, and how it was found."""
-    means, known = overview.means, ~np.isnan(overview.means)
-    lowest = float(np.quantile(means[known], 0.02))
-    pixels = math.prod(overview.cell) / law.redundancy
-    error = np.broadcast_to(np.sqrt(law.variance(lowest, overview.variances) / pixels), means.shape)[known]
-    # How high the scene could be at the darkest place in each cell, by its mean and by its lowest pixel.
-    ceiling = np.minimum(
-        means[known] + _CLEAR * error, overview.lows[known] + _CLEAR * error * math.sqrt(pixels)
-    )
-    level, share = _lowest_cluster(means[known], error)
+@dataclass(frozen=True)
+class _Cells:
+    """The cells of an overview against the noise. All is NaN where a cell is."""
+
+    means: Array
+    error: Array
+    """Of the means."""
+    ceiling: Array
+    """How high the scene could be at the darkest place in each cell, by its mean and by its lowest pixel."""
+
+    @classmethod
+    def of(cls, overview: Overview, law: NoiseLaw) -> "_Cells":
+        means = overview.means
+        lowest = float(np.quantile(means[~np.isnan(means)], 0.02))
+        sigma = np.sqrt(law.variance(lowest, overview.variances)) + 0 * means
+        shared = law.area if law.smooth else law.redundancy
+        error = sigma / math.sqrt(max(math.prod(overview.cell) / shared, 1))
+        return cls(means, error, np.minimum(means + _CLEAR * error, overview.lows + _CLEAR * sigma))
+
+    def cluster(self, variation: Array | float = 0.0) -> tuple[float, float]:
+        """The lowest level that many cells gather at, and their share. A dark patch is not many."""
+        known = ~np.isnan(self.means)
+        means, error = (self.means - variation)[known], self.error[known]
+        lowest = _cluster_from(0.03, means, error)
+        above = _cluster_from(0.2, means, error) if lowest[1] < 0.2 else lowest
+        return above if above[1] > max(0.35, 3 * lowest[1]) else lowest
+
+
+def dark_cells(overview: Overview, law: NoiseLaw) -> Mask:
+    """The cells that hold something clearly darker than the faint parts of the frame."""
+    cells = _Cells.of(overview, law)
+    level, share = cells.cluster()
+    return np.asarray(cells.ceiling < (level if share >= 0.1 else np.nanquantile(cells.means, 0.03)))
+
+
+def estimate_sky(overview: Overview, law: NoiseLaw, psf: Array | None = None) -> tuple[Sky, str]:
+    """The sky, and how it was found. Given the PSF, it may be lowered under a few dark features alone."""
+    cells = _Cells.of(overview, law)
+    means, known, error = cells.means, ~np.isnan(cells.means), float(np.nanmedian(cells.error))
+    level, share = cells.cluster()
+    physical = max(law.empty_level, 0.0 if means[known].min() > 0 else -np.inf)
+    candidates = []
     if share < 0.5 and means.ndim == 2 and min(means.shape) >= 2 * _MESH:
-        variation = _mesh(means, known, float(np.median(error)))
+        variation = _mesh(means, known, error)
         variation -= np.median(variation)
-        offset, varying_share = _lowest_cluster((means - variation)[known], error)
-        if varying_share > max(0.5, 1.5 * share) and (ceiling - variation[known]).min() > offset:
-            return Sky(offset, variation, overview.cell), "pixels, varying over the frame"
-    if share < 0.1:
+        offset, varying_share = cells.cluster(variation)
+        if varying_share > max(0.5, 1.5 * share):
+            candidates.append((Sky(offset, variation, overview.cell), "pixels, varying over the frame"))
+    if share >= 0.1:
+        candidates.append((Sky(level), "pixels"))
+    else:
         level = float(np.quantile(means[known], 0.25))
-    elif ceiling.min() > level:
-        return Sky(max(level, law.empty_level)), "pixels"
-    depth = max(level - float(ceiling.min()), 0) + 3 * float(np.median(error))
-    physical = 0.0 if means[known].min() > 0 else -np.inf
-    return Sky(
-        max(level - _UNDERSHOOT * depth, law.empty_level, physical)
-    ), "pixels, below the darkest feature"
+    for sky, source in candidates:
+        depths = sky.level + (0 if sky.variation is None else sky.variation) - cells.ceiling
+        if not np.any(depths >= 0):
+            return sky if sky.variation is not None else Sky(max(level, law.empty_level)), source
+        if psf is not None and (hollows := _hollows(depths, error, sky.level - physical, overview, psf)):
+            return replace(sky, hollows=hollows), f"{source}, lowered under {len(hollows)} dark spots"
+    depth = max(level - float(np.nanmin(cells.ceiling)), 0) + 3 * error
+    return Sky(max(level - _UNDERSHOOT * depth, physical)), "pixels, below the darkest feature"
 
 
-def _lowest_cluster(means: Array, error: Array) -> tuple[float, float]:
-    """The lowest level that cells gather at, and their share."""
-    level = float(np.quantile(means, 0.03, method="lower"))
+def _hollows(depths: Array, error: float, room: float, overview: Overview, psf: Array) -> tuple[Hollow, ...]:
+    """One under each group of cells that lies below the sky; none if those are too many."""
+    from scipy.ndimage import binary_dilation
+
+    dark = binary_dilation(depths >= 0, np.ones((3,) * depths.ndim))
+    groups = spots(dark, overview)
+    if len(groups) > _HOLLOWS or dark.mean() > 0.4:
+        return ()
+    hollows = []
+    for cells, spot in groups:
+        depth = float(np.nanmax(depths[cells])) + _CLEAR * error
+        hollows.append(make_hollow(spot, min(_UNDERSHOOT * depth, max(room, depth)), psf, overview.shape))
+    return tuple(filter(None, hollows)) if all(hollows) else ()
+
+
+def _cluster_from(share: float, means: Array, error: Array) -> tuple[float, float]:
+    """The level that cells gather at near a quantile, and their share."""
+    level = float(np.quantile(means, share, method="lower"))
     for _ in range(8):
         near = np.abs(means - level) <= 2 * error
         level = float(np.mean(means[near])) if near.any() else level

@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deconv.arrays import Region, whole
-from deconv.restore.survey.background import Sky, estimate_sky
-from deconv.restore.survey.defects import find_outliers, find_saturation
+from deconv.restore.survey.background import Sky, dark_cells, estimate_sky
+from deconv.restore.survey.dark import without_dark_defects
 from deconv.restore.survey.noise import NoiseLaw, choose_noise
 from deconv.restore.survey.overview import Overview, take_overview
-from deconv.restore.survey.patch import read_patch
 from deconv.restore.survey.pixel_noise import measure_scatter
+from deconv.restore.survey.saturation import find_saturation
+from deconv.restore.survey.screen import Screen
 from deconv.restore.types import Choice, Observation
 from deconv.settings.schema import Settings
 from deconv.solvers.table import METHODS
 
-_PITS = 200
 _SAMPLE = 400_000
 """A frame with more pixels has its noise measured on patches."""
 
@@ -35,19 +35,29 @@ class Survey:
     """The mean of the frame above the sky."""
     choices: dict[str, Choice]
     warnings: list[str]
+    screen: Screen
 
 
-def survey(observation: Observation, settings: Settings, overview: Overview | None = None) -> Survey:
-    """Estimate whatever the settings leave open."""
+def survey(
+    observation: Observation, settings: Settings, overview: Overview | None = None, *, alone: bool = True
+) -> Survey:
+    """Estimate whatever the settings leave open. A frame that is not `alone` shares its object with others."""
     observation.check()
     overview = overview or take_overview(observation)
-    patches = [read_patch(observation, region) for region in _noise_regions(overview)]
+    if overview.screen.dead and not settings.noise.outliers:
+        overview = take_overview(observation, replace(overview.screen, dead=()))
+    patches = [overview.screen.read(observation, region) for region in _noise_regions(overview)]
     unit = max(abs(overview.peak), float(np.nanmax(np.abs(overview.means)))) or 1.0
-    scatter = measure_scatter(patches, observation.psf.mean, unit)
+    scatter = measure_scatter(patches, observation.psf.mean, unit, observation.has_beam)
     method = METHODS.get(settings.solver.name)
     need = method.noise[0] if method and len(method.noise) == 1 else None
     law, source, warnings = choose_noise(observation, scatter, settings.noise, need, overview.peak)
     choices = {"noise": Choice(law.describe(), source)}
+    if settings.noise.outliers and not law.noiseless and (dark := dark_cells(overview, law)).any():
+        overview = without_dark_defects(overview, observation, law, dark)
+    screen = overview.screen
+    if screened := overview.screened + sum(int(blot.sum()) for _, blot in screen.blots):
+        choices["left out"] = Choice(screened, f"pixels: {screen.describe()}")
 
     sky = None
     if observation.background is not None:
@@ -57,9 +67,7 @@ def survey(observation: Observation, settings: Settings, overview: Overview | No
         if isinstance(settings.background, float | int):
             sky, source = Sky(settings.background), "settings"
         else:
-            sky, source = estimate_sky(
-                _without_pits(overview, observation, law) if settings.noise.outliers else overview, law
-            )
+            sky, source = estimate_sky(overview, law, observation.psf.mean if alone else None)
         level = sky.level
         choices["background"] = Choice(level, source)
 
@@ -73,22 +81,7 @@ def survey(observation: Observation, settings: Settings, overview: Overview | No
         choices["saturation"] = saturation
     sigma = math.sqrt(law.variance(max(level, scatter.pivot), np.nanmedian(overview.variances)))
     mean = max(float(np.nanmean(overview.means)) - level, 0.0)
-    return Survey(law, sky, saturation.value if saturation else None, sigma, mean, choices, warnings)
-
-
-def _without_pits(overview: Overview, observation: Observation, law: NoiseLaw) -> Overview:
-    """The overview without the darkest cells, if they owe that to cold pixels and not to the scene."""
-    means = overview.means.copy()
-    size = tuple(side + 8 for side in overview.cell)
-    for cell in np.argsort(overview.lows, axis=None)[
-        : min(_PITS, np.count_nonzero(~np.isnan(means)) // 2)
-    ].tolist():
-        patch = read_patch(observation, overview.around(cell, size))
-        found = find_outliers(patch, law, observation.psf.mean)
-        if overview.lows.flat[cell] not in patch.data[found]:
-            break
-        means.flat[cell] = np.nan
-    return replace(overview, means=means)
+    return Survey(law, sky, saturation.value if saturation else None, sigma, mean, choices, warnings, screen)
 
 
 def _noise_regions(overview: Overview) -> list[Region]:

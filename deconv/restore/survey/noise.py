@@ -27,8 +27,13 @@ class NoiseLaw:
     pivot: float = 0.0
     mapped: bool = False
     correlation: float = 1.0
+    """The variance of a pixel over what differences of neighbours suggest; 1 for white noise."""
     noiseless: bool = False
     """The pixels show no noise at all, and the floor is only a rounding level."""
+    area: float = 1.0
+    """The sum of the noise's autocorrelation: over how many pixels it is shared."""
+    smooth: bool = False
+    """The noise is as smooth as the PSF, as in a map made with a beam."""
 
     def variance(self, level: Array | float, variance_map: Array | float | None = None) -> Any:
         """At a level in image units. Below the pivot it falls no further than to a quarter."""
@@ -61,7 +66,7 @@ class NoiseLaw:
         else:
             facts["sigma"] = math.sqrt(self.floor)
         if self.correlation > 1:
-            facts["correlated"] = True
+            facts |= {"correlated": True, "correlated_pixels": self.area}
         return facts
 
 
@@ -69,11 +74,15 @@ def choose_noise(
     observation: Observation, scatter: Scatter, noise: Noise, need: NoiseModel | None, peak: float
 ) -> tuple[NoiseLaw, str, list[str]]:
     """The law, where it came from, and warnings. `need` is the only model that the solver takes, if any."""
+    shared = scatter.correlation
+    law = NoiseLaw(
+        "gaussian", 0.0, correlation=shared.excess, area=shared.area, smooth=bool(shared.smooth_variance)
+    )
     if noise.sigma != "auto":
-        return NoiseLaw("gaussian", noise.sigma**2, correlation=scatter.correlation), "settings", []
+        return replace(law, floor=noise.sigma**2), "settings", []
     warnings: list[str] = []
     mapped = observation.variance is not None
-    law = NoiseLaw("gaussian", scatter.floor, 0.0, scatter.pivot, mapped, scatter.correlation)
+    law = replace(law, floor=scatter.floor, pivot=scatter.pivot, mapped=mapped)
     rounding = (1e-6 * (max(abs(peak), abs(scatter.pivot)) or 1.0)) ** 2
     if not mapped and scatter.floor + scatter.slope * (peak - scatter.pivot) <= rounding:
         law = replace(law, floor=1e2 * rounding, noiseless=True)
@@ -109,12 +118,12 @@ def _photon_slope(
         return measured, "pixels"
     hints = [hint for hint in observation.gains if hint.value > 0]
     for hint in hints:
-        slope = 1 / hint.value
-        low, high = (scatter.slope + sign * 3 * scatter.slope_error for sign in (-1, 1))
-        if low / _AGREE <= slope <= high * _AGREE:
-            return slope, hint.source
-    measured = measured or _likely_slope(scatter)
-    if hints:
+        if scatter.allows(1 / hint.value, _AGREE):
+            return 1 / hint.value, hint.source
+    if not measured or scatter.leak > measured / 2:
+        measured = _likely_slope(scatter)
+    # Resampling and stacking change the gain, and leave the header as it was.
+    if hints and scatter.correlation.excess == 1:
         seen = f"a gain of {1 / measured:.3g}" if measured else "no photon noise"
         warnings.append(
             f"{hints[0].source} gives {hints[0].value:.4g}, but the pixels show {seen}; trusting the pixels"
@@ -127,8 +136,10 @@ def _likely_slope(scatter: Scatter) -> float:
     misfit, so the sky's noise is taken for photon noise if the pixels allow that.
     """
     of_sky = scatter.floor / scatter.pivot if scatter.pivot > 0 else 0.0
-    if of_sky and abs(of_sky - scatter.slope) <= 3 * scatter.slope_error < np.inf:
+    if of_sky and scatter.allows(of_sky) and scatter.slope_error < np.inf:
         return of_sky
+    if scatter.leak > scatter.slope_error / 2:  # Undersampled stars hide their own noise.
+        return max(scatter.slope, scatter.leak)
     return scatter.slope if scatter.slope > 1.5 * scatter.slope_error else 0.0
 
 

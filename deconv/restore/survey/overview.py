@@ -10,7 +10,7 @@ import numpy as np
 
 from deconv.arrays import Array, Region, Shape
 from deconv.errors import InputError
-from deconv.restore.survey.patch import read_patch
+from deconv.restore.survey.screen import Screen, find_screen
 from deconv.restore.types import Observation
 
 _STRIP = 1 << 21
@@ -32,6 +32,9 @@ class Overview:
     peak: float
     at_peak: int
     """How many pixels have exactly the peak value."""
+    screen: Screen
+    screened: int
+    """How many pixels the screen leaves out."""
 
     def around(self, cell: int, size: Shape) -> Region:
         """A region of this size, or of the frame's, about a cell given by its flat index."""
@@ -47,8 +50,8 @@ class Overview:
         """Regions about the cells that split the total of `worth`, in rising order, into equal shares."""
         worth = np.where(np.isnan(self.means), 0, np.nan_to_num(worth) + np.finfo(float).tiny)
         regions: list[Region] = []
+        order = np.argsort(worth, axis=None, kind="stable")
         for share in (np.arange(count, 0, -1) - 0.5) / count:
-            order = np.argsort(worth, axis=None, kind="stable")
             running = np.cumsum(worth.flat[order])
             if not running[-1]:
                 break
@@ -58,9 +61,9 @@ class Overview:
         return regions
 
 
-def take_overview(observation: Observation) -> Overview:
-    """Read the frame a strip at a time."""
-    shape = observation.data.shape
+def take_overview(observation: Observation, screen: Screen | None = None) -> Overview:
+    """Read the frame a strip at a time, through this screen or the one that its pixels call for."""
+    shape, screen, screened = observation.data.shape, screen or find_screen(observation), 0
     side = 8 if len(shape) == 2 else 4
     side = max(side, math.ceil((math.prod(shape) / _MAX_CELLS) ** (1 / len(shape))))
     cell = tuple(max(1, min(side, n // 6)) for n in shape)
@@ -68,7 +71,8 @@ def take_overview(observation: Observation) -> Overview:
     means, variances = np.full(cells, np.nan), np.ones(cells)
     lows, peak, at_peak = means.copy(), -np.inf, 0
     for region in _strips(shape, cell):
-        patch = read_patch(observation, region)
+        patch = screen.read(observation, region)
+        screened += patch.screened
         top = float(np.fmax.reduce(patch.data, axis=None))
         if top >= peak:
             peak, at_peak = top, int(np.count_nonzero(patch.data == top)) + (at_peak if top == peak else 0)
@@ -79,7 +83,7 @@ def take_overview(observation: Observation) -> Overview:
             variances[place] = _cell_means(patch.variance, cell)
     if np.isnan(means).all():
         raise InputError("the frame has too few good pixels: it is NaN, masked or of zero weight throughout")
-    return Overview(shape, cell, means, lows, variances, peak, at_peak)
+    return Overview(shape, cell, means, lows, variances, peak, at_peak, screen, screened)
 
 
 def _strips(shape: Shape, cell: Shape) -> Iterator[Region]:
@@ -93,6 +97,8 @@ def _strips(shape: Shape, cell: Shape) -> Iterator[Region]:
 
 def _cell_means(values: Array, cell: Shape) -> Array:
     good = ~np.isnan(values)
+    if good.all():
+        return _by_cell(np.add, values.astype(np.float64), cell) / math.prod(cell)
     totals, counts = (
         _by_cell(np.add, part, cell)
         for part in (np.where(good, values, np.float64(0)), good.astype(np.int32))

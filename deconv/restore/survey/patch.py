@@ -17,6 +17,10 @@ class Patch:
     finite: Mask
     """Where the input itself has a value."""
     region: Region
+    unlit: Mask | None = None
+    """Overscan and filled areas, which go to the output as they came."""
+    screened: int = 0
+    """How many pixels that the input calls good were left out."""
 
 
 def read_patch(observation: Observation, region: Region | None = None) -> Patch:
@@ -34,5 +38,6 @@ def read_patch(observation: Observation, region: Region | None = None) -> Patch:
         known = np.isfinite(variance) & (variance > 0)
         variance[~known] = np.nan
         good &= known
-    data[~good] = np.nan
+    if not good.all():
+        data[~good] = np.nan
     return Patch(data, variance, finite, region)

@@ -1,0 +1,132 @@
+"""Dark spots on a frame that has a sky: defects, which are left out, or features, which get room below it."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from deconv.arrays import Array, Mask, Region, Shape, extent
+from deconv.restore.survey.noise import NoiseLaw
+from deconv.restore.survey.outliers import find_outliers
+from deconv.restore.survey.overview import Overview
+from deconv.restore.survey.regions import overlap, widened, within
+from deconv.restore.survey.robust import deviation
+from deconv.restore.survey.sharpness import edge_share
+from deconv.restore.types import Observation
+
+_PITS = 100
+_MOST_BLOTS = 50
+_LARGEST = 1 << 21
+"""Pixels in the box about one dark spot."""
+_TAPER = 12
+
+
+@dataclass(frozen=True)
+class Hollow:
+    """How far the sky is lowered in a region: under the object, and as the frame shows that through the PSF."""
+
+    region: Region
+    sharp: Array
+    blurred: Array
+
+    def lower(self, sky: Array, region: Region, blurred: bool) -> None:
+        """Take it off the sky of a region."""
+        if shared := overlap(self.region, region):
+            sky[within(shared, region)] -= (self.blurred if blurred else self.sharp)[
+                within(shared, self.region)
+            ]
+
+
+def make_hollow(spot: Region, depth: float, psf: Array, shape: Shape) -> Hollow | None:
+    """A hollow that is level under a spot and rises smoothly around it; None if it would be huge."""
+    reach = [_TAPER + n // 2 for n in psf.shape]
+    box = tuple(slice(s.start - r, s.stop + r) for s, r in zip(spot, reach, strict=True))
+    if math.prod(extent(box)) > _LARGEST:
+        return None
+    sharp = np.asarray(depth)
+    for inner, outer in zip(spot, box, strict=True):
+        at = np.arange(outer.start, outer.stop)
+        away = np.clip(np.maximum(inner.start - at, at - inner.stop + 1) / _TAPER, 0, 1)
+        sharp = np.multiply.outer(sharp, np.cos(np.pi / 2 * away) ** 2)
+    axes = tuple(range(psf.ndim))
+    spectrum = np.fft.rfftn(sharp) * np.fft.rfftn(psf, sharp.shape, axes)
+    blurred = np.roll(np.fft.irfftn(spectrum, sharp.shape, axes), [-(n // 2) for n in psf.shape], axes)
+    region = widened(box, 0, shape)
+    return Hollow(region, sharp[within(region, box)], blurred[within(region, box)])
+
+
+def spots(cells: Mask, overview: Overview) -> list[tuple[Region, Region]]:
+    """The box about each group of these cells, in cells and in pixels."""
+    from scipy import ndimage
+
+    labels, _ = ndimage.label(cells, np.ones((3,) * cells.ndim))
+    sizes = list(zip(overview.cell, cells.shape, overview.shape, strict=True))
+    return [
+        (
+            box,
+            tuple(
+                slice(s.start * side, n if s.stop == count else s.stop * side)
+                for s, (side, count, n) in zip(box, sizes, strict=True)
+            ),
+        )
+        for box in ndimage.find_objects(labels)
+    ]
+
+
+def without_dark_defects(overview: Overview, observation: Observation, law: NoiseLaw, dark: Mask) -> Overview:
+    """The overview without those of the `dark` cells that owe it to defects, and with the blots in its screen."""
+    means, psf, blots = overview.means.copy(), observation.psf.mean, []
+    groups = spots(dark, overview)
+    groups.sort(key=lambda group: np.nanmin(overview.lows[group[0]]))
+    features = 0
+    for cells, spot in groups[:_PITS]:
+        region = widened(spot, 8, overview.shape)
+        if math.prod(extent(region)) > _LARGEST:
+            continue
+        patch = overview.screen.read(observation, region)
+        inside = within(spot, region)
+        found = find_outliers(patch, law, psf)
+        rest = np.where(found, np.nan, patch.data)
+        level = float(np.nanquantile(patch.data, 0.75))
+        sigma = math.sqrt(law.variance(level, np.nanmedian(overview.variances[cells])))
+        blot = _blot(patch.data, inside, sigma, psf) if len(blots) < _MOST_BLOTS else None
+        if blot is not None and np.count_nonzero(blot & ~found):
+            blots.append((region, blot))
+        elif not found[inside].any() or np.nanmin(rest[inside], initial=np.inf) <= np.nanmin(
+            overview.lows[cells]
+        ):
+            features += 1
+            if features > 8:  # The scene itself is full of dark features.
+                break
+            continue
+        means[cells][dark[cells]] = np.nan
+    if np.isnan(means).all():
+        return overview
+    return replace(overview, means=means, screen=replace(overview.screen, blots=tuple(blots)))
+
+
+def _blot(data: Array, inside: Region, sigma: float, psf: Array) -> Mask | None:
+    """The pixels of a dark patch, if it drops to its floor faster than the blur allows."""
+    from scipy import ndimage
+
+    around = data.copy()
+    around[inside] = np.nan
+    if np.isnan(around).all():
+        return None
+    level, sigma = float(np.nanmedian(around)), max(sigma, float(deviation(around.ravel())))
+    lowered = level - data[inside][data[inside] < level - 3 * sigma]
+    if lowered.size < 4 or (depth := float(np.median(lowered))) < 4.5 * sigma:
+        return None
+    blot = data < level - depth / 2
+    labels, _ = ndimage.label(blot)
+    blot &= np.bincount(labels.ravel())[labels] >= 4
+    for axis in (-2, -1):
+        edge = np.diff(blot, axis=axis)
+        jumps = np.abs(np.diff(data, axis=axis))[edge]
+        jumps = jumps[~np.isnan(jumps)]
+        if not jumps.size:
+            continue
+        full = level - float(np.quantile(data[blot], 0.25))
+        if np.median(jumps) < max(0.75, min(2 * edge_share(psf, axis), 1.5)) * full:
+            return None
+    return np.asarray(ndimage.binary_fill_holes(blot)) if blot.any() else None

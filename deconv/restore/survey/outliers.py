@@ -1,0 +1,160 @@
+"""Pixels that the blur cannot explain: hot and cold ones, traps, and cosmic rays."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from deconv.arrays import Array, Mask, Shape
+from deconv.restore.survey.noise import NoiseLaw
+from deconv.restore.survey.patch import Patch
+from deconv.restore.survey.robust import quantiles
+from deconv.restore.survey.sharpness import REACH, core_shoulder, groove_depth
+
+_SIGMAS = 5.0
+_FRINGE_SIGMAS = 3.0
+_SAFETY = 0.55
+"""The allowed ratio of shoulder to peak is raised to a power and cut by this, so that stars are safe even
+from a PSF that is given twice too wide."""
+_UNDERSAMPLED = 0.2
+"""A shoulder below this depends too much on where in its pixel a star falls to tell it from a defect."""
+_OFFSETS = [(k * dy, k * dx) for k in (1, 2) for dy, dx in ((0, 1), (1, 0), (1, 1), (1, -1))]
+_RING = [(dy, dx) for dy, dx in itertools.product((-3, 0, 3), repeat=2) if dy or dx]
+_TOUCHING, _NEAR, _FAR = (
+    list(itertools.product(span, span)) for span in (range(-1, 2), range(-2, 3), range(-4, 5, 2))
+)
+_LONGEST_TRACK = 40
+_IN_CACHE = 1 << 17
+
+
+@dataclass(frozen=True)
+class _Pixels:
+    """A patch with a margin of NaN along y and x, whose pixels go by their flat index."""
+
+    values: Array
+    variance_map: Array | None
+    law: NoiseLaw
+
+    def steps(self, offsets: list[tuple[int, int]]) -> Array:
+        return np.array([dy * self.values.shape[-1] + dx for dy, dx in offsets])
+
+    def around(self, places: Array, offsets: list[tuple[int, int]]) -> Array:
+        """A row for each offset."""
+        return np.asarray(self.values.take(places + self.steps(offsets)[:, None]))
+
+    def sigma(self, places: Array, level: Array) -> Array:
+        known = None if self.variance_map is None else self.variance_map.take(places)
+        return np.asarray(np.sqrt(self.law.variance(level, known)))
+
+    def roughness(self, places: Array) -> Array:
+        """How far the pixels nearby stand off their neighbours, in a measure that plain noise keeps below its
+        sigma. Among crowded stars it is far more, and any shape turns up there by chance.
+        """
+        nearby = (places + self.steps(_FAR)[:, None]).ravel()
+        centre, *sides = self.around(nearby, [(0, 0), (0, 1), (0, -1), (1, 0), (-1, 0)])
+        bends = np.abs(centre - sum(sides) / 4).reshape(len(_FAR), -1)
+        return np.asarray(1.3 * np.nan_to_num(quantiles(bends.T, 0.4)[0]))
+
+
+def find_outliers(patch: Patch, law: NoiseLaw, psf: Array) -> Mask:
+    """Peaks, pits and grooves that are sharper than any blurred scene could have them, with their fringes."""
+    if law.noiseless:
+        return np.zeros(patch.data.shape, bool)
+    margin = [(0, 0)] * (patch.data.ndim - 2) + [(REACH, REACH)] * 2
+    variance = None if patch.variance is None else np.pad(patch.variance, margin, constant_values=np.nan)
+    pixels = _Pixels(np.pad(patch.data, margin, constant_values=np.nan), variance, law)
+    suspects = _suspects(pixels)
+    shoulders = _least_shoulders(psf)
+    limits = np.fmax(_spike_limits(pixels, suspects, shoulders), _groove_limits(pixels, suspects, psf))
+    suspects, limits = suspects[limits > 0], limits[limits > 0]
+    seeds = suspects[limits > pixels.roughness(suspects)]
+    found = _with_fringes(pixels, seeds, min(shoulders[0, 2], shoulders[2, 0]))
+    return found[..., REACH:-REACH, REACH:-REACH]
+
+
+def _suspects(pixels: _Pixels) -> Array:
+    """The pixels whose fourth difference along y or x is large, against both the noise and the second."""
+    flat, law = pixels.values.reshape(-1), pixels.law
+    limit = 3.3 * np.sqrt(70 * law.variance(law.pivot, pixels.variance_map))
+    limit = np.broadcast_to(np.asarray(limit, flat.dtype).reshape(-1), flat.shape)
+    found = np.zeros(flat.shape, bool)
+    for start, step in itertools.product(range(0, flat.size, _IN_CACHE), (1, pixels.values.shape[-1])):
+        bend = flat[start : start + _IN_CACHE + 4 * step]
+        for _ in range(4):
+            bend = bend[step:] - bend[:-step]
+        np.abs(bend, bend)
+        large = np.flatnonzero(bend > limit[start + 2 * step :][: bend.size])
+        middle = large + start + 2 * step
+        wide = flat[middle - 2 * step] + flat[middle + 2 * step] - 2 * flat[middle]
+        found[middle[bend[large] > 0.8 * np.abs(wide)]] = True
+    places = np.flatnonzero(found)
+    # Bright parts are noisier than the limit allowed for.
+    near = pixels.around(places, [(0, 0), (0, 2), (0, -2), (2, 0), (-2, 0)])
+    return np.asarray(places[np.fmax.reduce(np.abs(near - near[0])) > 4 * pixels.sigma(places, near[0])])
+
+
+def _spike_limits(pixels: _Pixels, places: Array, shoulders: dict[Shape, float]) -> Array:
+    """For a peak or pit whose shoulders are too low in some direction, the noise that would excuse it; else 0."""
+    centre, base = pixels.around(places, [(0, 0)])[0], np.fmin.reduce(pixels.around(places, _RING))
+    height, sign = np.abs(centre - base), np.sign(centre - base)
+    limits = np.zeros(places.shape)
+    for dy, dx in _OFFSETS:
+        if shoulders[dy, dx] >= _UNDERSAMPLED:
+            least = _SAFETY * min(shoulders[dy, dx], 0.9) ** (1 + max(abs(dy), abs(dx)))
+            shoulder = pixels.around(places, [(dy, dx), (-dy, -dx)]).mean(axis=0)
+            lack = least * height - np.maximum(sign * (shoulder - base), 0)
+            limit = lack / (_SIGMAS * np.sqrt(least**2 + 0.5))
+            some = np.flatnonzero(limit > limits)
+            clear = limit[some] > pixels.sigma(places[some], np.fmax(centre[some], shoulder[some]))
+            limits[some[clear]] = limit[some[clear]]
+    return limits
+
+
+def _groove_limits(pixels: _Pixels, places: Array, psf: Array) -> Array:
+    """The same for a pixel in a dark streak along x or y, as a trap leaves."""
+    limits = np.zeros(places.shape)
+    for axis, (dy, dx) in ((-2, (1, 0)), (-1, (0, 1))):
+        centre, *banks = pixels.around(places, [(0, 0), (3 * dy, 3 * dx), (-3 * dy, -3 * dx)])
+        low = np.flatnonzero(np.minimum(*banks) - centre > 2 * pixels.sigma(places, centre))
+        profiles = pixels.around(places[low], [(k * dy, k * dx) for k in range(-REACH, REACH + 1)])
+        depth = groove_depth(profiles, core_shoulder(psf, axis))
+        limit = depth / (1.25 * _SIGMAS)
+        deep = limit > pixels.sigma(places[low], profiles[REACH] + depth)
+        limits[low] = np.maximum(limits[low], limit * deep)
+    return limits
+
+
+def _with_fringes(pixels: _Pixels, seeds: Array, shoulder: float) -> Mask:
+    """The seeds, and all that is joined to them by pixels that stand off their surroundings.
+
+    A star under a defect lifts those surroundings by at least the PSF's `shoulder` two pixels out, and so
+    is not taken along.
+    """
+    found = np.zeros(pixels.values.shape, bool)
+    lift = 2 / max(shoulder, 0.1) ** 1.5
+    for _ in range(_LONGEST_TRACK):
+        found.put(seeds, True)
+        pixels.values.put(seeds, np.nan)
+        places = np.unique(seeds + pixels.steps(_TOUCHING)[:, None])
+        places = places[~np.isnan(pixels.values.take(places))]
+        if not places.size:
+            break
+        low, level, high = quantiles(pixels.around(places, _NEAR).T, 0.25, 0.5, 0.75)
+        (base,) = quantiles(pixels.around(places, _FAR).T, 0.25)
+        sigma, excess = pixels.sigma(places, level), pixels.values.take(places) - level
+        least = _FRINGE_SIGMAS * np.maximum(sigma, pixels.roughness(places))
+        bright = excess > least + lift * np.maximum(level - base - 2 * sigma, 0)
+        dark = -excess > least + np.maximum(high - low - 2 * sigma, 0)
+        seeds = places[bright | dark]
+    return found
+
+
+def _least_shoulders(psf: Array) -> dict[Shape, float]:
+    """By offset, the lowest ratio of shoulders to centre over the part of the PSF that is clear of its noise."""
+    padded = np.pad(psf, [(0, 0)] * (psf.ndim - 2) + [(2, 2)] * 2)
+    clear = np.flatnonzero(padded >= min(max(5e-3 * psf.max(), 10 * np.median(psf[..., 0, :])), psf.max()))
+    steps = {offset: offset[0] * padded.shape[-1] + offset[1] for offset in _OFFSETS}
+    return {
+        offset: float(((padded.take(clear + s) + padded.take(clear - s)) / (2 * padded.take(clear))).min())
+        for offset, s in steps.items()
+    }
