@@ -34,9 +34,10 @@ def deconvolve(
     values = real_array(blur.pop("source"), "PSF") if np.ndim(blur.get("source", 0)) else None
     chosen = from_mapping({**settings, "psf": blur})
     if values is None:
+        from deconv.loading.psf_choice import Target
         from deconv.loading.psf_source import load_kernel
 
-        kernel = load_kernel(chosen, source=chosen.psf.source, data=data)
+        kernel = load_kernel(chosen, source=chosen.psf.source, data=data, target=Target(data.shape[-2:]))
     else:
         oversample = 1.0 if chosen.psf.oversample == "auto" else chosen.psf.oversample
         kernel = prepare_kernel(values, centre=chosen.psf.centre, oversample=oversample, grid=chosen.psf.grid)

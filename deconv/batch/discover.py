@@ -91,11 +91,33 @@ def _companions(found: list[Found], settings: Sequence[Settings], truth: Path | 
         if not templates.is_template(name):
             used.add(name)
         elif pattern := templates.pattern(name, folders):
-            matched |= {path for path in paths if pattern.fullmatch(str(path))}
+            matched |= _not_frames(name, [path for path in paths if pattern.fullmatch(str(path))], paths)
         else:
             used |= {place for path in paths for place in _places(name, path)}
     identities = {_identity(split_extension(name)[0]) for name in used} - {None}
     return matched | {path for path in paths if identities and _identity(path) in identities}
+
+
+def _not_frames(template: str, fitting: list[Path], paths: list[Path]) -> set[Path]:
+    """Of the files whose names fit a template, those that it is meant for, whether a frame needs them or not.
+
+    A frame's name may fit too, as ccd_0001.fits fits ccd_{FILTER}.fits. But a frame leads to another file.
+    """
+    by_header = templates.uses_header(template)
+    unread, frames = set(), set()
+    for path in fitting:
+        files = [split_extension(name)[0] for name in _places(template, path)]
+        if not files:
+            unread |= {path} if by_header else set()
+        elif _identity(path) not in map(_identity, files) and (by_header or any(map(Path.is_file, files))):
+            frames.add(path)
+    if not frames:
+        return set(fitting)
+    used = {full_path(split_extension(name)[0]) for path in paths for name in _places(template, path)}
+    # A file that lacks the keyword is a faulty frame, unless the template's files are kept beside it.
+    homes = {path.parent for path in used if path.is_file()}
+    frames |= {path for path in unread if path.parent not in homes}
+    return set(fitting) - (frames - used)
 
 
 def _places(template: str, frame: Path) -> list[str]:
@@ -105,7 +127,7 @@ def _places(template: str, frame: Path) -> list[str]:
     from deconv.io.read import open_frame
 
     with suppress(InputError, OSError), open_frame(frame) as opened:
-        every = [templates.places(template, frame, image.facts.keywords) for image in opened.science]
+        every = [templates.places(template, frame, image.facts.all_keywords) for image in opened.science]
         return [name for names in every for name in names]
     return []
 

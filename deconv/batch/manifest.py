@@ -18,20 +18,23 @@ _CHOSEN = COLUMNS[3:12]
 
 
 def update_manifest(folder: Path, outcomes: Iterable[Outcome]) -> None:
-    """Put these outcomes in the place of their inputs' rows, and keep the rows of other runs."""
+    """Put these outcomes in the place of their inputs' rows, and keep other rows and the user's columns."""
     path = folder / "manifest.csv"
     with claim(path, wait=True):
-        rows = _read(path)
-        if rows is None:  # That file is the user's own.
+        table = _read(path)
+        if table is None:  # That file is the user's own.
             path = folder / "manifest.deconv.csv"
-            rows = _read(path) or {}
+            table = _read(path)
+        columns, rows = table or ([], {})
         for outcome in outcomes:
             for row in _rows(outcome):
                 # The run that has the frame knows better, and may already have said so.
                 if outcome.status is not Status.BUSY or row["input"] not in rows:
-                    rows[row["input"]] = row
+                    rows[row["input"]] = rows.get(row["input"], {}) | row
         with atomic(path) as target, target.open("w", newline="", encoding="utf-8") as file:
-            writer = csv.DictWriter(file, COLUMNS, extrasaction="ignore", lineterminator="\n")
+            writer = csv.DictWriter(
+                file, list(dict.fromkeys([*columns, *COLUMNS])), extrasaction="ignore", lineterminator="\n"
+            )
             writer.writeheader()
             writer.writerows(row for _, row in sorted(rows.items()))
 
@@ -47,17 +50,19 @@ def chosen(outcome: Outcome, name: str) -> Any:
     return "; ".join(texts[:4] + ["..."] * (len(texts) > 4))
 
 
-def _read(path: Path) -> dict[str, dict[str, Any]] | None:
+def _read(path: Path) -> tuple[list[str], dict[str, dict[str, Any]]] | None:
+    """The columns, and the rows by input; None if the file is not a manifest."""
     try:
         with path.open(newline="", encoding="utf-8-sig", errors="replace") as file:
             reader = csv.DictReader(file)
+            columns = list(reader.fieldnames or [])
             return (
-                {row["input"]: row for row in reader}
-                if (reader.fieldnames or [])[:4] == [*COLUMNS[:4]]
+                (columns, {row["input"] or "": row for row in reader})
+                if {*COLUMNS[:4]} <= {*columns}
                 else None
             )
     except FileNotFoundError:
-        return {}
+        return [], {}
     except csv.Error:
         return None
 

@@ -70,6 +70,7 @@ def run_batch(request: Request, listener: Listener) -> int:
     found, passed_over = discover.find_frames(
         request.inputs, request.recursive, request.settings, request.truth
     )
+    _check_psf(request.settings, found)
     jobs, settled = _make_jobs(request, found)
     pending = _triage(jobs, request.settle, settled)
     if pending or not settled:
@@ -94,15 +95,21 @@ def run_batch(request: Request, listener: Listener) -> int:
 
 def _check_files(request: Request) -> None:
     for settings in request.settings:
-        if settings.psf.source is None and settings.optics == Optics():
-            raise SettingsError(
-                "no PSF: give --psf FILE, --psf moffat:FWHM or --psf stars, or describe the optics"
-            )
         for key, name in named_files(settings):
             if not templates.is_template(name) and not split_extension(name)[0].is_file():
                 raise SettingsError(f"{'.'.join(key)}: {name}: no such file; check the name")
     if request.truth and not request.truth.is_file():
         raise SettingsError(f"--truth {request.truth}: no such file; check the name")
+
+
+def _check_psf(settings: Sequence[Settings], found: list[discover.Found]) -> None:
+    if any(one.psf.source is None and one.optics == Optics() for one in settings):
+        from deconv.io.read import states_beam
+
+        if not any(states_beam(one.path) for one in found):
+            raise SettingsError(
+                "no PSF: give --psf FILE, --psf moffat:FWHM or --psf stars, or describe the optics"
+            )
 
 
 def _make_jobs(request: Request, found: list[discover.Found]) -> tuple[list[Job], list[Outcome]]:
@@ -113,7 +120,7 @@ def _make_jobs(request: Request, found: list[discover.Found]) -> tuple[list[Job]
     if len(request.settings) > 1 and not (request.joint and len(request.settings) == len(found)):
         raise SettingsError(
             f"--psf is given {len(request.settings)} times for {len(found)} inputs; give it once, "
-            "or with --joint once for each"
+            "or with --joint once for each. One file can hold a PSF for each channel or chip"
         )
     jobs, failures, makers = [], [], {one.path: one.path for one in found}
     for group, output in zip(groups, outputs, strict=False):

@@ -1,10 +1,11 @@
 """What a file holds, whatever its format."""
 
+from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import Enum
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from deconv.arrays import Shape, Sliceable
 
@@ -38,7 +39,24 @@ class Facts:
     spacing: Mapping[str, float] = field(default_factory=dict)
     """Of a microscope's image: micrometres a pixel along X, Y and Z."""
     keywords: Mapping[str, Any] = field(default_factory=dict)
-    """Every keyword in capitals, those of the primary header included."""
+    """Every keyword in capitals, with those that it inherits from the primary header."""
+    primary: Mapping[str, Any] = field(default_factory=dict)
+    """The keywords of the primary header, inherited or not."""
+    origin: Mapping[str, float] = field(default_factory=dict)
+    """Of a microscope's image: the pixel at which X, Y and Z are zero."""
+
+    @property
+    def all_keywords(self) -> Mapping[str, Any]:
+        """For what names the whole observation, such as its filter, whatever the image inherits."""
+        return ChainMap(self.keywords, self.primary)  # type: ignore[arg-type]
+
+
+class Arrangement(Protocol):
+    """A way from the pixels of a file to those that are restored, and back."""
+
+    def apply(self, stored: Sliceable) -> Sliceable: ...
+
+    def undo(self, pixels: Sliceable) -> Sliceable: ...
 
 
 @dataclass(frozen=True)
@@ -57,6 +75,9 @@ class Image:
     facts: Facts = Facts()
     opacity: tuple[int, ...] = ()
     """The colour samples that hold opacity rather than light."""
+    arrangement: Arrangement | None = None
+    stored: "Image | None" = None
+    """The image as the file has it, if that is in another arrangement."""
 
     @property
     def shape(self) -> Shape:

@@ -35,7 +35,8 @@ _EXPOSURES = ("EXPTIME", "XPOSURE", "EFFEXPTM", "EXPOSURE")
 _ELECTRONS = re.compile(r"(?i)\s*(electrons?|e-?|photons?|ph)\s*($|/|per |s)")
 _RATE = re.compile(r"(?i)(/|per)\s*s(ec(ond)?)?\b|\bs\s*(\*\*|\^)?\(?-1|^cps$")
 _ARCSEC = {"deg": 3600.0, "degree": 3600.0, "degrees": 3600.0, "arcmin": 60.0, "arcsec": 1.0, "mas": 1e-3}
-_SKY_AXIS = re.compile(r"RA--|DEC-|RA$|DEC$|.LON|.LAT|..LN|..LT")
+_LONGITUDE = re.compile(r"RA--|RA$|.LON|..LN")
+_LATITUDE = re.compile(r"DEC-|DEC$|.LAT|..LT")
 _HARMLESS = re.compile(
     r"(HIERARCH )?MP_(DETECTED.*|NOT_DEBLENDED|BRIGHT_OBJECT|FAKE.*|INJECTED.*|INEXACT_PSF|CLIPPED|REJECTED"
     r"|SENSOR_EDGE|CROSSTALK)"
@@ -43,15 +44,13 @@ _HARMLESS = re.compile(
 """Rubin's mask planes that describe the scene or the processing, and leave the pixel's value good."""
 
 
-def facts_of(keywords: Keywords) -> Facts:
-    """The facts in a FITS header."""
+def facts_of(keywords: Keywords, own: Keywords | None = None) -> Facts:
+    """The facts in a FITS header. `own` is the part of it that is not inherited."""
     unit = keywords.get("BUNIT")
-    # POPPY's OVERSAMP is that of its transforms; DET_SAMP is that of the image.
-    oversample = _first(keywords, ("DET_SAMP", "OVERSAMP"))
     return Facts(
         unit=unit.strip() or None if isinstance(unit, str) else None,
-        pixel_scale=_pixel_scale(keywords),
-        oversample=oversample[0] if oversample else None,
+        pixel_scale=_pixel_scale(own or {}) or _pixel_scale(keywords),
+        oversample=_oversample(keywords),
         keywords=keywords,
     )
 
@@ -85,7 +84,7 @@ def saturation(facts: Facts) -> Hint | None:
 
 def bad_bits(facts: Facts) -> int:
     """The bits of a mask that mean bad; -1 is all of them."""
-    if facts.keywords.get("TELESCOP") == "JWST":
+    if facts.all_keywords.get("TELESCOP") == "JWST":
         return 1  # DO_NOT_USE; the other flags are for information.
     bits = [facts.keywords[key] for key in facts.keywords if _HARMLESS.fullmatch(key)]
     return ~sum({1 << bit for bit in bits if type(bit) is int and 0 <= bit < 63})
@@ -119,23 +118,51 @@ def _first(keywords: Keywords, patterns: tuple[str, ...]) -> Hint | None:
     return next(_hints(keywords, patterns), None)
 
 
+def sky_axes(keywords: Keywords) -> tuple[int, int] | None:
+    """The numbers of the longitude's and the latitude's axis, if the header has both."""
+    kinds = {axis: str(keywords.get(f"CTYPE{axis}")) for axis in range(1, 8) if f"CTYPE{axis}" in keywords}
+    east, north = ([a for a, kind in kinds.items() if word.match(kind)] for word in (_LONGITUDE, _LATITUDE))
+    return (east[0], north[0]) if east and north else None
+
+
+def pixel_steps(keywords: Keywords) -> tuple[tuple[float, float], ...] | None:
+    """Arcseconds to the east, and to the north, for a step along x and one along y."""
+    on_sky = sky_axes(keywords)
+    world = on_sky or (1, 2)
+    unit = _ARCSEC.get(str(keywords.get(f"CUNIT{world[0]}") or ("deg" if on_sky else "")).strip().lower())
+    places = [(i, j) for i in world for j in sorted(world)]
+    if any(f"CD{i}_{j}" in keywords for i, j in places):
+        a, b, c, d = (number(keywords, f"CD{i}_{j}") or 0.0 for i, j in places)
+    else:
+        size = {i: number(keywords, f"CDELT{i}") or 1.0 for i in world}
+        if any(f"PC{i}_{j}" in keywords for i, j in places):
+            given = [number(keywords, f"PC{i}_{j}") for i, j in places]
+            a, b, c, d = (
+                size[i] * (i == j if v is None else v) for v, (i, j) in zip(given, places, strict=True)
+            )
+        else:
+            turn = math.radians(number(keywords, f"CROTA{world[1]}") or 0)
+            sines = {world: -math.sin(turn), world[::-1]: math.sin(turn)}
+            a, b, c, d = (size[j] * sines.get((i, j), math.cos(turn)) for i, j in places)
+    area = abs(a * d - b * c)
+    # Pixels of exactly one degree are what software writes when it has no coordinates.
+    if unit and 0 < area < math.inf and not (unit == 3600 and math.isclose(area, 1)):
+        return (unit * a, unit * b), (unit * c, unit * d)
+    stated = _first(keywords, ("PIXELSCL", "PIXSCALE", "PIXSCAL1", "SECPIX"))
+    return ((-stated[0], 0.0), (0.0, stated[0])) if stated else None
+
+
 def _pixel_scale(keywords: Keywords) -> float | None:
     """The square root of a pixel's area on the sky, in arcseconds."""
-    on_sky = all(_SKY_AXIS.match(str(keywords.get(f"CTYPE{axis}"))) for axis in (1, 2))
-    unit = _ARCSEC.get(str(keywords.get("CUNIT1") or ("deg" if on_sky else "")).strip().lower())
-    places = ("1_1", "1_2", "2_1", "2_2")
-    if any(f"CD{place}" in keywords for place in places):
-        a, b, c, d = (number(keywords, f"CD{place}") or 0.0 for place in places)
-        area = a * d - b * c
-    else:
-        given = [number(keywords, f"PC{place}") for place in places]
-        a, b, c, d = (
-            usual if value is None else value for value, usual in zip(given, (1, 0, 0, 1), strict=True)
-        )
-        steps = (number(keywords, "CDELT1") or 1.0) * (number(keywords, "CDELT2") or 1.0)
-        area = (a * d - b * c) * steps
-    # Pixels of exactly one degree are what software writes when it has no coordinates.
-    if unit and 0 < abs(area) < math.inf and (unit, abs(area)) != (3600, 1):
-        return unit * math.sqrt(abs(area))
-    stated = _first(keywords, ("PIXELSCL", "PIXSCALE", "PIXSCAL1", "SECPIX"))
+    if (steps := pixel_steps(keywords)) is None:
+        return None
+    (a, b), (c, d) = steps
+    return math.sqrt(abs(a * d - b * c))
+
+
+def _oversample(keywords: Keywords) -> float | None:
+    """POPPY's OVERSAMP is that of its transforms and DET_SAMP that of the image, until it bins the image."""
+    if number(keywords, "OVERSAMP") == 1 or keywords.get("EXTNAME") in ("DET_SAMP", "DET_DIST"):
+        return 1.0
+    stated = _first(keywords, ("DET_SAMP", "OVERSAMP"))
     return stated[0] if stated else None

@@ -1,8 +1,9 @@
 """Which images of a file are science, and which error plane and mask belong to each."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -21,14 +22,17 @@ _WORDS = {
     Role.WEIGHT: "WHT|WEIGHT|WEIGHTS|WGT",
     Role.MASK: "DQ|MASK|MSK|BPM|FLAG|FLAGS|QUAL|QUALITY|BADPIX|PIXELDQ",
     Role.OTHER: "WCSDVARR|D2IMARR|CON|CTX|AREA|PSF|PHASE|PUPIL|SAMP|TIME|EXP|EXPMAP|BKG|BACKGROUND|SKY|SKYFIT"
-    "|FLAT|DARK|BIAS|SEG|SEGMAP|WAVELENGTH|THUMBNAIL|PREVIEW|COVERAGE|INPUT",
+    "|PSFIMAGE|FLAT|DARK|BIAS|SEG|SEGMAP|WAVELENGTH|THUMBNAIL|PREVIEW|COVERAGE|INPUT",
 }
+_CHIPS = ("CCDCHIP", "CCDNUM", "CCDNAME", "DETPOS", "DETECTOR")
 _UTYPES = {"VarianceUncertainty": Role.VARIANCE, "InverseVariance": Role.INVERSE_VARIANCE}
 
 
 def role_of(name: str, uncertainty_type: object = None) -> Role | None:
     """The role that an extension's name states, as in ERR, CHIP1.ERR or ERR2."""
     words = [*re.findall("[A-Z]+", name), name]
+    if re.fullmatch(r"EXP[ _.-]?\d+", name):  # One of several exposures, where EXP alone is their map.
+        return None
     for role in reversed(_WORDS):
         if any(re.fullmatch(_WORDS[role], word) for word in words):
             return _UTYPES.get(str(uncertainty_type), role) if role is Role.ERROR else role
@@ -41,7 +45,10 @@ def with_roles(images: Sequence[Image], warnings: list[str]) -> list[Image]:
     named = any(image.name == "SCI" for image in images) or (Role.SCIENCE in stated and images[0].index > 0)
     roles = [role or (Role.OTHER if named else Role.SCIENCE) for role in stated]
     if Role.SCIENCE not in roles and Role.OTHER in roles:
-        roles[roles.index(Role.OTHER)] = Role.SCIENCE
+        # With nothing else to restore, the first is meant, and so are the others of its series.
+        series = re.sub(r"\d", "", images[roles.index(Role.OTHER)].name)
+        pairs = zip(images, roles, strict=True)
+        roles = [Role.SCIENCE if re.sub(r"\d", "", image.name) == series else role for image, role in pairs]
     unknown = [image.label for image, role in zip(images, stated, strict=True) if named and role is None]
     if unknown:
         warnings.append(
@@ -66,6 +73,28 @@ def belonging(frame: Frame, science: Image, candidates: Sequence[Image]) -> Imag
         if science.index < image.index < (following or image.index + 1) and _tag(image) not in taken:
             return image
     return None
+
+
+def matching(science: Image, peers: Sequence[Image], candidates: Sequence[Image]) -> Image | None:
+    """Of another file's images, the one for a science image: by its chip or name, else by place."""
+    marks: list[Callable[[Image], object]] = [partial(_chip, key) for key in _CHIPS]
+    for mark in (*marks, _tag):
+        ours, theirs = ([mark(image) for image in images] for images in (peers, candidates))
+        telling = all(len(set(found)) == len(found) and None not in found for found in (ours, theirs))
+        # The first image of any file is number 1, so that alone says nothing.
+        if telling and set(ours) & set(theirs) and ours != [("", 1)]:
+            if mark(science) in theirs:
+                return candidates[theirs.index(mark(science))]
+            return None
+    if len(candidates) != len(peers):
+        return None
+    return candidates[[peer.index for peer in peers].index(science.index)]
+
+
+def is_psf(image: Image) -> bool:
+    """Whether its name says that this is a PSF, as PSF, PSF2, CCD1.PSF and CCDData's PSFIMAGE do."""
+    stated = [word for word in re.findall("[A-Z]+", image.name) if role_of(word) not in (None, Role.SCIENCE)]
+    return stated in (["PSF"], ["PSFIMAGE"])
 
 
 def is_share(image: Image) -> bool:
@@ -99,7 +128,13 @@ def bad_from(pixels: Sliceable, bits: int) -> Sliceable:
     return Mapped(pixels, convert)
 
 
+def _chip(key: str, image: Image) -> str | None:
+    value = image.facts.keywords.get(key)
+    return None if value is None else str(value).strip().upper()
+
+
 def _tag(image: Image) -> tuple[str, int]:
     """What a science image and its planes have in common: CHIP1 for CHIP1.SCI and CHIP1.ERR."""
     words = re.findall(r"[A-Z]+|\d+", image.name)
-    return " ".join(word for word in words if role_of(word) is None and word != "PRIMARY"), image.version
+    own = (word.lstrip("0") or "0" for word in words if role_of(word) is None and word != "PRIMARY")
+    return " ".join(own), image.version

@@ -14,8 +14,11 @@ _SOFTENING = 10.0
 """The asinh stretch is linear over about the lowest tenth of the range."""
 
 
-def write_preview(path: Path, image: Image, pixels: Sliceable, origin_below: bool) -> None:
-    """Write a PNG of the first channel and time, in colour if it is RGB, with the brightest along depth."""
+def write_preview(path: Path, image: Image, pixels: Sliceable, orientation: int) -> None:
+    """Write a PNG of the first channel and time, in colour if it is RGB, with the brightest along depth.
+
+    `orientation` is TIFF's number for the corner of the first pixel; from 5 on, the rows run up or down.
+    """
     from imagecodecs import png_encode
 
     sizes = dict(zip(image.axes, pixels.shape, strict=True))
@@ -31,7 +34,10 @@ def write_preview(path: Path, image: Image, pixels: Sliceable, origin_below: boo
                 fixed[image.axes.rindex(depth)] = level
             plane = _binned(Section(pixels, tuple(fixed)))
             channels.append(np.fmax(channels.pop(), plane) if level else plane)
-    picture = _stretched(np.stack(channels, axis=-1))[:: -1 if origin_below else 1]
+    picture = _stretched(np.stack(channels, axis=-1))
+    picture = picture.swapaxes(0, 1) if orientation > 4 else picture
+    corner = (orientation - 1) % 4
+    picture = picture[:: -1 if corner in (2, 3) else 1, :: -1 if corner in (1, 2) else 1]
     path.write_bytes(png_encode(np.ascontiguousarray(picture if len(channels) == 3 else picture[..., 0])))
 
 

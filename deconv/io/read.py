@@ -1,13 +1,15 @@
 """Opens a file by what is in it, whatever its name says."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from deconv.arrays import Array
 from deconv.errors import InputError
 from deconv.io import limits
-from deconv.io.fits.read import read_fits
+from deconv.io.beam import has_beam
+from deconv.io.fits.checksum import failing_datasums
+from deconv.io.fits.read import FitsLayout, read_fits
 from deconv.io.fits.scan import is_packed
 from deconv.io.frame import Facts, Frame, Image
 from deconv.io.storage import TruncatedError, as_float, load, truncated
@@ -60,6 +62,24 @@ def select(frame: Frame, extension: str | None, prefer: str | None = None) -> li
         return found
     labels = " ".join(image.label for image in frame.images[:20])
     raise InputError(f"{frame.path}: it has no image extension {extension}; its images are {labels}")
+
+
+def states_beam(path: Path) -> bool:
+    """Whether a file can be read and gives a beam, which can stand for its PSF."""
+    with suppress(InputError, OSError), open_frame(path) as frame:
+        return any(has_beam(image.facts.keywords) for image in frame.science)
+    return False
+
+
+def damage(frame: Frame) -> list[str]:
+    """Warnings of what only reading all of a file's data can show."""
+    failing = failing_datasums(frame.native.hdus) if isinstance(frame.native, FitsLayout) else []
+    if not failing:
+        return []
+    return [
+        f"{frame.path.name} fails its checksum (DATASUM of HDU {', '.join(map(str, failing[:20]))}): it is "
+        "damaged, or was edited after the sum was made; if in doubt, fetch it again"
+    ]
 
 
 def _open(path: Path, stack: ExitStack, scratch: Path | None) -> Frame:

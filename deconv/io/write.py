@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from deconv.arrays import Array, Sliceable
+from deconv.io.arrange import as_stored
 from deconv.io.atomic import Staging
 from deconv.io.fits.cards import commentary, make_card
 from deconv.io.fits.read import FitsLayout
@@ -60,6 +61,7 @@ def write_frame(
 ) -> None:
     """Write to `target`, in the format of `name`, a frame whose science images are replaced (by index)."""
     kind = output_format(name)
+    frame, restored = as_stored(frame, restored)
     if kind == "fits":
         _write_fits(target, name, frame_units(frame, restored, history))
     elif kind == "tiff":
@@ -70,8 +72,17 @@ def write_frame(
         from deconv.io.preview import write_preview
 
         image = frame.science[0]
-        from_tiff = frame.native is not None and not isinstance(frame.native, FitsLayout)
-        write_preview(target, image, restored[image.index], origin_below=not from_tiff)
+        write_preview(target, image, restored[image.index], _orientation(frame, image))
+
+
+def _orientation(frame: Frame, image: Image) -> int:
+    """How the rows and columns lie in the picture, by TIFF's numbers: 1 from the top left, 4 from below."""
+    if frame.native is None or isinstance(frame.native, FitsLayout):
+        return 1 if str(image.facts.all_keywords.get("ROWORDER")).strip().upper() == "TOP-DOWN" else 4
+    from deconv.io.tiff.read import TiffLayout
+
+    assert isinstance(frame.native, TiffLayout)
+    return frame.native.series[image.index].orientation
 
 
 def _write_fits(target: Path, name: Path, units: Iterable[Unit]) -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 from deconv.errors import InputError
 from deconv.io import hints
 from deconv.io.frame import Image, Role
+from deconv.io.read import states_beam
 from deconv.jobs.machine import PARENT, WORKER, Allowance
 from deconv.jobs.solve import memory_for, tiles_for
 from deconv.loading import templates
@@ -25,7 +26,7 @@ _SURVEYED_PARTS = 8
 
 def inspect_file(path: Path, settings: Settings, max_memory: int | None, every_part: bool) -> Iterator[str]:
     """Lines that describe a file."""
-    assumed = settings.psf.source is None and settings.optics == Optics()
+    assumed = settings.psf.source is None and settings.optics == Optics() and not states_beam(path)
     settings = templates.absolute(with_value(settings, ("psf", "source"), _STAND_IN) if assumed else settings)
     job = Job((path,), (settings,), path.with_name(default_name(path)))
     budget = Allowance.of(max_memory, None).share(1).budget
@@ -41,7 +42,7 @@ def inspect_file(path: Path, settings: Settings, max_memory: int | None, every_p
             yield from (f"    {label:<11} {text}" for label, text in _part_facts(part, budget, assumed))
         if len(shown) < len(parts):
             yield f"  and {len(parts) - len(shown)} more parts; -v shows them"
-        yield from (f"  warning: {text}" for text in inputs.warnings)
+        yield from (f"  warning: {text}" for text in dict.fromkeys(inputs.warnings + inputs.damage()))
 
 
 def _size(shape: tuple[int, ...]) -> str:

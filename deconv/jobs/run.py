@@ -159,7 +159,7 @@ def _solve_all(
     inputs: Inputs, parts: list[Part], canvas: Canvas, solve: Callable[..., Solved], tell: Tell
 ) -> Records:
     """Restore every part onto the canvas. If there are several, each message says which it is about."""
-    notes, report = inputs.warnings, _Report() if inputs.job.report else None
+    notes, report = inputs.warnings + inputs.damage(), _Report() if inputs.job.report else None
     parts = _with_light(parts, canvas, notes)
     results, histories, warnings = [], [], list(notes)
     for number, part in enumerate(parts, 1):

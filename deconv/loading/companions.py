@@ -11,10 +11,12 @@ from deconv.errors import InputError
 from deconv.io import hints, planes
 from deconv.io.frame import UNCERTAINTIES, Frame, Image, Role
 from deconv.io.read import open_frame, select
-from deconv.io.storage import Mapped, as_float, slabs
+from deconv.io.storage import Mapped, Section, as_float, slabs
 from deconv.settings.files import PLANES, names_file, split_extension
 from deconv.settings.schema import Noise, Settings
 
+Index = tuple[int | None, ...]
+"""For each axis of an image, the position that a part has on it, or None if the part spans it."""
 _STATED = {"variance": Role.VARIANCE, "error": Role.ERROR, "weight": Role.WEIGHT}
 
 
@@ -43,18 +45,18 @@ class Library:
         return self.frames[path]
 
     def counterpart(self, name: str, frame: Frame, science: Image, role: Role = Role.SCIENCE) -> Image:
-        """The image of another file for this science image: its only one, or the one in the same place."""
+        """The image of another file for this science image: its only one, or by name, or by place."""
         path, extension = split_extension(name)
         other = self.open(path)
         fitting = [image for image in other.images if image.role is role and extension is None]
         images = fitting or select(other, extension)
         if len(images) == 1:
             return images[0]
-        if len(images) == len(frame.science):
-            return images[[image.index for image in frame.science].index(science.index)]
+        if found := planes.matching(science, frame.science, images):
+            return found
         raise InputError(
-            f"{path} has {len(images)} images for the {len(frame.science)} of {frame.path.name}; "
-            f"name one, as in {path.name}[{images[0].label}]"
+            f"{path} has {len(images)} images for the {len(frame.science)} of {frame.path.name}, and none is "
+            f"plainly for {science.label}; name one, as in {path.name}[{images[0].label}]"
         )
 
 
@@ -84,6 +86,22 @@ def find_planes(library: Library, frame: Frame, science: Image, settings: Settin
                 Mapped(library.counterpart(name, frame, science).pixels, as_float), Path(name).name
             )
     return {label: plane for label, plane in found.items() if plane}
+
+
+def cut(plane: Plane, image: Image, index: Index) -> Sliceable:
+    """A plane's share of a part. It has the shape of the image, or that of the part, and then serves all."""
+    if image.arrangement and image.stored and plane.pixels.shape == image.stored.shape:
+        return Section(image.arrangement.apply(plane.pixels), index)
+    shape = plane.pixels.shape
+    spanned = tuple(n for n, i in zip(image.shape, index, strict=True) if i is None)
+    if shape == image.shape:
+        return Section(plane.pixels, index)
+    extra = len(shape) - len(spanned)
+    if extra >= 0 and shape == (1,) * extra + spanned:
+        return Section(plane.pixels, (0,) * extra + (None,) * len(spanned))
+    raise InputError(
+        f"{plane.source} has the shape {shape} and the image {(image.stored or image).shape}; they must match"
+    )
 
 
 def _variance(library: Library, frame: Frame, science: Image, noise: Noise) -> Plane | None:
@@ -120,7 +138,7 @@ def _mask(library: Library, frame: Frame, science: Image, noise: Noise) -> Plane
 def _own(library: Library, frame: Frame, science: Image, role: Role) -> Image | None:
     candidates = [image for image in frame.images if image.role is role and not planes.is_share(image)]
     image = planes.belonging(frame, science, candidates)
-    if image and image.shape != science.shape[-len(image.shape) :]:
+    if image and image.shape != (science.stored or science).shape[-len(image.shape) :]:
         library.warnings.append(
             f"extension {image.label} has another shape than {science.label}, so it was not used"
         )

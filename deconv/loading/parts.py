@@ -4,25 +4,30 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from deconv.arrays import Shape, Sliceable
+from deconv.arrays import Shape, Sliceable, extent
 from deconv.errors import InputError
 from deconv.io import hints, limits, sections
-from deconv.io.frame import Image
+from deconv.io.arrange import Mosaic, arranged
+from deconv.io.beam import has_beam
+from deconv.io.frame import Frame, Image, Role
+from deconv.io.planes import is_psf
+from deconv.io.read import damage
 from deconv.io.storage import Mapped, Section, as_float
 from deconv.loading import templates
-from deconv.loading.companions import Library, Plane, find_planes, with_stated_roles
+from deconv.loading.companions import Index, Library, Plane, cut, find_planes, with_stated_roles
 from deconv.loading.job import Job
-from deconv.loading.psf_source import depends_on_pixels, load_kernel
+from deconv.loading.kernels import PartKernels
+from deconv.loading.psf_choice import AS_DEPTH
 from deconv.loading.templates import Keywords
 from deconv.psf.kernel import Kernel
 from deconv.restore.types import Choice, Observation
+from deconv.settings.files import named_files, split_extension
 from deconv.settings.schema import Settings
 
-Index = tuple[int | None, ...]
-"""For each axis of an image, the position that a part has on it, or None if the part spans it."""
+__all__ = ["Index", "Inputs", "Part", "open_inputs"]
 
 
 @dataclass(frozen=True)
@@ -66,7 +71,7 @@ class Inputs:
     def __init__(self, job: Job, library: Library) -> None:
         self.job, self._library = job, library
         pairs = zip(job.inputs, job.settings, strict=True)
-        self.frames = [with_stated_roles(library.open(path), settings) for path, settings in pairs]
+        self.frames = [_arranged(with_stated_roles(library.open(path), one), one.axes) for path, one in pairs]
         first, *others = ([image.shape for image in frame.science] for frame in self.frames)
         for frame, shapes in zip(self.frames[1:], others, strict=True):
             if shapes != first:
@@ -80,7 +85,7 @@ class Inputs:
         """The header values that the templates use."""
         return [
             [
-                {key: image.facts.keywords.get(key) for key in templates.keywords_used(settings)}
+                {key: image.facts.all_keywords.get(key) for key in templates.keywords_used(settings)}
                 for image in frame.science
             ]
             for frame, settings in zip(self.frames, self.job.settings, strict=True)
@@ -91,19 +96,25 @@ class Inputs:
         """What was odd in the files."""
         return [text for frame in self.frames for text in frame.warnings] + self._library.warnings
 
+    def damage(self) -> list[str]:
+        """What the checksums of the files opened so far say is wrong. This reads them through."""
+        return [text for frame in self._library.frames.values() for text in damage(frame)]
+
     def parts(self) -> Iterator[Part]:
         """Every part, with its PSFs loaded."""
         for place, image in enumerate(self.frames[0].science):
             _check_axes(image)
             members = self._members(place)
             first = next(_indices(image, None))
-            kernels = [_kernel(member, first) for member in members]
-            for index in _indices(image, _depth_axis(image, kernels)):
+            sources = [
+                PartKernels(frame, m.image, m.settings, m.planes.get("bad"), self._library.warnings.append)
+                for frame, m in zip(self.frames, members, strict=True)
+            ]
+            kernels = [source.at(first) for source in sources]
+            depth = _depth_axis(image, kernels)
+            for index in _indices(image, depth):
                 if index != first and not _is_opacity(image, index):
-                    pairs = zip(members, kernels, strict=True)
-                    kernels = [
-                        _kernel(m, index) if depends_on_pixels(m.settings.psf.source) else k for m, k in pairs
-                    ]
+                    kernels = [source.at(index) for source in sources]
                 yield self._part(place, members, index, kernels)
 
     def part(self, place: int, index: Index, kernels: Sequence[Kernel]) -> Part:
@@ -114,7 +125,7 @@ class Inputs:
         image, truth = members[0].image, None
         if self.job.truth:
             pixels = self._library.counterpart(str(self.job.truth), self.frames[0], image).pixels
-            truth = _cut(Plane(Mapped(pixels, as_float), "the truth"), image, index)
+            truth = cut(Plane(Mapped(pixels, as_float), "the truth"), image, index)
         observations = [
             _observation(member, index, psf) for member, psf in zip(members, kernels, strict=True)
         ]
@@ -125,12 +136,17 @@ class Inputs:
         members = []
         for frame, unfilled in zip(self.frames, self.job.settings, strict=True):
             image = frame.science[place]
-            settings = templates.expanded(unfilled, frame.path, image.facts.keywords)
+            settings = templates.expanded(unfilled, frame.path, image.facts.all_keywords)
+            _check_not_itself(frame, unfilled, settings)
             members.append(_Member(image, settings, find_planes(self._library, frame, image, settings)))
         return members
 
     def _name(self, image: Image, index: Index) -> str:
         alone = len(self.frames[0].science) == 1
+        if isinstance(image.arrangement, Mosaic):
+            site, colours = index[0] or 0, image.arrangement.colours
+            colour = colours[site] + (str(colours[: site + 1].count("G")) if colours[site] == "G" else "")
+            return f"{(image.name or 'image') if alone else image.label} {colour}"
         axes = zip(image.axes.lower().replace("q", "p"), image.shape, index, strict=True)
         position = [f"{letter}{i}" for letter, n, i in axes if i is not None and n > 1]
         return " ".join([(image.name or "image") if alone else image.label, *position])
@@ -141,6 +157,25 @@ def open_inputs(job: Job, scratch: Path | None = None) -> Iterator[Inputs]:
     """Open a job's inputs. Large compressed files are unpacked under `scratch`."""
     with ExitStack() as stack:
         yield Inputs(job, Library(stack, scratch))
+
+
+def _arranged(frame: Frame, axes: str) -> Frame:
+    stated = None if axes == "auto" else axes
+    return replace(frame, images=[arranged(i, stated) if i.role is Role.SCIENCE else i for i in frame.images])
+
+
+def _check_not_itself(frame: Frame, unfilled: Settings, settings: Settings) -> None:
+    """A template may name the frame's own file for the sake of an extension, but not for its pixels."""
+    for (key, template), (_, name) in zip(named_files(unfilled), named_files(settings), strict=True):
+        path, extension = split_extension(name)
+        if name == template or extension is not None or not path.samefile(frame.path):
+            continue
+        others = [image for image in frame.images if image.role is not Role.SCIENCE]
+        if not (any(map(is_psf, others)) if key[0] == "psf" else others and key[0] == "noise"):
+            raise InputError(
+                f"{frame.path}: {'.'.join(key)} is a template that finds no file but the frame itself; "
+                "add the missing file, or mend the template"
+            )
 
 
 def _listed(shapes: list[Shape]) -> str:
@@ -154,8 +189,8 @@ def _is_opacity(image: Image, index: Index) -> bool:
 def _check_axes(image: Image) -> None:
     if image.axes.endswith("QYX") and image.shape[-1] in (3, 4) and min(image.shape[-3:-1]) > 16:
         raise InputError(
-            f"the shape {image.shape} looks like colour on the last axis; save the colours as planes, "
-            "or as an RGB TIFF"
+            f"the shape {image.shape} looks like colour on the last axis; say so with --set axes=YXC, "
+            "or save the colours as planes"
         )
 
 
@@ -167,9 +202,15 @@ def _depth_axis(image: Image, kernels: list[Kernel]) -> int | None:
         axes = [axis for axis, n in enumerate(image.shape) if image.axes[axis] == letter and n > 1]
         if axes:
             return axes[-1]
+    advice = "give a 2-D PSF, or set psf.grid if the cube holds a PSF for each cell of the field"
+    for letter, kind in (("C", "channels"), ("T", "times")):
+        if letter in image.axes and image.shape[image.axes.index(letter)] > 1 and not image.arrangement:
+            as_depth = AS_DEPTH.format(image.axes.replace(letter, "Z", 1))
+            advice = f"its planes are labelled as {kind}: {as_depth}; else {advice}"
+            break
     raise InputError(
         f"the PSF has three axes, but the image (axes {image.axes}, shape {image.shape}) has no "
-        "depth; give a 2-D PSF, or set psf.grid if the cube holds a PSF for each cell of the field"
+        f"depth; {advice}"
     )
 
 
@@ -182,57 +223,53 @@ def _indices(image: Image, depth: int | None) -> Iterator[Index]:
     return itertools.product(*choices)
 
 
-def _cut(plane: Plane, image: Image, index: Index) -> Sliceable:
-    """A plane's share of a part. It has the shape of the image, or that of the part, and then serves all."""
-    shape = plane.pixels.shape
-    spanned = tuple(n for n, i in zip(image.shape, index, strict=True) if i is None)
-    if shape == image.shape:
-        return Section(plane.pixels, index)
-    extra = len(shape) - len(spanned)
-    if extra >= 0 and shape == (1,) * extra + spanned:
-        return Section(plane.pixels, (0,) * extra + (None,) * len(spanned))
-    raise InputError(f"{plane.source} has the shape {shape} and the image {image.shape}; they must match")
-
-
-def _kernel(member: _Member, index: Index) -> Kernel:
-    image, mask = member.image, member.planes.get("bad")
-    saturation = hints.saturation(image.facts)
-    return load_kernel(
-        member.settings,
-        source=member.settings.psf.source,
-        data=Section(Mapped(image.pixels, as_float), index),
-        facts=image.facts,
-        bad=_cut(mask, image, index) if mask and depends_on_pixels(member.settings.psf.source) else None,
-        saturation=saturation[0] if saturation else None,
-    )
-
-
 def _observation(member: _Member, index: Index, kernel: Kernel) -> Observation:
     image, variance = member.image, member.planes.get("variance")
-    cut = {label: _cut(plane, image, index) for label, plane in member.planes.items()}
+    planes = {label: cut(plane, image, index) for label, plane in member.planes.items()}
     read_noise, saturation = hints.read_noise(image.facts), hints.saturation(image.facts)
     return Observation(
         Section(Mapped(image.pixels, as_float), index),
         kernel,
-        variance=cut.get("variance"),
+        variance=planes.get("variance"),
         variance_source=variance.source if variance else "",
         variance_is_relative=bool(variance and variance.relative),
-        bad=cut.get("bad"),
-        background=cut.get("background"),
-        support=cut.get("support"),
+        bad=planes.get("bad"),
+        background=planes.get("background"),
+        support=planes.get("support"),
         gains=tuple(Choice(*hint) for hint in hints.gains(image.facts)),
         read_noise=Choice(*read_noise) if read_noise else None,
         saturation=Choice(*saturation) if saturation else None,
-        overscan=tuple(Choice(*strip) for strip in sections.overscan(image.facts.keywords, image.shape[-2:])),
-        has_beam="BMAJ" in image.facts.keywords,
+        overscan=_overscan(image, index),
+        has_beam=has_beam(image.facts.keywords),
     )
+
+
+def _overscan(image: Image, index: Index) -> tuple[Choice, ...]:
+    stored = image.stored or image
+    strips = sections.overscan(image.facts.keywords, stored.shape[-2:]) if stored.axes.endswith("YX") else []
+    if not isinstance(image.arrangement, Mosaic):
+        return tuple(Choice(*strip) for strip in strips)
+    offsets = divmod(index[0] or 0, 2)
+    halved = [
+        (
+            tuple(
+                slice((s.start + 1 - o) // 2, (s.stop + 1 - o) // 2)
+                for s, o in zip(box, offsets, strict=True)
+            ),
+            source,
+        )
+        for box, source in strips
+    ]
+    return tuple(Choice(box, source) for box, source in halved if all(extent(box)))
 
 
 def _choices(members: list[_Member], kernels: Sequence[Kernel]) -> dict[str, Choice]:
     choices = {}
     for number, (member, kernel) in enumerate(zip(members, kernels, strict=True), 1):
         suffix = f" {number}" if number > 1 else ""
-        name = Path(member.settings.psf.source or "optics").name
+        name = Path(
+            member.settings.psf.source or ("optics" if member.settings.optics.model_fields_set else "beam")
+        ).name
         notes = [
             " x ".join(map(str, kernel.shape)),
             *(note for note in kernel.notes if note != f"from {name}"),

@@ -30,6 +30,11 @@ def is_template(name: str) -> bool:
     return bool(FIELD.search(_written(name))) and not split_extension(name)[0].exists()
 
 
+def uses_header(template: str) -> bool:
+    """Whether a template has a field that a header must fill."""
+    return any(field not in _OF_THE_NAME for field in FIELD.findall(_written(template)))
+
+
 def keywords_used(settings: Settings) -> list[str]:
     """The header keywords that the templates need."""
     templates = [_written(name) for _, name in named_files(settings) if is_template(name)]
@@ -47,7 +52,7 @@ def expanded(settings: Settings, frame: Path, keywords: Fields) -> Settings:
 def places(template: str, frame: Path, keywords: Fields) -> list[str]:
     """Where a template's file may be: in the folder of the settings, or beside the frame."""
     written = _written(template)
-    name = FIELD.sub(lambda found: _fill(found[1], frame, keywords), written)
+    name = "/".join(_filled(step, frame, keywords) for step in written.split("/"))
     if written == template:
         return [name]
     return [str(Path(template.rpartition(ANCHOR)[0], name)), str(frame.parent / name)]
@@ -72,6 +77,14 @@ def _written(name: str) -> str:
     return name.rpartition(ANCHOR)[2]
 
 
+def _filled(step: str, frame: Path, keywords: Fields) -> str:
+    """One name in a path, which its fields must not turn into a way out of the folder."""
+    name = FIELD.sub(lambda found: _fill(found[1], frame, keywords), step)
+    if name != step and name in (".", ".."):
+        raise InputError(f"{frame}: {step} gives {name!r}, which cannot be part of a file name; mend it")
+    return name
+
+
 def _fill(field: str, frame: Path, keywords: Fields) -> str:
     if field in _OF_THE_NAME:
         return {"stem": split_name(frame.name)[0], "name": frame.name, "dir": str(frame.parent)}[field]
@@ -94,6 +107,8 @@ def _choose(key: str, names: list[str], frame: Path) -> str:
         raise InputError(
             f"{frame}: {key} gives {' or '.join(dict.fromkeys(names))}, and there is no such file"
         )
+    # Beside the frame, a template such as {name} always finds the frame.
+    found = [name for name in found if not split_extension(name)[0].samefile(frame)] or found
     if not split_extension(found[0])[0].samefile(split_extension(found[-1])[0]):
         raise InputError(
             f"{frame}: {key} could be {found[0]} or {found[1]}; remove one, or begin with {{dir}}/"

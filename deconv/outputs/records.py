@@ -98,7 +98,11 @@ def up_to_date(
     if output.exists() and difference:
         raise InputError(f"{output} exists, {difference}; give --overwrite to replace it, or another -o")
     for suffix in (LOG, SUMMARY, *([REPORT] if report else [])):
-        if not summary and beside(output, suffix).exists() and not _is_ours(output, suffix):
+        if (
+            (not summary or suffix == REPORT)
+            and beside(output, suffix).exists()
+            and not _is_ours(output, suffix)
+        ):
             raise InputError(
                 f"{beside(output, suffix)} exists and is not from deconv; move it, or give --overwrite"
             )

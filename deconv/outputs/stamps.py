@@ -16,9 +16,18 @@ class ChangedError(InputError):
 
 
 def glance(path: Path) -> Stamp:
-    """What the file system says of a file. The change time betrays even a copy that keeps the other two."""
+    """What the file system says of a file.
+
+    The change time betrays even a copy that keeps the size and the other time, and the inode a link that has
+    been moved to a file which agrees in all three.
+    """
     status = path.stat()
-    return {"size": status.st_size, "mtime_ns": status.st_mtime_ns, "ctime_ns": status.st_ctime_ns}
+    return {
+        "size": status.st_size,
+        "mtime_ns": status.st_mtime_ns,
+        "ctime_ns": status.st_ctime_ns,
+        "inode": status.st_ino,
+    }
 
 
 def stamp(path: Path, seen: Stamp) -> Stamp:
@@ -42,6 +51,7 @@ def matches(path: Path, recorded: Mapping[str, Any]) -> bool:
         if now["size"] != recorded.get("size"):
             return False
         same_times = all(recorded.get(key, value) == value for key, value in now.items())
+        same_times &= "inode" in recorded or not path.is_symlink()
         return same_times or _sha256(path, *now.values()) == recorded.get("sha256")
     except OSError:
         return False

@@ -6,6 +6,7 @@ import numpy as np
 
 from deconv.arrays import Array
 from deconv.psf.cleaning import distances, non_negative
+from deconv.psf.sampling import collected, sampled
 
 _NEAR_PIXEL = 0.1
 """An origin this close to a pixel's centre is taken to be on it, which spares the PSF an interpolation."""
@@ -47,31 +48,26 @@ def find_origin(values: Array, measured: bool) -> Array:
     return np.where(undecided, origin, mirror)
 
 
-def resample(values: Array, origin: Array, oversample: float = 1.0) -> Array:
-    """The PSF with `origin` at index n//2, on pixels `oversample` times as wide along the last two axes."""
+def resample(
+    values: Array, origin: Array, oversample: float = 1.0, integrated: bool = False, depth_step: float = 1.0
+) -> Array:
+    """The PSF with `origin` at index n//2, on pixels `oversample` times as wide along the last two axes.
+
+    An `integrated` PSF already includes the pixel's response. The planes of a volume, which are taken
+    `depth_step` apart, have no thickness to include.
+    """
     for axis, at in enumerate(origin):
-        factor = oversample if axis >= values.ndim - 2 else 1.0
-        n = values.shape[axis]
+        is_depth = axis < values.ndim - 2
+        factor, n = depth_step if is_depth else oversample, values.shape[axis]
         half = math.ceil((max(at, n - 1 - at) + 0.5) / factor - 0.5 - 1e-9)
         if factor == 1 and at == round(at):
             padding = [(0, 0)] * values.ndim
             padding[axis] = (half - round(at), half - (n - 1 - round(at)))
             values = np.pad(values, padding)
         else:
-            values = _rebinned(values, axis, at + factor * (np.arange(-half, half + 2) - 0.5))
+            take = sampled if integrated or is_depth else collected
+            values = take(values, axis, at + factor * np.arange(-half, half + 1), factor)
     return non_negative(values)
-
-
-def _rebinned(values: Array, axis: int, edges: Array) -> Array:
-    """The flux between `edges`, from a spline through the running sum: exact wherever edges coincide."""
-    from scipy.interpolate import make_interp_spline
-
-    margin = 4
-    padded = np.pad(np.moveaxis(values, axis, 0), [(margin + 1, margin)] + [(0, 0)] * (values.ndim - 1))
-    knots = np.arange(len(padded)) - margin - 0.5
-    running = make_interp_spline(knots, np.cumsum(padded, axis=0), k=5)
-    flux: Array = np.diff(running(np.clip(edges, -0.5, values.shape[axis] - 0.5)), axis=0)
-    return np.moveaxis(flux, 0, axis)
 
 
 def _mirror_point(values: Array, axis: int) -> float:

@@ -21,8 +21,9 @@ class Kernel:
     fine: Array | None = None
     """The same at `FINE` places a pixel along y and x, if its source knows the detail between pixels.
 
-    Each entry is what a whole pixel centred there would collect, so the sum is `FINE`^2. Its sides are odd,
-    its origin is in the middle, and it has the leading axes of `values`. Volumes have none.
+    Each entry is what a whole pixel centred there would collect, so the sum is `FINE`^2, less the light of
+    any wings that lie beyond it. Its sides are odd, its origin is in the middle, and it has the leading axes
+    of `values`. Volumes have none.
     """
 
     @property

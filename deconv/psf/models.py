@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from deconv.arrays import Array
-from deconv.errors import SettingsError
+from deconv.errors import InputError, SettingsError
 from deconv.model.grain import FWHM_PER_SIGMA
 from deconv.psf.kernel import Kernel
 
@@ -44,6 +44,21 @@ def gaussian(fwhm: float) -> Array:
     """A round Gaussian of unit sum, out to five sigma."""
     sigma = fwhm / FWHM_PER_SIGMA
     return _sampled(lambda r2: np.exp(-r2 / (2 * sigma**2)), 5 * sigma)
+
+
+def beam_kernel(axes: Array) -> Kernel:
+    """The Gaussian whose major and minor FWHM are the columns of `axes`, in pixels along y and x."""
+    major, minor = np.linalg.norm(axes, axis=0)
+    if not 0.1 < min(major, minor) <= max(major, minor) <= _WIDEST:
+        raise InputError(
+            f"by BMAJ and BMIN, in degrees, its beam is {major:.3g} x {minor:.3g} pixels, which is not "
+            "credible; mend the header, or give --psf"
+        )
+    reach = np.ceil(5 * np.linalg.norm(axes, axis=1) / FWHM_PER_SIGMA).astype(int)
+    offsets = np.indices(2 * reach + 1) - reach[:, None, None]
+    in_sigmas = np.tensordot(np.linalg.inv(axes) * FWHM_PER_SIGMA, offsets, 1)
+    values = np.exp(-0.5 * np.sum(in_sigmas**2, axis=0))
+    return Kernel(values / values.sum(), notes=(f"the header's beam, FWHM {major:.3g} x {minor:.3g} pixels",))
 
 
 def moffat(fwhm: float, beta: float = DEFAULT_BETA) -> Array:

@@ -8,9 +8,12 @@ from numpy.typing import ArrayLike
 from deconv.arrays import Array
 from deconv.errors import InputError
 from deconv.psf.centring import find_origin, is_wrapped, middle, resample
-from deconv.psf.cleaning import Cleaned, clean
+from deconv.psf.cleaning import Cleaned, clean, non_negative
 from deconv.psf.kernel import Kernel
+from deconv.psf.sampling import fine_detail
 
+_OVERSAMPLED = 1.2
+"""From this factor on, a PSF knows more of the detail between pixels than interpolation would."""
 _NO_FLUX = 1e-8
 """The share of the flux below which a margin counts as empty."""
 
@@ -22,24 +25,28 @@ def prepare_kernel(
     oversample: float = 1.0,
     grid: tuple[int, int] | None = None,
     trusted: bool = False,
+    integrated: bool = False,
+    depth_step: float = 1.0,
 ) -> Kernel:
     """Clean, centre, bin, trim and normalise a 2-D or 3-D PSF. The notes of the result say what was done.
 
     `centre` is "auto", "middle" (index n//2) or an index of each axis. `oversample` is the number of PSF
     pixels across an image pixel. With `grid`, `values` holds ny * nx PSFs, row by row. A `trusted` PSF is
-    known to be computed, so no sky or noise is looked for in it.
+    known to be computed, so no sky or noise is looked for in it. An `integrated` one includes the pixel's
+    response, so it is sampled and not binned. `depth_step` is the number of PSF planes to one of the image.
     """
     members = _members(np.asarray(np.ma.filled(np.ma.asarray(values, dtype=np.float64), np.nan)), grid)
     notes = []
     if centre == "auto" and all(is_wrapped(member) for member in members):
         members = np.fft.fftshift(members, axes=range(1, members.ndim))
         notes.append("moved its origin from the corner to the middle")
-    cleaned = [_cleaned(member, trusted) for member in members]
+    cleaned = [_cleaned(member, trusted, integrated) for member in members]
     origins = _origins(cleaned, centre)
-    placed = [resample(c.values, origin, oversample) for c, origin in zip(cleaned, origins, strict=True)]
+    pairs = list(zip(cleaned, origins, strict=True))
+    placed = [resample(c.values, origin, oversample, integrated, depth_step) for c, origin in pairs]
     stack = _trimmed([psf / psf.sum() for psf in placed])
 
-    for index, (one, origin) in enumerate(zip(cleaned, origins, strict=True)):
+    for index, (one, origin) in enumerate(pairs):
         said = [*one.notes]
         if np.any(origin != middle(one.values)):
             said.append(f"centred it on ({', '.join(f'{round(at, 2):g}' for at in origin)})")
@@ -47,8 +54,15 @@ def prepare_kernel(
             said = [f"PSF {index} of the grid: {', '.join(said)}"]
         notes += said
     if oversample != 1:
-        notes.append(f"binned it by {oversample:.4g} to the image's pixels")
-    return Kernel(stack.reshape(*grid, *stack.shape[1:]) if grid else stack[0], grid, tuple(notes))
+        notes.append(f"{'sampled' if integrated else 'binned'} it by {oversample:.4g} to the image's pixels")
+    if depth_step != 1 and stack.ndim == 4:
+        notes.append(f"resampled it by {depth_step:.4g} to the image's planes")
+    fine = None
+    if oversample >= _OVERSAMPLED and stack.ndim == 3:
+        reach = max(stack.shape[1:]) // 2
+        fine = np.array([fine_detail(c.values, origin, oversample, integrated, reach) for c, origin in pairs])
+        fine = fine.reshape(*(grid or ()), *fine.shape[1:])
+    return Kernel(stack.reshape(*(grid or ()), *stack.shape[1:]), grid, tuple(notes), fine)
 
 
 def _members(values: Array, grid: tuple[int, int] | None) -> Array:
@@ -68,11 +82,13 @@ def _members(values: Array, grid: tuple[int, int] | None) -> Array:
     return values[np.newaxis]
 
 
-def _cleaned(values: Array, trusted: bool) -> Cleaned:
+def _cleaned(values: Array, trusted: bool, integrated: bool) -> Cleaned:
     if not np.any(values[np.isfinite(values)]):
         raise InputError("the PSF holds only zeros or missing pixels; check the file and its extension")
     if trusted and np.all(values >= 0) and np.isfinite(values).all():
         return Cleaned(values, (), measured=False)
+    if trusted and integrated and np.isfinite(values).all() and values.sum() > 0:
+        return Cleaned(non_negative(values), (), measured=False)  # A fit to stars has noise, but no sky.
     return clean(values)
 
 

@@ -62,6 +62,7 @@ def copy_unlit(image: Array, observation: Observation, survey: Survey, region: R
     """Give overscan and filled areas the values that they came with, where no frame has `seen` the scene."""
     if survey.screen.fills or survey.screen.overscan:
         unlit = survey.screen.read(observation, region).unlit
+        assert unlit is not None
         np.copyto(image, observation.data[region], where=unlit & ~seen, casting="unsafe")
 
 

@@ -67,7 +67,7 @@ def _typed(text: str) -> Any:
     from deconv.settings.document import parse
 
     text = text.strip()
-    if re.match(r"\[.*\]$|\{(.*:.*)?\}$|'.*'$|\".*\"$|(?i:true|false|null|~|)$", text):
+    if re.match(r"\[.*\]$|\{(.*:.*)?\}$|'.*'$|\".*\"$|(?i:true|false|null|~|0x[0-9a-f]+|)$", text):
         return parse(text, "--set")
     return text
 

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from deconv.settings.base import Auto, Count, NonNegative, Positive, Section
 from deconv.settings.optics import Blind, Diversity, Optics, Turbulence
@@ -118,6 +118,9 @@ class Constraints(Section):
 class Settings(Section):
     """Everything that decides a result."""
 
+    axes: str = "auto"
+    """The meaning of the input's axes, slowest first, where the file's own labels are wrong: such as ZYX, of
+    the letters Z, C (channel), T (time), Y and X; auto: as the file says."""
     psf: Psf = Psf()
     optics: Optics = Optics()
     noise: Noise = Noise()
@@ -136,3 +139,13 @@ class Settings(Section):
     diversity: Diversity = Diversity()
     turbulence: Turbulence = Turbulence()
     blind: Blind = Blind()
+
+    @field_validator("axes")
+    @classmethod
+    def _lettered(cls, axes: str) -> str:
+        letters = axes.strip().upper()
+        if letters == "AUTO":
+            return "auto"
+        if not set("YX") <= set(letters) <= set("ZCTSYX") or len(set(letters)) < len(letters):
+            raise ValueError("give Y, X and any of Z, C and T, each once, as in ZYX")
+        return letters

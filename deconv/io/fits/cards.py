@@ -10,6 +10,8 @@ import textwrap
 import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from datetime import UTC, datetime
 from typing import Any
 
 _COMMENTARY = ("COMMENT", "HISTORY", "")
@@ -195,6 +197,16 @@ def _value(card: str | None) -> Any:
     return ("".join(word.removesuffix("&") for word in words[:-1]) + words[-1]).replace("''", "'")
 
 
+def _iso_date(text: str) -> str:
+    """A date as FITS wants it: with a T, with seconds, and in UTC without saying so."""
+    text = re.sub(r"(?i)\s*(Z|UTC?|GMT)$", "", text.strip()).replace(" ", "T")
+    if found := re.fullmatch(r"(.{10}T\d\d:\d\d)(:\d\d(?:\.\d*)?)?([-+]\d\d:?\d\d)?", text):
+        with suppress(ValueError, OverflowError):
+            minute = datetime.fromisoformat(found[1] + (found[3] or "Z")).astimezone(UTC)
+            return minute.isoformat()[:16] + (found[2] or ":00")
+    return text
+
+
 def _typed(card: str | None) -> str | None:
     """The card with the type of value that the standard reserves for its keyword."""
     if card is None or not _has_value(card) or card.startswith("HIERARCH"):
@@ -206,7 +218,7 @@ def _typed(card: str | None) -> str | None:
     if value is None or isinstance(value, bool):
         return None
     if key.startswith("DATE"):
-        text = str(value).strip().replace(" ", "T")
+        text = _iso_date(str(value))
         return None if not _DATE.fullmatch(text) else card if text == value else make_card(key, text)
     if _STRING.fullmatch(key):
         return card if isinstance(value, str) else make_card(key, str(value))

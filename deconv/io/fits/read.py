@@ -1,11 +1,13 @@
 """A FITS file as a Frame."""
 
 import math
+import re
 import threading
 import warnings
 from collections import ChainMap
+from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -15,15 +17,20 @@ import numpy as np
 from deconv.arrays import Array, Region, Shape, Sliceable
 from deconv.errors import InputError
 from deconv.io import limits
-from deconv.io.fits.cards import Header
+from deconv.io.fits.cards import Header, keyword
+from deconv.io.fits.psfex import is_psfex
 from deconv.io.fits.scan import TYPES, Hdu, dimensions, scan
 from deconv.io.frame import Frame, Image
-from deconv.io.hints import facts_of, number
+from deconv.io.hints import facts_of, number, sky_axes
 from deconv.io.planes import with_roles
 from deconv.io.storage import Mapped, RawArray, explicit
 
 _AXES = {"TIME": "T", "UTC": "T", "MJD": "T", "STOK": "C", "RGB": "C", "CHAN": "C", "Z": "Z"} | dict.fromkeys(
     ("WAVE", "AWAV", "FREQ", "VELO", "VRAD", "VOPT", "FELO", "ENER", "WAVN", "ZOPT", "LAMB"), "C"
+)
+_OF_THE_PIXELS = re.compile(
+    r"(CTYPE|CUNIT|CDELT|CROTA|LTV)\d|(CD|PC)\d_\d|PIXELSCL|PIXSCAL[E1]|SECPIX|OVERSAMP|DET_SAMP|\w+SEC[A-D\d]*"
+    r"|BAYERPAT|PSFREADY"
 )
 _ASTROPY = threading.Lock()
 """Silencing astropy's warnings changes the whole process, so one thread does it at a time."""
@@ -55,8 +62,10 @@ def read_fits(path: Path, file: IO[bytes], stack: ExitStack, scratch: Path | Non
             continue
         if len(stored.shape) >= 2 and 0 not in stored.shape:
             headers[index] = header
-            images.append(_image(index, stored, header, hdus[0].header))
+            images.append(_image(index, stored, header, hdus[0]))
     if not images:
+        if any(map(is_psfex, hdus)):
+            raise InputError("it is a PSFEx model, not an image; give it to --psf")
         tables = sum(not hdu.is_image for hdu in hdus)
         contents = "only tables" if tables else "no array of two or more axes"
         raise InputError(f"it holds no image, {contents}; give a file with an image")
@@ -67,18 +76,53 @@ def read_fits(path: Path, file: IO[bytes], stack: ExitStack, scratch: Path | Non
     return Frame(path, with_roles(images, notes), FitsLayout(hdus, headers), notes)
 
 
-def _image(index: int, stored: Sliceable, header: Header, primary: Header) -> Image:
-    keywords: Any = ChainMap(header, primary) if index else header  # type: ignore[arg-type]
+def _image(index: int, stored: Sliceable, header: Header, primary: Hdu) -> Image:
+    keywords: Any = ChainMap(header, _inherited(header, primary)) if index else header  # type: ignore[arg-type]
     version = header.get("EXTVER")
-    kinds = (str(header.get(f"CTYPE{axis}", ""))[:4].upper() for axis in range(len(stored.shape), 2, -1))
     return Image(
         index,
         name=str(header.get("EXTNAME") or ("" if index else "PRIMARY")).strip().upper(),
         version=version if type(version) is int else 1,
-        pixels=_scaled(stored, header),
-        axes="".join(_AXES.get(kind, "Q") for kind in kinds) + "YX",
-        facts=facts_of(keywords),
+        pixels=_linear(_scaled(stored, header), header),
+        axes=_axes(header, len(stored.shape)),
+        facts=replace(facts_of(keywords, header), primary=primary.header),
     )
+
+
+def _inherited(header: Header, primary: Hdu) -> Mapping[str, Any]:
+    """Without INHERIT an extension takes what describes the observation, but not another image's pixels."""
+    inherit = header.get("INHERIT")
+    if inherit is False:
+        return {}
+    if inherit is True or not primary.size:
+        return primary.header
+    return Header(card for card in primary.header.cards if not _OF_THE_PIXELS.fullmatch(keyword(card)))
+
+
+def _axes(header: Header, count: int) -> str:
+    """The sky is on the first two axes, unless the header puts it on others."""
+    on_sky = sky_axes(header)
+    x, y = sorted(on_sky) if on_sky and max(on_sky) <= count else (1, 2)
+    kinds = {
+        axis: _AXES.get(str(header.get(f"CTYPE{axis}", ""))[:4].upper(), "Q") for axis in range(count + 1)
+    }
+    if not on_sky and count > 2 and kinds[1] == "C" and kinds[2] == kinds[3] == "Q":
+        x, y = 2, 3
+    return "".join((kinds | {x: "X", y: "Y"})[axis] for axis in range(count, 0, -1))
+
+
+def _linear(pixels: Sliceable, header: Header) -> Sliceable:
+    """Pan-STARRS stores its stacks as asinh magnitudes."""
+    softening, offset = number(header, "BSOFTEN"), number(header, "BOFFSET") or 0.0
+    if not softening:
+        return pixels
+
+    def convert(stored: Array) -> Array:
+        with np.errstate(over="ignore"):
+            values = offset + 2 * softening * np.sinh(stored.astype(np.float64) * (0.4 * math.log(10)))
+            return np.asarray(values, np.result_type(stored.dtype, np.float32))
+
+    return Mapped(pixels, convert)
 
 
 def _scaled(stored: Sliceable, header: Header) -> Sliceable:

@@ -2,26 +2,30 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import IO
 
 import numpy as np
 
 from deconv.arrays import Array, Sliceable
-from deconv.io.fits.cards import commentary, conforming, keyword, make_card
+from deconv.io.beam import BEAM_CARDS, beam_area, has_beam
+from deconv.io.fits.asdf import with_inputs_renamed
+from deconv.io.fits.cards import Header, commentary, conforming, keyword, make_card
+from deconv.io.fits.checksum import encode, word_sum
 from deconv.io.fits.read import FitsLayout
 from deconv.io.fits.scan import BLOCK, TYPES, Hdu
 from deconv.io.frame import UNCERTAINTIES, Frame, Image
+from deconv.io.hints import Keywords
 from deconv.io.planes import INPUT_PREFIX
-from deconv.io.storage import SLAB, RawArray, slabs
+from deconv.io.storage import SLAB, RawArray, load, slabs
 
 _STRUCTURE = re.compile(
     r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|PCOUNT|GCOUNT|GROUPS|TFIELDS|CHECKSUM|DATASUM|END"
 )
-_STALE = re.compile(r"BSCALE|BZERO|Z?BLANK|DATAMIN|DATAMAX|ZHECKSUM|ZDATASUM|ERRDATA")
+_STALE = re.compile(r"BSCALE|BZERO|Z?BLANK|DATAMIN|DATAMAX|ZHECKSUM|ZDATASUM|ERRDATA|BSOFTEN|BOFFSET")
 _TABLES_ONLY = re.compile(r"THEAP|T(TYPE|FORM|BCOL|UNIT|SCAL|ZERO|NULL|DISP|DIM)\d+|P(TYPE|SCAL|ZERO)\d+")
 _IMAGES_ONLY = re.compile("BSCALE|BZERO|BLANK|BUNIT|DATAMIN|DATAMAX")
-_PUNCTUATION = frozenset(b":;<=>?@[\\]^_`")
+_BEAM = re.compile("|".join((*BEAM_CARDS, "CASAMBM")))
 
 
 @dataclass(frozen=True)
@@ -37,9 +41,9 @@ class Unit:
 def write_units(file: IO[bytes], units: Iterable[Unit]) -> None:
     """Write HDUs one after another, without seeking."""
     for unit in units:
-        datasum = _sum(_padded(unit))
+        datasum = word_sum(_padded(unit))
         cards = [*unit.cards, make_card("CHECKSUM", "0" * 16), make_card("DATASUM", str(datasum))]
-        cards[-2] = make_card("CHECKSUM", _encode(_sum([_header_bytes(cards)], datasum)))
+        cards[-2] = make_card("CHECKSUM", encode(word_sum([_header_bytes(cards)], datasum)))
         file.write(_header_bytes(cards))
         for chunk in _padded(unit):
             file.write(chunk)
@@ -104,15 +108,45 @@ def frame_units(frame: Frame, restored: Mapping[int, Sliceable], history: Sequen
             yield image_unit(pixels, cards + provenance, primary=place == 0)
         return
     errors = {image.index: image.name for image in frame.images if image.role in UNCERTAINTIES}
+    keywords = {image.index: image.facts.keywords for image in frame.images}
     for index, hdu in enumerate(frame.native.hdus):
+        name = hdu.header.get("EXTNAME")
         if index in restored:
-            yield image_unit(restored[index], frame.native.headers[index].cards + provenance, index == 0)
+            cards = _without(frame.native.headers[index].cards, _BEAM) + _input_beam(keywords[index])
+            yield image_unit(restored[index], cards + provenance, index == 0)
+        elif name == "ASDF" and errors and hdu.header.get("TFIELDS") == 1:
+            yield _asdf_unit(hdu, set(errors.values()))
+        elif name == "BEAMS" and not hdu.is_image:
+            yield copied_unit(hdu, name=INPUT_PREFIX + name)
         elif index in errors:
             # Renamed, it cannot be taken for the error of the result; kept, it holds the others in place.
             note = commentary("COMMENT", "This plane describes the input of deconv, not the restored image.")
             yield copied_unit(hdu, note, INPUT_PREFIX + (errors[index] or "ERR"))
+        elif index == 0:
+            header = hdu.header if hdu.size else Header(_without(hdu.header.cards, _BEAM))
+            yield copied_unit(replace(hdu, header=header), provenance)
         else:
-            yield copied_unit(hdu, provenance if index == 0 else ())
+            yield copied_unit(hdu)
+
+
+def _input_beam(keywords: Keywords) -> list[str]:
+    """The result is sharper than the beam, but a unit such as Jy/beam still means the input's."""
+    if not has_beam(keywords):
+        return []
+    cards = [
+        make_card(f"IN_{key}", keywords[key], "of the input's beam") for key in BEAM_CARDS if key in keywords
+    ]
+    if area := beam_area(keywords):
+        cards.append(make_card("IN_BAREA", area, "its area in pixels: flux = sum / IN_BAREA"))
+    return cards
+
+
+def _asdf_unit(hdu: Hdu, renamed: set[str]) -> Unit:
+    stored = load(RawArray(hdu.source, hdu.offset, (hdu.size,), np.uint8)).tobytes()
+    data = np.frombuffer(with_inputs_renamed(stored, filter(None, renamed)), np.uint8)
+    sizes = [make_card("NAXIS1", data.size), make_card("NAXIS2", 1), make_card("TFORM1", f"{data.size}B")]
+    header = Header(_without(hdu.header.cards, re.compile("NAXIS[12]|TFORM1|TDIM1")) + sizes)
+    return replace(copied_unit(replace(hdu, header=header)), chunks=lambda: [data])
 
 
 def _from_tiff(image: Image, pixels: Sliceable) -> tuple[Sliceable, list[str]]:
@@ -121,11 +155,14 @@ def _from_tiff(image: Image, pixels: Sliceable) -> tuple[Sliceable, list[str]]:
     if axes.endswith("S"):
         axes, pixels = axes[:-3] + "SYX", _ColourFirst(pixels)
     cards = []
-    if image.facts.spacing or set(axes) - set("QYX"):
+    if image.facts.spacing or image.facts.origin or set(axes) - set("QYX"):
         kinds = {"T": "TIME", "C": "CHANNEL", "S": "RGB", "Q": ""}
         for axis, letter in enumerate(reversed(axes), 1):
             cards += [make_card(f"CTYPE{axis}", kinds.get(letter, letter))]
-            cards += [make_card(f"CRPIX{axis}", 1.0), make_card(f"CRVAL{axis}", 0.0)]
+            cards += [
+                make_card(f"CRPIX{axis}", 1.0 + image.facts.origin.get(letter, 0)),
+                make_card(f"CRVAL{axis}", 0.0),
+            ]
             if size := image.facts.spacing.get(letter):
                 cards += [make_card(f"CDELT{axis}", size), make_card(f"CUNIT{axis}", "um")]
     return pixels, cards
@@ -165,31 +202,3 @@ def _padded(unit: Unit) -> Iterator[bytes | memoryview]:
         size += chunk.nbytes
         yield chunk.reshape(-1).view(np.uint8).data
     yield unit.padding * (-size % BLOCK)
-
-
-def _sum(chunks: Iterable[bytes | memoryview], total: int = 0) -> int:
-    """The 32-bit ones' complement sum of a stream of bytes."""
-    rest = b""
-    for chunk in chunks:
-        data = rest + chunk if rest else chunk
-        words = len(data) // 4
-        total += int(np.frombuffer(data, ">u4", words).sum(dtype=np.uint64))
-        rest = bytes(data[4 * words :])
-    while total >> 32:
-        total = (total & 0xFFFFFFFF) + (total >> 32)
-    return total
-
-
-def _encode(total: int) -> str:
-    """Sixteen letters and digits that bring a sum to minus zero, by the FITS checksum convention."""
-    columns = []
-    for byte in (total ^ 0xFFFFFFFF).to_bytes(4):
-        quarter = byte // 4 + ord("0")
-        column = [quarter + byte % 4, quarter, quarter, quarter]
-        for i in (0, 2):
-            while _PUNCTUATION.intersection(column[i : i + 2]):
-                column[i] += 1
-                column[i + 1] -= 1
-        columns.append(column)
-    text = bytes(column[i] for i in range(4) for column in columns).decode()
-    return text[-1] + text[:-1]

@@ -19,22 +19,9 @@ from deconv.errors import DeconvError, InputError
 from deconv.io import limits
 from deconv.io.frame import Facts, Frame, Image
 from deconv.io.storage import IN_MEMORY, Bytes, Mapped, RawArray, scratch_array, scratch_file, truncated
+from deconv.io.tiff import imagej
+from deconv.io.tiff.metadata import ome_metadata, origin, spacing
 
-_MICROMETRES = {"nm": 1e-3, "um": 1.0, "µm": 1.0, "\\u00b5m": 1.0, "micron": 1.0, "microns": 1.0, "mm": 1e3}
-_IMAGEJ_KEPT = (
-    "unit",
-    "yunit",
-    "zunit",
-    "tunit",
-    "spacing",
-    "finterval",
-    "fps",
-    "mode",
-    "Info",
-    "Labels",
-    "LUTs",
-)
-_OME_KEPT = ("PhysicalSize", "TimeIncrement")
 _COLOUR = tifffile.PHOTOMETRIC
 
 
@@ -48,6 +35,7 @@ class Series:
     """Pixels per unit along x and y, and the code of the unit."""
     metadata: dict[str, Any] | None = None
     description: str = ""
+    orientation: int = 1
 
 
 @dataclass(frozen=True)
@@ -77,10 +65,14 @@ def read_tiff(path: Path, file: IO[bytes], stack: ExitStack, scratch: Path | Non
             page = series.keyframe
             if index and page.is_reduced:
                 continue
-            _check_contents(series, length)
+            _check_contents(series, length, dialect)
             kept[index] = _describe(tiff, series, index, dialect)
             pixels = _pixels(series, file, stack, scratch)
-            if page.photometric == _COLOUR.MINISWHITE and series.dtype.kind == "u":
+            if dialect == "imagej":
+                # To ImageJ white as zero is only a way of showing the numbers, as a palette is.
+                if convert := imagej.calibration(tiff.imagej_metadata or {}, series.dtype):
+                    pixels = Mapped(pixels, convert)
+            elif page.photometric == _COLOUR.MINISWHITE and series.dtype.kind == "u":
                 pixels = Mapped(pixels, _inverter(page.bitspersample))
                 notes.append(
                     "the file stores white as zero; its values were inverted, so that they measure light"
@@ -91,7 +83,8 @@ def read_tiff(path: Path, file: IO[bytes], stack: ExitStack, scratch: Path | Non
             )
             first = page.samplesperpixel - len(page.extrasamples)
             opacity = tuple(first + i for i, kind in enumerate(page.extrasamples) if kind and "S" in axes)
-            facts = Facts(spacing=_spacing(kept[index]))
+            metadata = kept[index].metadata or {}
+            facts = Facts(spacing=spacing(metadata, kept[index].resolution), origin=origin(metadata))
             images.append(Image(index, "", 1, pixels, axes, facts=facts, opacity=opacity))
     if not images:
         raise InputError("it holds no image; give a file with an image")
@@ -109,11 +102,13 @@ def _check_ome_planes(xml: str) -> None:
     limits.check_planes(max([sum(counts), *map(int, re.findall(r"PlaneCount\s*=\s*.(\d{1,30})", xml))]))
 
 
-def _check_contents(series: Any, length: int) -> None:
+def _check_contents(series: Any, length: int, dialect: str) -> None:
     page = series.keyframe
-    if page.photometric == _COLOUR.PALETTE:
+    if page.photometric == _COLOUR.PALETTE and not (
+        dialect == "imagej" and imagej.is_lookup_table(page.colormap)
+    ):
         raise InputError("it is a palette image, whose numbers are indices; convert it to greyscale or RGB")
-    plain = page.photometric in (_COLOUR.MINISBLACK, _COLOUR.MINISWHITE, _COLOUR.RGB)
+    plain = page.photometric in (_COLOUR.MINISBLACK, _COLOUR.MINISWHITE, _COLOUR.RGB, _COLOUR.PALETTE)
     if not plain and not (
         page.photometric == _COLOUR.YCBCR and page.compression == tifffile.COMPRESSION.JPEG
     ):
@@ -146,9 +141,13 @@ def _describe(tiff: Any, series: Any, index: int, dialect: str) -> Series:
     rgb = page.photometric in (_COLOUR.RGB, _COLOUR.YCBCR)
     metadata: dict[str, Any] = {}
     if dialect == "imagej":
-        metadata = {key: value for key, value in tiff.imagej_metadata.items() if key in _IMAGEJ_KEPT}
+        metadata = imagej.kept_metadata(tiff.imagej_metadata)
+        if page.photometric == _COLOUR.PALETTE:
+            metadata.setdefault("LUTs", [(page.colormap >> 8).astype(np.uint8)])
+        elif page.photometric == _COLOUR.MINISWHITE:
+            metadata.setdefault("LUTs", [np.tile(np.arange(256, dtype=np.uint8)[::-1], (3, 1))])
     elif dialect == "ome":
-        metadata = _ome_metadata(tiff.ome_metadata, index)
+        metadata = ome_metadata(tiff.ome_metadata, index)
     elif series.kind == "shaped":
         metadata = dict(tiff.shaped_metadata[min(index, len(tiff.shaped_metadata) - 1)])
         # Given an array of three or four planes and no word on colour, tifffile stores it as planar RGB.
@@ -161,48 +160,11 @@ def _describe(tiff: Any, series: Any, index: int, dialect: str) -> Series:
     stated = "XResolution" in page.tags and 0 < x < math.inf and 0 < y < math.inf
     stated = stated and page.resolutionunit in list(tifffile.RESUNIT)
     description = page.description if series.kind in ("generic", "uniform") else ""
-    return Series(axes, rgb, (x, y, int(page.resolutionunit)) if stated else None, metadata, description)
-
-
-def _ome_metadata(xml: str, index: int) -> dict[str, Any]:
-    images = tifffile.xml2dict(xml).get("OME", {}).get("Image", [])
-    images = images if isinstance(images, list) else [images]
-    if index >= len(images):
-        return {}
-    pixels = images[index].get("Pixels", {})
-    metadata = {key: value for key, value in pixels.items() if key.startswith(_OME_KEPT)}
-    metadata |= {
-        key: str(images[index][key])
-        for key in ("Name", "AcquisitionDate", "Description")
-        if images[index].get(key)
-    }
-    channels = pixels.get("Channel") or []
-    channels = channels if isinstance(channels, list) else [channels]
-    metadata["Channel"] = [
-        {
-            key: value
-            for key, value in channel.items()
-            if key.startswith(("Name", "Color", "Fluor", "Emission", "Excitation"))
-        }
-        for channel in channels
-    ]
-    return metadata
-
-
-def _spacing(series: Series) -> dict[str, float]:
-    metadata = series.metadata or {}
-    sizes = {
-        axis: (metadata.get(f"PhysicalSize{axis}"), metadata.get(f"PhysicalSize{axis}Unit", "um"))
-        for axis in "XYZ"
-    }
-    if "unit" in metadata and series.resolution:
-        steps = (1 / series.resolution[0], 1 / series.resolution[1], metadata.get("spacing"))
-        sizes = {axis: (step, metadata["unit"]) for axis, step in zip("XYZ", steps, strict=True)}
-    return {
-        axis: size * _MICROMETRES[str(unit).lower()]
-        for axis, (size, unit) in sizes.items()
-        if isinstance(size, int | float) and size > 0 and str(unit).lower() in _MICROMETRES
-    }
+    resolution = (x, y, int(page.resolutionunit)) if stated else None
+    orientation = page.tags.valueof("Orientation")
+    return Series(
+        axes, rgb, resolution, metadata, description, int(orientation) if orientation in range(1, 9) else 1
+    )
 
 
 def _pixels(series: Any, file: IO[bytes], stack: ExitStack, scratch: Path | None) -> Sliceable:

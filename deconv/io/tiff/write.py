@@ -1,7 +1,9 @@
 """TIFF output in the dialect of the input, streamed from any source of pixels."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,12 +25,13 @@ def write_tiff(path: Path, frame: Frame, restored: Mapping[int, Sliceable], hist
     """Write the restored images of a frame, one series each."""
     layout = frame.native if isinstance(frame.native, TiffLayout) else TiffLayout("plain", {})
     images = [
-        (restored[i.index], layout.series.get(i.index, Series(i.axes)), i.opacity) for i in frame.science
+        (restored[i.index], _labelled(layout.series.get(i.index), i.axes), i.opacity) for i in frame.science
     ]
     dtype = _float_type(images[0][0])
     big = sum(math.prod(pixels.shape) for pixels, *_ in images) * dtype.itemsize > _CLASSIC_BYTES
     dialect = layout.dialect
-    if dialect == "imagej" and (big or dtype != np.float32 or len(images) > 1 or "S" in images[0][1].axes):
+    in_order = re.fullmatch("T?Z?C?YX", images[0][1].axes)
+    if dialect == "imagej" and (big or dtype != np.float32 or len(images) > 1 or not in_order):
         dialect = "plain"  # ImageJ's format has no place for these.
     offsets = []
     with tifffile.TiffWriter(path, bigtiff=big, imagej=dialect == "imagej", ome=dialect == "ome") as writer:
@@ -42,6 +45,20 @@ def write_tiff(path: Path, frame: Frame, restored: Mapping[int, Sliceable], hist
             target = RawArray(Bytes(file), offset, pixels.shape, dtype)
             for region in slabs(pixels.shape):
                 target[region] = pixels[region]
+
+
+def _labelled(series: Series | None, axes: str) -> Series:
+    """The series with the axes that it was restored along, where the format has a place for those."""
+    if series is None:
+        return Series(axes)
+    if (
+        axes == series.axes
+        or not re.fullmatch("[TZC]+YX", axes)
+        or not re.fullmatch("[TZCQI]+YX", series.axes)
+    ):
+        return series
+    kept = {k: v for k, v in (series.metadata or {}).items() if k not in ("Channel", "LUTs", "mode")}
+    return replace(series, axes=axes, metadata=kept)
 
 
 def _float_type(pixels: Sliceable) -> np.dtype:
@@ -59,6 +76,8 @@ def _options(series: Series, pixels: Sliceable, opacity: bool) -> dict[str, Any]
         }
     if series.resolution:
         options |= {"resolution": series.resolution[:2], "resolutionunit": series.resolution[2]}
+    if series.orientation != 1:
+        options["extratags"] = [(274, "H", 1, series.orientation, False)]
     return options
 
 

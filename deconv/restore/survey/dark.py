@@ -23,7 +23,7 @@ _TAPER = 12
 
 @dataclass(frozen=True)
 class Hollow:
-    """How far the sky is lowered in a region: under the object, and as the frame shows that through the PSF."""
+    """How far the sky is lowered in a region: under the object, and as seen through the PSF."""
 
     region: Region
     sharp: Array
@@ -74,8 +74,9 @@ def spots(cells: Mask, overview: Overview) -> list[tuple[Region, Region]]:
 
 
 def without_dark_defects(overview: Overview, observation: Observation, law: NoiseLaw, dark: Mask) -> Overview:
-    """The overview without those of the `dark` cells that owe it to defects, and with the blots in its screen."""
-    means, psf, blots = overview.means.copy(), observation.psf.mean, []
+    """The overview without the cells that are `dark` by a defect, and with the blots in its screen."""
+    means, psf = overview.means.copy(), observation.psf.mean
+    blots: list[tuple[Region, Mask]] = []
     groups = spots(dark, overview)
     groups.sort(key=lambda group: np.nanmin(overview.lows[group[0]]))
     features = 0

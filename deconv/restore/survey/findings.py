@@ -41,7 +41,7 @@ class Survey:
 def survey(
     observation: Observation, settings: Settings, overview: Overview | None = None, *, alone: bool = True
 ) -> Survey:
-    """Estimate whatever the settings leave open. A frame that is not `alone` shares its object with others."""
+    """Estimate whatever the settings leave open. A frame that is not `alone` shares its object."""
     observation.check()
     overview = overview or take_overview(observation)
     if overview.screen.dead and not settings.noise.outliers:

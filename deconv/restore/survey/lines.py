@@ -14,7 +14,7 @@ _PATTERN = 0.15
 
 
 def odd_stretches(lines: Array, shoulder: float) -> Mask:
-    """For each row of `lines` and each stretch of it, whether it stands out more sharply than the PSF allows."""
+    """For each row of `lines` and each stretch of it, whether it is sharper than the PSF allows."""
     count, length = lines.shape
     side = min(STRETCH, length)
     starts = np.minimum(np.arange(0, length, side), length - side)

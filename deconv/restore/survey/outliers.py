@@ -94,7 +94,7 @@ def _suspects(pixels: _Pixels) -> Array:
 
 
 def _spike_limits(pixels: _Pixels, places: Array, shoulders: dict[Shape, float]) -> Array:
-    """For a peak or pit whose shoulders are too low in some direction, the noise that would excuse it; else 0."""
+    """For a peak or pit with shoulders too low in some direction, the noise that would excuse it; else 0."""
     centre, base = pixels.around(places, [(0, 0)])[0], np.fmin.reduce(pixels.around(places, _RING))
     height, sign = np.abs(centre - base), np.sign(centre - base)
     limits = np.zeros(places.shape)
@@ -150,7 +150,7 @@ def _with_fringes(pixels: _Pixels, seeds: Array, shoulder: float) -> Mask:
 
 
 def _least_shoulders(psf: Array) -> dict[Shape, float]:
-    """By offset, the lowest ratio of shoulders to centre over the part of the PSF that is clear of its noise."""
+    """By offset, the lowest ratio of shoulders to centre where the PSF is clear of its noise."""
     padded = np.pad(psf, [(0, 0)] * (psf.ndim - 2) + [(2, 2)] * 2)
     clear = np.flatnonzero(padded >= min(max(5e-3 * psf.max(), 10 * np.median(psf[..., 0, :])), psf.max()))
     steps = {offset: offset[0] * padded.shape[-1] + offset[1] for offset in _OFFSETS}

@@ -63,7 +63,7 @@ def is_unlit(strip: Array, beside: Array, named: bool) -> bool:
 
 
 def _steps(rises: Array, least: float, shares: tuple[float, float]) -> list[tuple[int, int, float]]:
-    """For each abrupt step, the first line that it has moved, the first that it has moved fully, and its size."""
+    """For each abrupt step: the first line that it moves, the first that it moves fully, and its size."""
     steps: list[tuple[int, int, float]] = []
     padded = np.pad(rises, _SIDE + 1)
     for at in np.flatnonzero(np.abs(rises) > least).tolist():

@@ -1,7 +1,7 @@
 """Measures the noise in the pixels, and how it grows with the level."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -26,7 +26,7 @@ class Scatter:
     slope: float
     slope_error: float
     pivot: float
-    correlation: Correlation = Correlation()
+    correlation: Correlation = field(default_factory=Correlation)
     leak: float = 0.0
     """How far the slope may be too high, because the sharpness of the sources passes for noise."""
 
@@ -120,7 +120,7 @@ def _mean_power(power: Array) -> float:
 
 
 def _spill(power: Array, curvature: Array, leak: float) -> Array:
-    """How much of each bin's power may be the sources': power = noise + leak x S, curvature = k x noise + S."""
+    """The sources' part of each bin, from power = noise + leak x S and curvature = k x noise + S."""
     noise = float(np.median(power[:3])) or float(power.max())
     k = float(np.median(curvature[:3])) / noise
     # If sources pass the filter as readily as noise does, nothing tells the two apart.

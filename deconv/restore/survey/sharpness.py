@@ -40,7 +40,7 @@ def groove_depth(profiles: Array, shoulder: float, leeway: float = 0.4) -> Array
         depth, slope = _groove(profiles, first, last)
         blurred = -(shoulder ** ((np.arange(2 * REACH + 1) - (first + last) / 2) ** 2))
         own_depth, own_slope = _groove(blurred, first, last)
-        allowed = min(leeway * own_slope / max(own_depth, 1e-9), 0.5)
+        allowed = min(leeway * float(own_slope) / max(float(own_depth), 1e-9), 0.5)
         deepest = np.where((slope < allowed * depth) & (depth > deepest), depth, deepest)
     return deepest
 

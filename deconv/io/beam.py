@@ -1,0 +1,37 @@
+"""The restoring beam of a radio map."""
+
+import math
+
+import numpy as np
+
+from deconv.arrays import Array
+from deconv.errors import InputError
+from deconv.io.hints import Keywords, number, pixel_steps
+
+BEAM_CARDS = ("BMAJ", "BMIN", "BPA")
+
+
+def has_beam(keywords: Keywords) -> bool:
+    """Whether the header states a beam."""
+    return (number(keywords, "BMAJ") or 0) > 0
+
+
+def beam_axes(keywords: Keywords) -> Array:
+    """The beam's major and minor FWHM as the columns of a matrix, in pixels along y and x."""
+    major = number(keywords, "BMAJ") or 0.0
+    minor, angle = number(keywords, "BMIN") or major, math.radians(number(keywords, "BPA") or 0)
+    steps = pixel_steps(keywords)
+    if steps is None:
+        raise InputError(
+            "its beam (BMAJ) is in degrees, but the header has no pixel scale; give --psf gaussian:FWHM"
+        )
+    # The position angle runs from north through east, and the rows of `steps` are east and north.
+    on_sky = np.array([[math.sin(angle), math.cos(angle)], [math.cos(angle), -math.sin(angle)]])
+    return np.asarray(np.linalg.solve(steps, on_sky * (3600 * major, 3600 * minor))[::-1])
+
+
+def beam_area(keywords: Keywords) -> float | None:
+    """In pixels, if the header gives enough to tell."""
+    if pixel_steps(keywords) is None:
+        return None
+    return math.pi / (4 * math.log(2)) * abs(float(np.linalg.det(beam_axes(keywords))))
