@@ -4,6 +4,7 @@ A frame that fits a worker is one task. A larger one is planned and written here
 """
 
 import itertools
+import json
 import logging
 import time
 import uuid
@@ -95,16 +96,29 @@ def _connect(address: str) -> Any:
     # Dask logs tracebacks for a lost connection, of which each frame's outcome already tells.
     for name in ("distributed", "distributed.client"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
-    place = {"scheduler_file": address} if Path(address).is_file() else {"address": address}
+    place = _address_in(Path(address)) if Path(address).is_file() else address
     try:
-        if "address" in place:
-            get_address_host_port(address)  # The client would try a malformed one until its time is up.
-        return Client(**place, timeout=_CONNECT_SECONDS, set_as_default=False)
+        get_address_host_port(place)  # The client would try a malformed one until its time is up.
+        return Client(place, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, RuntimeError, TypeError):
         raise SettingsError(
             f"--scheduler {address}: no Dask scheduler answers there; start one with `dask scheduler`, "
             "and give the address that it prints"
         ) from None
+
+
+def _address_in(path: Path) -> str:
+    """The address in a scheduler file. A scheduler that is just starting gets a moment to write it."""
+    for _ in range(10):
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            address = json.loads(path.read_text())["address"]
+            if address and isinstance(address, str):
+                return address
+        time.sleep(0.2)
+    raise SettingsError(
+        f"--scheduler {path}: the file holds no address; give the one that "
+        "`dask scheduler --scheduler-file` has written"
+    )
 
 
 def _spread(
@@ -156,9 +170,11 @@ def _tiles(
             yield number, result
 
 
-def _explain(error: Exception) -> str:
+def _explain(error: Exception | None) -> str:
     from distributed import KilledWorker
 
+    if error is None:
+        return "its worker was closed; check the cluster and run again"
     if isinstance(error, KilledWorker):
         return "every worker that tried it died, perhaps for lack of memory; lower --max-memory"
     if isinstance(error, InputError):
@@ -167,13 +183,26 @@ def _explain(error: Exception) -> str:
 
 
 def _frame_task(job: Job, terms: _Terms) -> Outcome | None:
+    from distributed import Event
+
     budget = _budget(terms)
     if missing := [path for path in job.inputs if not path.exists()]:
         raise InputError(
             f"the worker finds no {missing[0]}; check the name, and that the file system is shared"
         )
+    # Dask gives the task of a worker that it retires to another at once, while the first still has the claim.
+    # That claim is this run's own, and no sign that someone else will make the output.
+    begun = Event(f"{terms.stop}-{job.output}")
+    again, tell = begun.is_set(), _listener(terms)
+    begun.set()
     with suppress(_Stopped):
-        outcome = execute(job, Resources(terms.threads, budget, may_tile=False), _listener(terms))
+        while True:
+            outcome = execute(job, Resources(terms.threads, budget, may_tile=False), tell)
+            if not (again and outcome.status is Status.BUSY):
+                break
+            time.sleep(_ASK_EVERY)
+            tell("waiting for the worker that had it")
+        begun.clear()
         return replace(outcome, memory=budget)
     return None
 
@@ -209,16 +238,16 @@ def _budget(terms: _Terms) -> int:
 
 
 def _listener(terms: _Terms) -> Tell:
-    """Stops a task soon after its run has been stopped."""
-    from distributed import Event
+    """Stops a task soon after its run has been stopped, or its worker closed."""
+    from distributed import Event, get_worker
 
-    asked = time.monotonic()
+    asked, worker = time.monotonic(), get_worker()
 
     def tell(_text: str) -> None:
         nonlocal asked
         if time.monotonic() - asked > _ASK_EVERY:
             asked = time.monotonic()
-            if Event(terms.stop).is_set():
+            if worker.status.name in ("closing", "closed") or Event(terms.stop).is_set():
                 raise _Stopped
 
     return tell

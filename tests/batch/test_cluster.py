@@ -126,3 +126,35 @@ def test_an_address_that_is_none_is_wrong_usage():
     assert (
         "dask scheduler" in spawn("run", "in", *BLUR, "--scheduler", "nonsense://127.0.0.1:0", code=2).stderr
     )
+
+
+@pytest.mark.parametrize("text", ["", "{}", "[1]", '{"address": null}'])
+def test_a_scheduler_file_with_no_address_is_wrong_usage(text):
+    night("in", 1)
+    Path("s.json").write_text(text)
+    [line] = spawn("run", "in", *BLUR, "--scheduler", "s.json", code=2).stderr.splitlines()
+    assert "no address" in line
+
+
+def test_the_frame_of_a_retired_worker_is_made_by_another():
+    from distributed import Client
+
+    night("in", 1)
+    local = (*LOCAL, "--dashboard-address", "127.0.0.1:0", "--scheduler-file", "s.json")
+    command = ("run", "in", *BLUR, "--solver", "rl", "--iterations", 20000, "-o", "out/")
+    with ExitStack() as stack:
+        stack.enter_context(running(*DASK, "scheduler", *local, "--port", 0, stderr=subprocess.DEVNULL))
+        address = until(lambda: address_in(Path("s.json")))
+        for _ in range(2):
+            worker = (*DASK, "worker", *local, "--no-nanny", "--nthreads", 1, "--local-directory", "dask")
+            stack.enter_context(running(*worker, stderr=subprocess.DEVNULL))
+        client = stack.enter_context(Client(address, set_as_default=False))
+        client.wait_for_workers(2, 120)
+        # A cold worker would reach the claim only after the retired one has gone.
+        client.run(exec, "import deconv.batch.cluster", {})
+        process = stack.enter_context(running(*COMMAND, *command, "--scheduler", "s.json"))
+        until(lambda: hidden("out"))
+        client.retire_workers([name for name, tasks in client.processing().items() if tasks])
+        assert process.wait(240) == 0, process.stderr.read()
+        assert set(statuses("out").values()) <= {"ok", "up-to-date"}
+        assert len(list(Path("out").glob("*.fits"))) == 1
