@@ -14,9 +14,9 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from deconv.blocks import Workers
+from deconv.diversity.frames.stack import build_stack
 from deconv.diversity.instrument import describe_instrument
-from deconv.diversity.stack import build_stack
-from deconv.diversity.wavefronts import pose
+from deconv.diversity.joint.pose import pose
 from deconv.model.fft import FFT
 from deconv.psf.kernel import Kernel
 from deconv.restore.types import Observation

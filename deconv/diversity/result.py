@@ -6,9 +6,9 @@ import numpy as np
 import scipy.fft
 
 from deconv.arrays import Array, Shape
-from deconv.diversity.curvature import of_data
 from deconv.diversity.filters import frequencies
-from deconv.diversity.objective import PhaseDiversity
+from deconv.diversity.joint.objective import PhaseDiversity
+from deconv.diversity.joint.preconditioners import of_data
 from deconv.optics.zernike import fit_zernike
 from deconv.restore.types import Result
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from deconv.arrays import Array, Mask, whole
 from deconv.blocks import Workers, one_blas_thread
+from deconv.diversity.frames.stack import Stack, above, build_stack
 from deconv.diversity.instrument import Instrument
-from deconv.diversity.joint import solver_name
+from deconv.diversity.joint.pose import JointProblem, pose
+from deconv.diversity.joint.solve import solver_name
 from deconv.diversity.result import BlindResult, Wavefronts, centred, expected_psfs, pupil_phases
-from deconv.diversity.stack import Stack, above, build_stack
-from deconv.diversity.wavefronts import Problem, pose
 from deconv.errors import InputError, SettingsError
 from deconv.model.fft import FFT
 from deconv.psf.kernel import Kernel
@@ -39,7 +39,7 @@ class Finding:
     """All that comes before the final restoration."""
 
     stack: Stack
-    problem: Problem
+    problem: JointProblem
     solution: Solution
     wavefronts: Wavefronts
 
@@ -151,13 +151,13 @@ def _check(
         raise InputError(f"the truth has the shape {truth.shape} and the frames {shape}")
 
 
-def _gains(problem: Problem, x: Array) -> Array:
+def _gains(problem: JointProblem, x: Array) -> Array:
     """The flux of each image over the stack's estimate of it."""
     objective = problem.joint.objective
     return np.asarray(np.exp(objective.trims(objective.split(x))[..., 0]))
 
 
-def _error_from(truth: Array, stack: Stack, problem: Problem) -> Callable[[Array], float]:
+def _error_from(truth: Array, stack: Stack, problem: JointProblem) -> Callable[[Array], float]:
     """|object - truth| / |truth| over the patches, where the truth has no background."""
     objective, (ny, nx) = problem.joint.objective, problem.patches.shape
     wanted = np.array([truth[region] for region in problem.patches.regions])
@@ -218,7 +218,7 @@ def _restore_object(
     )
 
 
-def _doubts(instrument: Instrument, problem: Problem) -> list[str]:
+def _doubts(instrument: Instrument, problem: JointProblem) -> list[str]:
     """What the data cannot determine, however well they are fitted."""
     doubts = []
     if not instrument.is_diverse:

@@ -11,7 +11,7 @@ import numpy as np
 from deconv import io
 from deconv.arrays import whole
 from deconv.diversity.instrument import check_diversity
-from deconv.diversity.joint import solver_name
+from deconv.diversity.joint.solve import solver_name
 from deconv.diversity.result import BlindResult
 from deconv.diversity.run import restore_blind
 from deconv.errors import InputError, SettingsError

@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 from deconv.blocks import Workers
-from deconv.diversity.curvature import Whitened, of_data, of_priors
-from deconv.diversity.eliminated import Band, Eliminated
 from deconv.diversity.filters import frequencies
 from deconv.diversity.imaging import Imager
 from deconv.diversity.instrument import describe_instrument
-from deconv.diversity.objective import PhaseDiversity, Priors
-from deconv.diversity.prior import Modes, PhasePrior
-from deconv.diversity.search import Search
+from deconv.diversity.joint.objective import PhaseDiversity, Priors
+from deconv.diversity.joint.preconditioners import Whitened, of_data, of_priors
+from deconv.diversity.modal.marginal import Band, Marginal
+from deconv.diversity.modal.search import WavefrontSearch
+from deconv.diversity.modes import Modes, PhasePrior
 from deconv.model.fft import FFT
 from deconv.optics.diffraction import optical_kernel
 from deconv.optics.zernike import zernike_modes
@@ -92,12 +92,12 @@ def test_the_papers_preconditioner_inverts_the_priors():
 @pytest.mark.parametrize("held", [False, True])
 def test_gradient_with_the_object_eliminated(held):
     rng, modes = np.random.default_rng(1), Modes(turbulence(), 4)
-    search = Search(modes, Band(24, 2.0), rng.random((2, 3, 2, 24, 24)), np.ones((3, 2)))
+    search = WavefrontSearch(modes, Band(24, 2.0), rng.random((2, 3, 2, 24, 24)), np.ones((3, 2)))
     x, v = rng.normal(0, 0.5, (2, 3, 6 + 14))
     v[:, 1:3] = 0  # The first channel has no shift of its own.
     otfs = search.transfer(x)
     evidence, frames = search.weigh(otfs), np.array([True, not held, True])
-    objective = Eliminated(modes, search.band, evidence.only(frames, otfs), 2.0, False)
+    objective = Marginal(modes, search.band, evidence.only(frames, otfs), 2.0, False)
     assert_gradient(objective, x[frames], v[frames])
 
 

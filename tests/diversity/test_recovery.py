@@ -9,11 +9,11 @@ from scipy import ndimage
 import deconv
 from benchmarks.diversity_scores import aligned_error, binary_figures
 from deconv.blocks import Workers
+from deconv.diversity.frames.stack import build_stack
 from deconv.diversity.instrument import describe_instrument
-from deconv.diversity.restarts import restart_stuck
-from deconv.diversity.search import LADDER, Fit
-from deconv.diversity.stack import build_stack
-from deconv.diversity.wavefronts import pose
+from deconv.diversity.joint.pose import pose
+from deconv.diversity.modal.restarts import restart_stuck
+from deconv.diversity.modal.search import LADDER, ModalFit
 from deconv.model.fft import FFT
 from deconv.optics.pupil import Aperture, Grid
 from deconv.optics.zernike import zernike_modes
@@ -144,7 +144,7 @@ def test_a_stuck_frame_is_found_and_restarted():
     before = search.misfits(search.transfer(x))
     x[1, search.trims :][search.modes.orders % 2 == 0] *= -1
     assert search.misfits(search.transfer(x))[1] > before[1] + 0.2
-    fit, tried = restart_stuck(search, Fit(x, search.given_spread), 6, rng)
+    fit, tried = restart_stuck(search, ModalFit(x, search.given_spread), 6, rng)
     assert tried
     assert search.misfits(search.transfer(fit.x))[1] < before[1] + 0.05
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from deconv.arrays import Array, Mask
-from deconv.diversity.prior import Modes
-from deconv.diversity.search import LADDER, TOP, Fit, Search
+from deconv.diversity.modal.search import LADDER, TOP, ModalFit, WavefrontSearch
+from deconv.diversity.modes import Modes
 
 _PATIENCE = 5
 """A frame is left as it is after this many restarts in a row that gain little. It gets three times as many
@@ -39,7 +39,9 @@ class Iron:
         return np.asarray(fitted @ self.rotation.T)
 
 
-def restart_stuck(search: Search, fit: Fit, rounds: int, rng: np.random.Generator) -> tuple[Fit, int]:
+def restart_stuck(
+    search: WavefrontSearch, fit: ModalFit, rounds: int, rng: np.random.Generator
+) -> tuple[ModalFit, int]:
     """A better fit, and the number of restarts that were tried."""
     iron = Iron(search.modes)
     idle, tried = np.zeros(search.frames, int), 0
@@ -58,7 +60,7 @@ def restart_stuck(search: Search, fit: Fit, rounds: int, rng: np.random.Generato
     return fit, tried
 
 
-def first_fit(search: Search, rng: np.random.Generator) -> tuple[Search, Fit]:
+def first_fit(search: WavefrontSearch, rng: np.random.Generator) -> tuple[WavefrontSearch, ModalFit]:
     """Climb from flat wavefronts. If half the frames fail, try a free object too, and keep the better."""
     fit, freed = search.climb(search.flat(rng), LADDER), search.freed()
     misfits = freed.misfits(search.transfer(fit.x))
@@ -70,7 +72,7 @@ def first_fit(search: Search, rng: np.random.Generator) -> tuple[Search, Fit]:
     return (freed, other) if better else (search, fit)
 
 
-def restart_warily(search: Search, weight: float) -> Fit:
+def restart_warily(search: WavefrontSearch, weight: float) -> ModalFit:
     """Start again for frames that break the model: a free object, and `weight` times the phase's prior."""
     search, reach = search.freed(), search.reach(2.0)
     fit = search.flat(np.random.default_rng(0))
@@ -80,14 +82,14 @@ def restart_warily(search: Search, weight: float) -> Fit:
     return replace(fit, spread=search.spread_of(fit.x))
 
 
-def attainable(search: Search, fit: Fit) -> float:
+def attainable(search: WavefrontSearch, fit: ModalFit) -> float:
     """The misfit of a right wavefront. It grows with Noll's variance of the modes that are left out."""
     return float(_FITTED + 0.5 * 0.2944 * len(search.modes.lit) ** -0.866 * fit.spread)
 
 
 def _retry(
-    search: Search, fit: Fit, frames: Mask, iron: Iron, attempt: int, rng: np.random.Generator
-) -> tuple[Fit, Mask]:
+    search: WavefrontSearch, fit: ModalFit, frames: Mask, iron: Iron, attempt: int, rng: np.random.Generator
+) -> tuple[ModalFit, Mask]:
     """Keep each new wavefront that fits better than the old, and say which gained much."""
     otfs = search.transfer(fit.x)
     evidence = search.weigh(otfs).only(frames, otfs)

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from deconv.arrays import Array, Mask
-from deconv.diversity.objective import PhaseDiversity, State, Unknowns
-from deconv.diversity.start import brightness
+from deconv.diversity.joint.objective import PhaseDiversity, State, Unknowns
+from deconv.diversity.joint.start import brightness
 from deconv.solvers.problem import Operator, Point
 
 _PROBES = 4
@@ -17,7 +17,7 @@ _FAINT = 1e-3
 
 
 @dataclass(frozen=True)
-class Curvature:
+class BlockHessian:
     """A block-diagonal Hessian: circulant for each phase, diagonal for the trims, either for the object."""
 
     objective: PhaseDiversity
@@ -53,12 +53,12 @@ class Curvature:
         ).flat()
 
 
-def of_priors(objective: PhaseDiversity) -> Curvature:
+def of_priors(objective: PhaseDiversity) -> BlockHessian:
     """The paper's preconditioner: the Hessian of the regularisers. The trims go with the loosest phases."""
     phases = objective.priors.phase
     if not phases.any():
         phases = np.ones_like(phases)
-    return Curvature(
+    return BlockHessian(
         objective,
         phases,
         np.full_like(objective.trim_stiffness, phases.min()),
@@ -66,7 +66,7 @@ def of_priors(objective: PhaseDiversity) -> Curvature:
     )
 
 
-def of_data(objective: PhaseDiversity, point: Point, bounded: bool) -> Curvature:
+def of_data(objective: PhaseDiversity, point: Point, bounded: bool) -> BlockHessian:
     """The regularisers' Hessian plus the data's. `bounded` says that much of the object is on its bound.
 
     The Gauss-Newton matrix is the covariance of the gradient that pure noise gives, so a few draws of noise
@@ -99,12 +99,12 @@ def of_data(objective: PhaseDiversity, point: Point, bounded: bool) -> Curvature
         blurred = fft.inverse(fft.forward(objects)[:, None, None] * state.otfs, imager.shape)
         diagonal = np.abs(seen(objective.weight * blurred)) / objects
         floor = objective.object_stiffness + 1e-6 * diagonal.mean()
-        return Curvature(objective, phases, trims, diagonal + floor)
+        return BlockHessian(objective, phases, trims, diagonal + floor)
     weight = objective.weight.sum(axis=(0, 3, 4)) / np.count_nonzero(objective.weight, axis=(0, 3, 4)).clip(1)
     passed = np.abs(state.otfs) ** 2 * (1 if objective.trust is None else objective.trust)
     spectrum = scale * np.tensordot(weight.astype(imager.dtype), passed, 2)
     cover = np.maximum(seen(objective.weight) / (scale * float(weight.sum())), 0.01)
-    return Curvature(
+    return BlockHessian(
         objective, phases, trims, cover, spectrum + objective.object_stiffness + 1e-7 * spectrum[0, 0]
     )
 
@@ -112,10 +112,10 @@ def of_data(objective: PhaseDiversity, point: Point, bounded: bool) -> Curvature
 class Preconditioned:
     """The objective as a Newton solver takes it. The curvature is measured afresh for each step."""
 
-    def __init__(self, objective: PhaseDiversity, measure: Callable[[Point], Curvature]) -> None:
+    def __init__(self, objective: PhaseDiversity, measure: Callable[[Point], BlockHessian]) -> None:
         self.workers, self.at = objective.workers, objective.at
         self.hessian_product, self._measure = objective.hessian_product, measure
-        self._last: tuple[Point, Curvature] | None = None
+        self._last: tuple[Point, BlockHessian] | None = None
 
     def scaling(self, point: Point, out: Array | None = None) -> Array:
         return 1 / self._curvature(point).diagonal()
@@ -124,7 +124,7 @@ class Preconditioned:
         curvature = self._curvature(point)
         return lambda v: curvature.solve(v * free) * free
 
-    def _curvature(self, point: Point) -> Curvature:
+    def _curvature(self, point: Point) -> BlockHessian:
         if self._last is None or self._last[0] is not point:
             self._last = point, self._measure(point)
         return self._last[1]
@@ -137,7 +137,7 @@ class Whitened:
     that is filtered cannot be bounded; one that is not is its own variable.
     """
 
-    def __init__(self, objective: PhaseDiversity, curvature: Curvature, origin: Array) -> None:
+    def __init__(self, objective: PhaseDiversity, curvature: BlockHessian, origin: Array) -> None:
         self.objective, self.curvature, self.workers = objective, curvature, objective.workers
         self.origin, self.start = origin.copy(), np.zeros_like(origin)
         self._gains = curvature.phases**-0.5

@@ -9,8 +9,8 @@ from scipy import ndimage, signal
 
 from deconv.arrays import Array, whole
 from deconv.diversity.filters import mended, smooth
+from deconv.diversity.frames.past_cutoff import find_spikes, has_room, hidden_noise, lost_noise
 from deconv.diversity.instrument import Instrument
-from deconv.diversity.past_cutoff import find_spikes, has_room, hidden_noise, lost_noise
 from deconv.errors import InputError
 from deconv.optics.diffraction import optical_kernel
 from deconv.restore.frame import prepare_frame, sky_over

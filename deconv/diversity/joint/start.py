@@ -6,10 +6,10 @@ import numpy as np
 
 from deconv.arrays import Array
 from deconv.diversity.filters import frequencies, mended
+from deconv.diversity.frames.cutouts import Cutouts
 from deconv.diversity.imaging import Imager
-from deconv.diversity.objective import PhaseDiversity, Unknowns
-from deconv.diversity.patches import Patches
-from deconv.diversity.prior import PhasePrior
+from deconv.diversity.joint.objective import PhaseDiversity, Unknowns
+from deconv.diversity.modes import PhasePrior
 
 _POSITIVE_STEPS = 60
 
@@ -30,7 +30,7 @@ class Guess:
         return Unknowns(self.objects / objective.priors.unit, self.phases, trims).flat()
 
 
-def first_guess(turbulence: PhasePrior, patches: Patches, phases: Array, trims: Array) -> Guess:
+def first_guess(turbulence: PhasePrior, patches: Cutouts, phases: Array, trims: Array) -> Guess:
     """The wavefronts and (T, K, 3) trims as given, and the object by Wiener's filter through them."""
     imager, fft = turbulence.imager, turbulence.imager.fft
     trims, sampling = trims.copy(), imager.sampling
@@ -67,7 +67,7 @@ def first_guess(turbulence: PhasePrior, patches: Patches, phases: Array, trims: 
     )
 
 
-def made_positive(guess: Guess, turbulence: PhasePrior, patches: Patches) -> Guess:
+def made_positive(guess: Guess, turbulence: PhasePrior, patches: Cutouts) -> Guess:
     """The guess with an object that is non-negative and still fits.
 
     Merely clipping Wiener's ripples would add a pedestal, and the first joint steps would spoil the
@@ -105,7 +105,7 @@ def brightness(objects: Array, level: float) -> float:
     return float(np.sqrt(np.sum(squares**2) / max(squares.sum(), 1e-300))) or 1.0
 
 
-def matched_unit(patches: Patches, imager: Imager) -> float:
+def matched_unit(patches: Cutouts, imager: Imager) -> float:
     """The unit in which a pixel of the object has about the curvature of a sample of the phase.
 
     Steepest descent, and so the gradient projection of the Newton methods, is hopeless without it.

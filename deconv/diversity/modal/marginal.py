@@ -12,7 +12,7 @@ import scipy.fft
 
 from deconv.arrays import Array, Mask
 from deconv.diversity.imaging import Light
-from deconv.diversity.prior import Modes
+from deconv.diversity.modes import Modes
 from deconv.solvers.problem import Operator, Point
 
 _PROBES = 3
@@ -99,7 +99,7 @@ class Evidence:
         )
 
 
-class Eliminated:
+class Marginal:
     """A smooth objective in the unknowns of each frame: a row of 3 K trims, then weights of the modes."""
 
     def __init__(

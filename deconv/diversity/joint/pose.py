@@ -7,18 +7,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deconv.arrays import Array, Mask
-from deconv.diversity.eliminated import Band
 from deconv.diversity.filters import frequencies
+from deconv.diversity.frames.cutouts import Cutouts, choose_cutouts
+from deconv.diversity.frames.stack import Stack
 from deconv.diversity.imaging import Imager
 from deconv.diversity.instrument import Instrument
-from deconv.diversity.joint import Joint
-from deconv.diversity.objective import PhaseDiversity, Priors
-from deconv.diversity.patches import Patches, choose_patches
-from deconv.diversity.prior import Modes, PhasePrior
-from deconv.diversity.restarts import attainable, first_fit, restart_stuck, restart_warily
-from deconv.diversity.search import HIGHEST_ORDER, LADDER, Fit, Search
-from deconv.diversity.stack import Stack
-from deconv.diversity.start import brightness, first_guess, made_positive, matched_unit
+from deconv.diversity.joint.objective import PhaseDiversity, Priors
+from deconv.diversity.joint.solve import Joint
+from deconv.diversity.joint.start import brightness, first_guess, made_positive, matched_unit
+from deconv.diversity.modal.marginal import Band
+from deconv.diversity.modal.restarts import attainable, first_fit, restart_stuck, restart_warily
+from deconv.diversity.modal.search import HIGHEST_ORDER, LADDER, ModalFit, WavefrontSearch
+from deconv.diversity.modes import Modes, PhasePrior
 from deconv.model.fft import FFT, fast_length
 from deconv.optics.units import in_diameters
 from deconv.restore.types import Choice
@@ -41,12 +41,12 @@ object would be paid for with PSFs that are too sharp."""
 
 
 @dataclass(frozen=True)
-class Problem:
+class JointProblem:
     """The joint problem, and what was found on the way to it."""
 
     joint: Joint
-    patches: Patches
-    search: Search
+    patches: Cutouts
+    search: WavefrontSearch
     choices: dict[str, Choice]
     caution: float
     """How many times the objective overstates what the data say of the wavefronts."""
@@ -78,14 +78,14 @@ def pose(
     settings: Settings,
     fft: FFT,
     observe: Callable[[Record], None] | None = None,
-) -> Problem:
+) -> JointProblem:
     """Choose the patches, find a start, and weigh the priors."""
     sampling, given = instrument.sampling, settings.turbulence
     r0, outer_scale = (
         None if value == "auto" else in_diameters(f"turbulence.{key}", value, settings.optics)
         for key, value in (("r0", given.r0), ("outer_scale", given.outer_scale))
     )
-    patches = choose_patches(stack, sampling)
+    patches = choose_cutouts(stack, sampling)
     side = max(patches.shape)
     order = int(np.clip(side / sampling / 3, 5, HIGHEST_ORDER))
 
@@ -95,7 +95,7 @@ def pose(
 
     modes = modes_on(side)
     band = Band(modes.imager.size, sampling)
-    search = Search(
+    search = WavefrontSearch(
         modes,
         band,
         *patches.tapered(sampling),
@@ -150,7 +150,7 @@ def pose(
         "phase weight": weight,
         "joint alpha": Choice(alpha / stack.unit**2, "identity prior of the joint solve"),
     }
-    return Problem(
+    return JointProblem(
         Joint(objective, guess.vector(objective), stack.dark),
         patches,
         search,
@@ -176,7 +176,7 @@ def _mean_tilt(turbulence: PhasePrior, phases: Array, shifts: Array) -> Array:
     return np.asarray(shift[0] * folded[:, None] + shift[1] * folded, phases.dtype)
 
 
-def _trust(search: Search, fit: Fit, failed: Mask, imager: Imager, dark: bool) -> Array | None:
+def _trust(search: WavefrontSearch, fit: ModalFit, failed: Mask, imager: Imager, dark: bool) -> Array | None:
     """The weight of each frequency of each frame, where it should not be 1.
 
     A scene that changed between the channels leaves far more than noise at low frequencies. At full weight
@@ -201,13 +201,13 @@ def _trust(search: Search, fit: Fit, failed: Mask, imager: Imager, dark: bool) -
     return np.exp([[np.interp(radius, radii, np.log(row[rings]))] for row in trust]).astype(imager.dtype)
 
 
-def _search(search: Search, settings: Settings) -> tuple[Search, Fit, Choice]:
+def _search(search: WavefrontSearch, settings: Settings) -> tuple[WavefrontSearch, ModalFit, Choice]:
     rng = np.random.default_rng(0)
     if settings.blind.start == "zero":
         # The modes then serve only to measure the turbulence, for the weight of its prior.
         flat = search.flat(rng)
         spread = search.given_spread or search.freed().climb(flat, LADDER[:5]).spread
-        return search, Fit(np.zeros_like(flat.x), spread), Choice("zero", "settings")
+        return search, ModalFit(np.zeros_like(flat.x), spread), Choice("zero", "settings")
     search, fit = first_fit(search, rng)
     fit, tried = restart_stuck(search, fit, settings.blind.restarts, rng)
     return (

@@ -13,8 +13,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deconv.arrays import Array, Mask
-from deconv.diversity.eliminated import Band, Eliminated, Evidence
-from deconv.diversity.prior import Modes
+from deconv.diversity.modal.marginal import Band, Evidence, Marginal
+from deconv.diversity.modes import Modes
 from deconv.optics.zernike import mode_count
 from deconv.solvers.driver import Record, Rules, drive
 from deconv.solvers.lbfgs import lbfgs
@@ -37,15 +37,15 @@ _LEAST_SPREAD = 0.05
 
 
 @dataclass(frozen=True)
-class Fit:
-    """The unknowns of each frame, as `Eliminated` takes them, and how well they do."""
+class ModalFit:
+    """The unknowns of each frame, as `Marginal` takes them, and how well they do."""
 
     x: Array
     spread: float
     """(D / r0)^(5/3)."""
 
 
-class Search:
+class WavefrontSearch:
     """The spectra of the frames, and the steps by which wavefronts are fitted to them."""
 
     def __init__(
@@ -76,7 +76,7 @@ class Search:
         self.trims = 3 * self.channels
         """Where the weights of the modes begin in a row of unknowns."""
 
-    def freed(self) -> "Search":
+    def freed(self) -> "WavefrontSearch":
         """The search with next to no prior on the object, as in Gonsalves's metric.
 
         The prior takes the object's power to be the same in every direction. That helps with faint scenes,
@@ -86,18 +86,18 @@ class Search:
         other.marginal = False
         return other
 
-    def flat(self, rng: np.random.Generator) -> Fit:
+    def flat(self, rng: np.random.Generator) -> ModalFit:
         """All but flat wavefronts. Without diversity, exactly flat ones are a saddle point."""
         x = np.zeros((self.frames, self.trims + len(self.modes.lit)))
         x[:, self.trims + 2 : self.trims + 5] = rng.normal(0, 0.3, (self.frames, 3))
-        return Fit(x, self.given_spread or _FIRST_SPREAD)
+        return ModalFit(x, self.given_spread or _FIRST_SPREAD)
 
     def reach(self, least: float) -> float:
         """The share of the diffraction limit out to which the signal's power is `least` times the noise's."""
         seen = (self.power / self.noise - 1).mean(axis=(0, 1)) > least
         return 1.0 if seen.all() else float(self.band.radius[seen.argmin()])
 
-    def climb(self, fit: Fit, rungs: Sequence[Rung]) -> Fit:
+    def climb(self, fit: ModalFit, rungs: Sequence[Rung]) -> ModalFit:
         """Fit every frame, and the strength of the turbulence, on each rung in turn."""
         for cutoff, order in rungs:
             x = self.descend(fit.x, self.weigh(self.transfer(fit.x), cutoff), order, fit.spread)
@@ -105,7 +105,7 @@ class Search:
             x[:, 0 : self.trims : 3] -= x[:, 0 : self.trims : 3].mean()
             if cutoff >= 0.3:
                 self._fill_holes(x)
-            fit = Fit(x, self.spread_of(x) if cutoff >= 0.3 else fit.spread)
+            fit = ModalFit(x, self.spread_of(x) if cutoff >= 0.3 else fit.spread)
         return fit
 
     def _fill_holes(self, x: Array) -> None:
@@ -128,7 +128,7 @@ class Search:
     def descend(self, x: Array, evidence: Evidence, order: int, spread: float) -> Array:
         """A few quasi-Newton steps in the modes up to `order`; the others become zero."""
         start = x[:, : self.trims + mode_count(order) - 1].copy()
-        objective = Eliminated(self.modes, self.band, evidence, spread, self.fluxes_known)
+        objective = Marginal(self.modes, self.band, evidence, spread, self.fluxes_known)
         iterates = lbfgs(objective, Bounds(), start, _MEMORY)
         solution = drive(iterates, Bounds(), _RULES, lambda: self.imager.fft.count, observe=self.observe)
         return np.pad(solution.x, [(0, 0), (0, x.shape[1] - start.shape[1])])

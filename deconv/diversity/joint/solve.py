@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deconv.arrays import Array
-from deconv.diversity.curvature import Curvature, Preconditioned, Whitened, of_data, of_priors
-from deconv.diversity.objective import PhaseDiversity
+from deconv.diversity.joint.objective import PhaseDiversity
+from deconv.diversity.joint.preconditioners import BlockHessian, Preconditioned, Whitened, of_data, of_priors
 from deconv.errors import SettingsError
 from deconv.settings.schema import Settings
 from deconv.solvers.cg import Inner
@@ -62,7 +62,7 @@ class Joint:
             settings.stop
         )
 
-        def curvature_at(point: Point) -> Curvature:
+        def curvature_at(point: Point) -> BlockHessian:
             by_data = settings.blind.preconditioner == "data"
             return of_data(objective, point, self.dark) if by_data else of_priors(objective)
 

@@ -13,7 +13,7 @@ import numpy as np
 from deconv.arrays import Array
 from deconv.blocks import dot
 from deconv.diversity.imaging import Light
-from deconv.diversity.prior import PhasePrior
+from deconv.diversity.modes import PhasePrior
 from deconv.solvers.problem import Point
 
 TRIM_UNITS = np.array([0.02, 0.02, 0.02, 0.1])

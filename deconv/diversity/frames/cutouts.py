@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from deconv.arrays import Array, Mask, Region, Shape
 from deconv.diversity.filters import mended, smooth
-from deconv.diversity.stack import Stack
+from deconv.diversity.frames.stack import Stack
 
 _SIDE = 128
 """Of a patch, in lambda/D."""
@@ -16,7 +16,7 @@ _MOST = 4
 
 
 @dataclass(frozen=True)
-class Patches:
+class Cutouts:
     """P regions of a stack. They share the wavefronts, and each has an object of its own."""
 
     regions: list[Region]
@@ -60,7 +60,7 @@ class Patches:
         return images, noise.mean(axis=0)
 
 
-def choose_patches(stack: Stack, sampling: float) -> Patches:
+def choose_cutouts(stack: Stack, sampling: float) -> Cutouts:
     """The whole of a small field, or the patches of a large one that show the most detail."""
     shape = stack.signal.shape[2:]
     side = int(np.clip(_SIDE * sampling, 128, 512)) // 2 * 2
@@ -77,7 +77,7 @@ def choose_patches(stack: Stack, sampling: float) -> Patches:
         seen = np.outer(*(ndimage.binary_fill_holes(good.any(axis=axis)) for axis in (1, 0)))
         edge = good & ~ndimage.binary_erosion(seen, iterations=3)
         filled |= not edge.any() or bool(np.ptp(coarse[edge]) > 0.02 * np.ptp(coarse))
-    return Patches(regions, signal, weight, filled)
+    return Cutouts(regions, signal, weight, filled)
 
 
 def _richest(stack: Stack, size: Shape, sampling: float) -> list[Region]:

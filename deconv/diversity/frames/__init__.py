@@ -1,0 +1,1 @@
+"""The frames made comparable, and the cut-outs of them that wavefronts are measured on."""

@@ -1,0 +1,1 @@
+"""The object and pixel-wise phases together, as Bardsley has them."""

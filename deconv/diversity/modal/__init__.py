@@ -1,0 +1,1 @@
+"""Wavefronts as modes, by their likelihood with the object integrated out."""
