@@ -7,8 +7,9 @@ time stays in the cache, and NumPy releases the GIL, so the blocks also run side
 import math
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
 from typing import TypeVar
@@ -24,6 +25,8 @@ _RUN = 1 << 17
 """Elements that `dot` adds in their own precision before the sum goes on in float64."""
 
 T = TypeVar("T")
+U = TypeVar("U")
+V = TypeVar("V")
 _scratch = threading.local()
 
 
@@ -108,3 +111,37 @@ class Workers:
     def sum(self, task: Callable[[slice], Sequence[float] | Array], size: int, block: int = BLOCK) -> Array:
         """Add up the numbers that `task` gives for each slice."""
         return np.asarray(np.array(self.map(task, size, block), np.float64).sum(axis=0))
+
+    def each(
+        self,
+        task: Callable[[U, "Workers", Callable[[V], None]], T],
+        items: Sequence[U],
+        hear: Callable[[V], None],
+    ) -> Iterator[T]:
+        """The results of long tasks, in order. A lone task has all the workers, and each of several has one.
+
+        What the tasks report reaches `hear` on this thread, which may raise to stop them all.
+        """
+        if len(items) == 1 or self.threads == 1:
+            yield from (task(item, self, hear) for item in items)
+            return
+        news: deque[V] = deque(maxlen=1)
+        stopped = threading.Event()
+
+        def report(value: V) -> None:
+            if stopped.is_set():
+                raise CancelledError
+            news.append(value)
+
+        pool = ThreadPoolExecutor(self.threads, thread_name_prefix="deconv")
+        futures = deque(pool.submit(task, item, Workers(1), report) for item in items)
+        try:
+            while futures:
+                done = wait([futures[0]], 0.1).done
+                if news:
+                    hear(news.pop())
+                if done:
+                    yield futures.popleft().result()
+        finally:
+            stopped.set()
+            pool.shutdown(cancel_futures=True)

@@ -24,8 +24,9 @@ from deconv.jobs.solve import telling
 from deconv.loading.job import Job
 from deconv.loading.parts import Index, Part, open_inputs
 from deconv.psf.kernel import Kernel
+from deconv.restore.cells import Tile
 from deconv.restore.plan import Plan
-from deconv.restore.tiles import Tile, restore_tile
+from deconv.restore.run import solve
 from deconv.restore.types import Result
 from deconv.version import __version__
 
@@ -213,7 +214,7 @@ def _tile_task(
     progress = telling(_listener(terms))
     with suppress(_Stopped), open_inputs(job, job.output.parent) as inputs:
         part = inputs.part(place, index, kernels)
-        return restore_tile(
+        return solve(
             part.observations,
             plan,
             part.settings,

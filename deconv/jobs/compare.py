@@ -23,7 +23,7 @@ from deconv.outputs.overwrite import check_replaceable
 from deconv.report import plots
 from deconv.report.log import write_log
 from deconv.report.text import brief, cell
-from deconv.restore.choice.recipes import check_settings, prior_names
+from deconv.restore.choice.recipes import check_settings, prior_name
 from deconv.restore.plan import Plan, make_plan
 from deconv.restore.run import solve
 from deconv.restore.types import Result
@@ -101,7 +101,7 @@ def _common_problem(settings: Settings, solvers: Sequence[Solver]) -> Settings:
         # lbfgs accepts priors that no other solver does, so it never has the say.
         rivals = [solver for solver in with_prior if solver.name != "lbfgs"] or [Solver(name="gp")]
         strictest = min(rivals, key=lambda solver: len(METHODS[solver.name].forms))
-        settings = with_value(settings, ("prior", "name"), prior_names(_using(settings, strictest))[0])
+        settings = with_value(settings, ("prior", "name"), prior_name(_using(settings, strictest)))
     for solver in solvers:
         check_settings(_using(settings, solver))
     return settings
@@ -118,7 +118,7 @@ def _using(settings: Settings, solver: Solver) -> Settings:
 
 def _race(part: Part, solvers: dict[str, Solver], tell: Tell) -> Iterator[tuple[str, Result]]:
     def stops_early(solver: Solver) -> bool:
-        return METHODS[solver.name].stops_early and prior_names(_using(part.settings, solver)) == ["none"]
+        return METHODS[solver.name].stops_early and prior_name(_using(part.settings, solver)) == "none"
 
     shared = None
     if not solvers or not all(map(stops_early, solvers.values())):
@@ -135,8 +135,8 @@ def _race(part: Part, solvers: dict[str, Solver], tell: Tell) -> Iterator[tuple[
         if shared is None or stops_early(solver):
             plan = make_plan(part.observations, settings, tiled=False)
         else:
-            recipe = replace(shared.recipe, solver=solver.name)
-            plan = replace(shared, recipe=recipe, rules=METHODS[solver.name].rules.overridden(settings.stop))
+            recipe = replace(shared.recipe, solver=solver)
+            plan = replace(shared, recipe=recipe, rules=recipe.rules.overridden(settings.stop))
         limit = plan.rules.max_seconds or _SECONDS
         yield label, _timed(part, replace(plan, rules=replace(plan.rules, max_seconds=limit)), settings)
 
@@ -144,7 +144,7 @@ def _race(part: Part, solvers: dict[str, Solver], tell: Tell) -> Iterator[tuple[
 def _suited(plan: Plan, part: Part) -> dict[str, Solver]:
     """The solvers that minimise exactly this objective within its bounds."""
     corner = tuple(slice(0, min(n, 16)) for n in part.shape)
-    model = plan.frames(part.observations, part.settings, corner)[0].model
+    model = plan.frames(part.observations, corner)[0].model
     names = [name for name, m in METHODS.items() if model in m.noise and m.bounded and not m.stops_early]
     suited = {}
     for name, solver in entrants(names, part.settings).items():

@@ -18,9 +18,10 @@ from deconv.jobs.outcome import Resources, Tell
 from deconv.loading.parts import Part
 from deconv.psf.kernel import Kernel
 from deconv.report.summary import describe
+from deconv.restore.cells import Tile
 from deconv.restore.plan import Plan, make_plan
-from deconv.restore.run import restore
-from deconv.restore.tiles import Tile, lay_tiles, memory_needed, restore_tile
+from deconv.restore.run import restore, solve
+from deconv.restore.tiles import lay_tiles, memory_needed
 from deconv.restore.types import Choice, Observation, Progress, Result
 from deconv.solvers.driver import Record
 
@@ -161,7 +162,7 @@ def _in_turn(
         progress = telling(tell, f"tile {number + 1} of {len(tiles)}, ")
         yield (
             number,
-            restore_tile(
+            solve(
                 part.observations,
                 plan,
                 part.settings,

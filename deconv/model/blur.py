@@ -21,6 +21,11 @@ class Grid:
     def around(cls, frame: Shape, psf: Shape, periodic: bool) -> "Grid":
         """With free edges the grid is so much larger that no light wraps round into the frame."""
         shape = frame if periodic else tuple(fast_length(n + p - 1) for n, p in zip(frame, psf, strict=True))
+        return cls.centred(shape, frame)
+
+    @classmethod
+    def centred(cls, shape: Shape, frame: Shape) -> "Grid":
+        """A grid of this shape with the frame in its middle."""
         return cls(
             shape, tuple(slice((g - n) // 2, (g - n) // 2 + n) for g, n in zip(shape, frame, strict=True))
         )

@@ -12,7 +12,7 @@ from deconv.arrays import Array, Shape
 from deconv.compiled import compiled
 
 _LEVELS = 3
-_BEND, _SLOPE = 12.0, 1.0
+_BEND, _SLOPE = 40.0, 16.0
 """A coarse pixel of side h meets a stiffness of _BEND / h^4 + _SLOPE / h^2 for a weight of 1."""
 
 

@@ -23,21 +23,33 @@ class VaryingBlur:
     transform a component and not one a cell.
     """
 
-    def __init__(self, psfs: Array, shape: Shape, corner: Shape, field: Shape, fft: FFT) -> None:
-        """`psfs` is (ny, nx, y, x) over a frame of shape `field`, in which the grid begins at `corner`."""
+    def __init__(
+        self, psfs: Array, shape: Shape, corner: Shape, field: Shape, fft: FFT, tolerance: float = 0.0
+    ) -> None:
+        """`psfs` is (ny, nx, y, x) over a frame of shape `field`, in which the grid begins at `corner`.
+
+        Components that change the PSF by less than `tolerance`, as an rms over the grid, are dropped.
+        """
         ny, nx, *size = psfs.shape
-        mean = psfs.mean(axis=(0, 1), dtype=np.float64)
-        amounts, strengths, modes = np.linalg.svd((psfs - mean).reshape(ny * nx, -1), full_matrices=False)
-        rank = np.count_nonzero(strengths > _NEGLIGIBLE * np.linalg.norm(mean))
-        rows = cell_weights(np.arange(shape[0]) + corner[0], field[0], ny).astype(psfs.dtype)
-        self._columns = cell_weights(np.arange(shape[1]) + corner[1], field[1], nx).T.astype(psfs.dtype)
+        rows, columns = (
+            cell_weights(np.arange(shape[a]) + corner[a], field[a], psfs.shape[a]) for a in (0, 1)
+        )
+        shares = np.outer(rows.mean(axis=0), columns.mean(axis=0)).ravel()
+        members, used = psfs.reshape(ny * nx, -1), shares > 0
+        mean = shares[used] @ members[used]
+        gaps = np.sqrt(shares[used, None]) * (members[used] - mean)
+        powers, mixes = np.linalg.eigh(gaps @ gaps.T)
+        strong = powers > (max(tolerance, _NEGLIGIBLE) * np.linalg.norm(mean)) ** 2
+        modes, amounts = mixes[:, strong].T @ gaps, np.zeros((ny * nx, np.count_nonzero(strong)))
+        amounts[used] = mixes[:, strong] / np.sqrt(shares[used, None])
+        rows, self._columns, mean = rows.astype(psfs.dtype), columns.T.astype(psfs.dtype), mean.reshape(size)
         self.transfer = transfer_function(mean.astype(psfs.dtype), shape, fft)
         self._components = [
             (
                 rows @ amounts[:, k].reshape(ny, nx).astype(psfs.dtype),
-                transfer_function((strengths[k] * modes[k]).reshape(size).astype(psfs.dtype), shape, fft),
+                transfer_function(modes[k].reshape(size).astype(psfs.dtype), shape, fft),
             )
-            for k in range(rank)
+            for k in range(len(modes))
         ]
         self._fft = fft
 

@@ -25,6 +25,8 @@ class Kernel:
     any wings that lie beyond it. Its sides are odd, its origin is in the middle, and it has the leading axes
     of `values`. Volumes have none.
     """
+    is_guess: bool = False
+    """It has only the width of the frame's stars, and the rest is still to be measured on them."""
 
     @property
     def shape(self) -> Shape:

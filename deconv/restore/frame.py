@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +11,17 @@ from deconv.psf.kernel import Kernel
 from deconv.restore.survey.findings import Survey
 from deconv.restore.survey.outliers import find_outliers
 from deconv.restore.types import Observation
-from deconv.settings.schema import Settings
 from deconv.solvers.problem import NoiseModel
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How pixels are made ready to fit."""
+
+    unit: float
+    """The value that is taken as 1: the noise of the first frame's sky."""
+    precision: str = "float32"
+    outliers: bool = True
 
 
 @dataclass(frozen=True)
@@ -35,7 +45,33 @@ class Frame:
     redundancy: float = 1.0
     """How many pixels share one sample of the noise."""
     outliers: int = 0
-    saturated: int = 0
+    clipped: Mask | None = None
+    """The saturated pixels, if there are any."""
+    bounded: Mask | None = None
+    """Those of them at which the scene itself must be as bright as `ceiling`."""
+    ceiling: Array | float = 0.0
+    matrix: Array | None = None
+    """(2, 3): from y and x in the first frame's region to this one's; None if they are the same."""
+    number: int = 1
+    """Among the observations."""
+
+    def with_bounds(self) -> tuple[Array, Mask]:
+        """The signal and the good pixels, with the bounded ones among them."""
+        if self.bounded is None:
+            return self.signal, self.good
+        return np.where(self.bounded, self.ceiling, self.signal).astype(
+            self.signal.dtype
+        ), self.good | self.bounded
+
+    def less(self, light: Array | float, doubt: Array | float) -> "Frame":
+        """The frame with some light taken out, of which its noise and a further error stay behind."""
+        photons = self.slope * np.maximum(light, 0) if self.model == "poisson" else 0.0
+        return replace(
+            self,
+            signal=(self.signal - light * self.good).astype(self.signal.dtype, copy=False),
+            variance=np.asarray(self.variance + photons + np.square(doubt), self.signal.dtype),
+            ceiling=self.ceiling if self.bounded is None else self.ceiling - light,
+        )
 
     def without(self, hidden: Mask) -> "Frame":
         """The frame with more pixels at weight zero."""
@@ -58,30 +94,30 @@ def sky_over(
     return np.asarray(observation.background[region], np.float64)
 
 
-def copy_unlit(image: Array, observation: Observation, survey: Survey, region: Region, seen: Mask) -> None:
-    """Give overscan and filled areas the values that they came with, where no frame has `seen` the scene."""
-    if survey.screen.fills or survey.screen.overscan:
-        unlit = survey.screen.read(observation, region).unlit
-        assert unlit is not None
-        np.copyto(image, observation.data[region], where=unlit & ~seen, casting="unsafe")
+def unlit_pixels(observation: Observation, survey: Survey, region: Region) -> Mask | None:
+    """Overscan and filled areas, which go to the output as they came."""
+    return (
+        survey.screen.read(observation, region).unlit
+        if survey.screen.fills or survey.screen.overscan
+        else None
+    )
 
 
-def prepare_frame(
-    observation: Observation, survey: Survey, settings: Settings, unit: float, region: Region
-) -> Frame:
-    """Read a region and put it in multiples of `unit`."""
-    patch, law, dtype = survey.screen.read(observation, region), survey.law, np.dtype(settings.precision)
+def prepare_frame(observation: Observation, survey: Survey, reading: Reading, region: Region) -> Frame:
+    """Read a region and put it in multiples of the unit."""
+    unit = reading.unit
+    patch, law, dtype = survey.screen.read(observation, region), survey.law, np.dtype(reading.precision)
     sky = sky_over(observation, survey, region, blurred=True)
     good = ~np.isnan(patch.data) & np.isfinite(sky)
-    saturated = outliers = 0
-    if settings.noise.outliers:
+    outliers, clipped = 0, None
+    if reading.outliers:
         found = find_outliers(patch, law, observation.psf.mean)
         good &= ~found
         outliers = int(np.count_nonzero(found))
     if survey.saturation is not None:
         clipped = good & (patch.data >= survey.saturation)
         good &= ~clipped
-        saturated = int(np.count_nonzero(clipped))
+        clipped = clipped if clipped.any() else None
     signal = patch.data.astype(np.result_type(patch.data, dtype), copy=False)
     signal -= sky
     signal[~good] = 0
@@ -95,9 +131,12 @@ def prepare_frame(
     else:
         variance = law.variance(0.0, patch.variance)
     variance = variance / unit**2
+    ceiling = 0.0 if clipped is None or survey.saturation is None else (survey.saturation - sky) / unit
     return Frame(
         signal.astype(dtype, copy=False),
-        np.where(good, variance, 1).astype(dtype) if np.ndim(variance) else float(variance),
+        np.where(good if clipped is None else good | clipped, variance, 1).astype(dtype)
+        if np.ndim(variance)
+        else float(variance),
         law.slope / unit,
         law.model,
         good,
@@ -106,33 +145,42 @@ def prepare_frame(
         observation.psf,
         tuple(s.start for s in region),
         observation.data.shape,
-        law.redundancy,
+        law.area,
         outliers,
-        saturated,
+        clipped,
+        None if clipped is None else _bounded(clipped, good, signal > 0.25 * ceiling),
+        ceiling,
     )
 
 
-def side_by_side(frames: Sequence[Frame]) -> Frame:
-    """Patches of one frame as one, with gaps of weight zero so wide that they share no light."""
+def side_by_side(frames: Sequence[Frame], gap: int) -> Frame:
+    """Patches of one frame as one, with so many rows of weight zero between them."""
     first = frames[0]
     if len(frames) == 1:
         return first
-    gap = [(0, 0)] * first.signal.ndim
-    gap[-2] = (0, first.psf.shape[-2])
+    padding = [(0, gap if axis == first.signal.ndim - 2 else 0) for axis in range(first.signal.ndim)]
 
-    def join(planes: Sequence[Array | float | None], fill: float) -> Array:
-        padded = [np.pad(np.asarray(plane), gap, constant_values=fill) for plane in planes[:-1]]
-        return np.concatenate([*padded, np.asarray(planes[-1])], axis=-2)
+    def join(name: str, fill: float) -> Any:
+        planes = [getattr(frame, name) for frame in frames]
+        if not any(map(np.ndim, planes)) and len(set(planes)) == 1:
+            return planes[0]
+        full = [np.broadcast_to(fill if plane is None else plane, first.signal.shape) for plane in planes]
+        return np.concatenate(
+            [*(np.pad(p, padding, constant_values=fill) for p in full[:-1]), full[-1]], axis=-2
+        )
 
-    return replace(
-        first,
-        saturated=sum(f.saturated for f in frames),
-        signal=join([f.signal for f in frames], 0),
-        variance=join([f.variance for f in frames], 1) if np.ndim(first.variance) else first.variance,
-        good=join([f.good for f in frames], False),
-        finite=join([f.finite for f in frames], False),
-        support=None if first.support is None else join([f.support for f in frames], True),
-    )
+    fills = {"signal": 0, "variance": 1, "ceiling": 0, "support": True}
+    fills |= dict.fromkeys(("good", "finite", "clipped", "bounded"), False)
+    return replace(first, **{name: join(name, fill) for name, fill in fills.items()})
+
+
+def _bounded(clipped: Mask, good: Mask, bright: Mask) -> Mask | None:
+    """The clipped pixels whose nearest good one is bright. The rest hold charge that has spilt along a column."""
+    from scipy.ndimage import distance_transform_edt
+
+    nearest = distance_transform_edt(~good, return_distances=False, return_indices=True)
+    bounded: Mask = clipped & bright[tuple(nearest)]
+    return bounded if bounded.any() else None
 
 
 def _neighbourhood(signal: Array, good: Mask) -> Array:

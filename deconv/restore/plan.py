@@ -1,54 +1,56 @@
 """Every choice for a frame, made once, so that its tiles all solve the same problem."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from deconv.arrays import Region
 from deconv.blocks import Workers, one_blas_thread
-from deconv.errors import InputError
 from deconv.model.fft import FFT
-from deconv.restore.choice.alpha_search import Trial
-from deconv.restore.choice.contest import cross_validate
-from deconv.restore.choice.recipes import check_settings, first_recipe, prior_names
+from deconv.points.refinement import Refined
+from deconv.psf.kernel import Kernel
+from deconv.restore import refining
+from deconv.restore.calibration import Calibration, aligned, frames_over, refined_psf
+from deconv.restore.choice.choose import choose
+from deconv.restore.choice.recipes import check_settings, first_recipe, lists_points, refines
 from deconv.restore.choice.sample import sample_regions
 from deconv.restore.choice.search import Search
-from deconv.restore.frame import Frame, prepare_frame, side_by_side
+from deconv.restore.frame import Frame, Reading, side_by_side
 from deconv.restore.problem import Recipe
 from deconv.restore.residuals import pedestal
-from deconv.restore.survey.findings import Survey, survey
-from deconv.restore.survey.overview import take_overview
+from deconv.restore.stars import Listing, can_hold_points, take_points
+from deconv.restore.survey.findings import survey
+from deconv.restore.survey.overview import Overview, take_overview
 from deconv.restore.types import Choice, Observation, Progress
 from deconv.settings.schema import Settings
 from deconv.solvers.driver import Rules
-from deconv.solvers.table import METHODS
 
-__all__ = ["Plan", "check_settings", "make_plan"]
+__all__ = ["Plan", "calibrate", "check_settings", "make_plan"]
 
-_CORRELATED_BLOCK = 4
+_KNOWN = 3
+"""Stars from which the width of a PSF is beyond doubt."""
 
 
 @dataclass(frozen=True)
 class Plan:
     """What the final solve needs, and the record of how it was chosen."""
 
-    surveys: list[Survey]
-    unit: float
-    """The noise of the first frame's sky, which the solve takes as 1."""
+    calibrations: list[Calibration]
+    reading: Reading
+    listing: Listing | None
+    """None if no points are listed."""
     recipe: Recipe
     rules: Rules
     choices: dict[str, Choice]
     trials: list[dict[str, Any]]
     ffts: int
     pedestal: float | None = None
-    """The correction of the sky for every tile; None if the solve should find its own."""
+    """The correction of the sky for every tile; None if each solve should find its own."""
 
-    def frames(self, observations: Sequence[Observation], settings: Settings, region: Region) -> list[Frame]:
-        """A region of each observation, ready to fit."""
-        pairs = zip(observations, self.surveys, strict=True)
-        return [
-            prepare_frame(observation, found, settings, self.unit, region) for observation, found in pairs
-        ]
+    def frames(self, observations: Sequence[Observation], region: Region) -> list[Frame]:
+        """What the observations show of a region, ready to fit."""
+        return frames_over(observations, self.calibrations, self.reading, region)
 
 
 @one_blas_thread()
@@ -62,81 +64,94 @@ def make_plan(
 ) -> Plan:
     """Survey the frames and choose a recipe, reading only a part of a large frame at a time."""
     check_settings(settings)
-    if len({tuple(observation.data.shape) for observation in observations}) > 1:
-        shapes = ", ".join(str(observation.data.shape) for observation in observations)
-        raise InputError(f"joint frames must have one shape, but these have {shapes}")
+    fft, first, free_sky = FFT(Workers(threads), settings.fft), observations[0], settings.background == "auto"
+    calibrations, reading, overview, choices = calibrate(observations, settings, fft)
+    calibrations, placements = aligned(observations, calibrations, reading, settings.joint.align, free_sky)
+    listing, surveys = None, [calibration.survey for calibration in calibrations]
+    if lists_points(settings) and can_hold_points(first.psf, first.data.shape):
+        psfs = [calibration.refined for calibration in calibrations]
+        rejects = reading.outliers and psfs[0].is_tried and psfs[0].stars >= _KNOWN
+        signed = settings.constraints.lower is None
+        listing = Listing(
+            max(psf.tolerance for psf in psfs), max(psf.misfit for psf in psfs), signed, rejects
+        )
+    in_one = bool(first.psf.grid) or any(c.alignment.mapping is not None for c in calibrations)
+    regions = sample_regions(overview, first.psf.shape, in_one)
+    sample = _joined(
+        [
+            take_points(frames_over(observations, calibrations, reading, r), listing, fft).rests
+            for r in regions
+        ]
+    )
+    recipe = first_recipe(settings, sample, reading.unit, surveys[0].mean / reading.unit)
+    search = Search(sample, fft, max((found.law for found in surveys), key=lambda law: law.area), progress)
+    is_whole = sample[0].signal.shape == tuple(first.data.shape)
+    chosen, rules, reasons = choose(
+        search, recipe if is_whole else replace(recipe, periodic=False), settings.prior, settings.stop
+    )
+    shift = None
+    if tiled and free_sky and not recipe.is_local:
+        problem = search.problem(chosen)
+        shift = pedestal(sample[0], problem.predict(problem.minimise(chosen, rules).x)[0])
+    recipe = replace(chosen, periodic=recipe.periodic)
+    choices = _recipe_choices(recipe, reasons, settings, reading.unit, rules) | choices | placements
+    trials = [
+        {
+            "prior": t.recipe.prior,
+            "alpha": t.recipe.image_alpha(reading.unit),
+            "delta": t.recipe.delta * reading.unit,
+        }
+        | {"grain": t.recipe.grain, "calm": t.recipe.calm, "score": t.score, "iterations": t.iterations}
+        for t in sorted(search.trials, key=lambda t: (t.recipe.delta, t.recipe.alpha))
+    ]
+    return Plan(calibrations, reading, listing, recipe, rules, choices, trials, fft.count, shift)
+
+
+@one_blas_thread()
+def calibrate(
+    observations: Sequence[Observation], settings: Settings, fft: FFT
+) -> tuple[list[Calibration], Reading, Overview, dict[str, Choice]]:
+    """The survey and the PSF of each frame, how to read them, the first one's overview, and the choices made."""
     for observation in observations:
         observation.check()
     overviews = [take_overview(observation) for observation in observations]
-    surveys = [
-        survey(o, settings, overview, alone=len(observations) == 1)
-        for o, overview in zip(observations, overviews, strict=True)
-    ]
-    unit, fft = surveys[0].sigma, FFT(Workers(threads), settings.fft)
-    regions = sample_regions(overviews[0], observations[0].psf)
-    sample = [
-        side_by_side([prepare_frame(observation, found, settings, unit, region) for region in regions])
-        for observation, found in zip(observations, surveys, strict=True)
-    ]
-    whole = len(regions) == 1 and sample[0].signal.shape == tuple(observations[0].data.shape)
-    block = _CORRELATED_BLOCK if any(found.law.correlation > 1 for found in surveys) else 1
-    search = Search(
-        sample,
-        settings if whole else settings.model_copy(update={"boundary": "free"}),
-        unit,
-        fft,
-        block,
-        progress,
-    )
-    recipe, rules, choices = _choose(search, settings, surveys[0].mean / unit)
-    shift = None
-    if tiled and settings.background == "auto":
-        problem = search.problem(recipe)
-        shift = pedestal(sample, problem.predict(problem.minimise(recipe, rules).x))
-    trials = [
-        _row(trial, unit)
-        for trial in sorted(search.trials, key=lambda t: (t.recipe.prior, t.recipe.grain, t.recipe.alpha))
-    ]
-    return Plan(surveys, unit, recipe, rules, choices | surveys[0].choices, trials, fft.count, shift)
+    pairs = zip(observations, overviews, strict=True)
+    surveys = [survey(o, settings, overview, alone=len(observations) == 1) for o, overview in pairs]
+    reading = Reading(surveys[0].sigma, settings.precision, settings.noise.outliers)
+    calibrations, choices, correct = [], dict(surveys[0].choices), refines(settings)
+    for number, (observation, found) in enumerate(zip(observations, surveys, strict=True), 1):
+        refined = Refined(observation.psf)
+        if correct or observation.psf.is_guess or lists_points(settings):
+            refined = refined_psf(observation, found, reading, correct, fft)
+        if (correct and len(observation.psf.shape) == 2) or observation.psf.is_guess:
+            choices["refined psf" + f" {number}" * (number > 1)] = refining.describe(
+                refined, observation.psf.mean
+            )
+        calibrations.append(Calibration(found, refined))
+    return calibrations, reading, overviews[0], choices
 
 
-def _choose(search: Search, settings: Settings, level: float) -> tuple[Recipe, Rules, dict[str, Choice]]:
-    given, unit = settings.prior, search.unit
-    candidates = [first_recipe(name, settings, search.frames, unit, level) for name in prior_names(settings)]
-    recipe, source = candidates[0], "settings"
-    if recipe.prior == "none":
-        source = "no prior"
-    elif isinstance(given.alpha, str):
-        source = "cv" if given.alpha == "auto" else given.alpha
-        recipe = cross_validate(search, candidates) if source == "cv" else search.by_rule(source, recipe)
-        recipe = recipe.weighted(recipe.alpha * given.smoothness)
+def _joined(patches: Sequence[Sequence[Frame]]) -> list[Frame]:
+    """For each observation, its patches as one frame, with gaps so wide that they share next to no light."""
+    if len(patches) == 1:
+        return list(patches[0])
+    return [
+        replace(side_by_side(frames, math.ceil(frames[0].psf.shape[-2] / 2)), psf=Kernel(frames[0].psf.mean))
+        for frames in zip(*patches, strict=True)
+    ]
+
+
+def _recipe_choices(
+    recipe: Recipe, reasons: dict[str, str], settings: Settings, unit: float, rules: Rules
+) -> dict[str, Choice]:
     choices = {
-        "solver": Choice(recipe.solver, "default" if settings.solver.name == "auto" else "settings"),
-        "prior": Choice(
-            recipe.prior, "cv" if len(candidates) > 1 else "default" if given.name == "auto" else "settings"
-        ),
-        "alpha": Choice(recipe.image_alpha(unit), source),
+        "solver": Choice(recipe.solver.name, "default" if settings.solver.name == "auto" else "settings"),
+        "prior": Choice(recipe.prior, reasons["prior"] if settings.prior.name == "auto" else "settings"),
+        "alpha": Choice(recipe.image_alpha(unit), reasons["alpha"]),
     }
     if recipe.has_delta:
-        choices["delta"] = Choice(recipe.delta * unit, "noise" if given.delta == "auto" else "settings")
-    for key in ("grain", "calm"):
-        if value := getattr(recipe, key):
-            choices[key] = Choice(value, "cv" if getattr(given, key) == "auto" else "settings")
-    method = METHODS[recipe.solver]
-    rules = method.rules.overridden(settings.stop)
-    if method.stops_early and not recipe.alpha and rules.iterations is None and rules.discrepancy is None:
-        rules = replace(rules, planned=search.best_iteration(recipe, rules.max_iterations))
-        choices["stop"] = Choice(rules.planned, "cv")
-    return recipe, rules, choices
-
-
-def _row(trial: Trial, unit: float) -> dict[str, Any]:
-    recipe = trial.recipe
-    return {
-        "prior": recipe.prior,
-        "alpha": recipe.image_alpha(unit),
-        "grain": recipe.grain,
-        "calm": recipe.calm,
-        "score": trial.score,
-        "iterations": trial.iterations,
+        choices["delta"] = Choice(recipe.delta * unit, reasons["delta"])
+    choices |= {
+        key: Choice(value, "settings") for key in ("grain", "calm") if (value := getattr(recipe, key))
     }
+    return choices | ({"stop": Choice(rules.planned, "cv")} if rules.planned else {})

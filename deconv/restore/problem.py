@@ -7,27 +7,27 @@ from functools import cached_property
 import numpy as np
 
 from deconv.arrays import Array
-from deconv.model.blur import Blur, Grid, Operator
 from deconv.model.fft import FFT
-from deconv.model.grain import soften, widen
-from deconv.model.likelihood import Gaussian, Likelihood, Poisson
+from deconv.model.grain import soften
 from deconv.model.objective import Objective, Penalty
 from deconv.model.priors import PRIORS
 from deconv.model.priors.points import Points
 from deconv.model.priors.quadratic import Laplacian
-from deconv.model.varying_blur import VaryingBlur
 from deconv.restore.frame import Frame
-from deconv.settings.schema import Settings
+from deconv.restore.views import View, lay_grid
+from deconv.settings.solver import Solver
 from deconv.solvers.driver import Record, Rules, Solution, drive
 from deconv.solvers.problem import Bounds, Iterate
 from deconv.solvers.table import METHODS
+
+Z = [0.01, 3.0]
 
 
 @dataclass(frozen=True)
 class Recipe:
     """A solver and a prior with every number known, in the units of a `Frame`."""
 
-    solver: str
+    solver: Solver
     prior: str = "none"
     alpha: float = 0.0
     delta: float = 1.0
@@ -35,6 +35,11 @@ class Recipe:
     level: float = 1.0
     grain: float = 0.0
     calm: float = 0.0
+    threshold: float = 3.0
+    lower: float = 0.0
+    upper: float = np.inf
+    periodic: bool = False
+    upsample: int = 1
 
     @property
     def degree(self) -> float:
@@ -46,6 +51,17 @@ class Recipe:
         """Whether the prior uses delta."""
         return PRIORS[self.prior].form == "smooth"
 
+    @property
+    def is_local(self) -> bool:
+        """Whether the object at a place depends so little on far pixels that the solve may cut corners there."""
+        return PRIORS[self.prior].multilevel and not self.periodic
+
+    @property
+    def rules(self) -> Rules:
+        """What `auto` means in the stop settings."""
+        rules = METHODS[self.solver.name].rules
+        return replace(rules, settled=Z[0], knee=Z[1]) if PRIORS[self.prior].multilevel else rules
+
     def image_alpha(self, unit: float) -> float:
         """Alpha in image units, for a frame with this unit."""
         return float(self.alpha / unit**self.degree)
@@ -56,63 +72,67 @@ class Recipe:
 
 
 class Problem:
-    """Aligned frames of one object, on the grid of that object."""
+    """Frames of one object, on the grid of that object, which the first frame's pixels set.
 
-    def __init__(
-        self, frames: Sequence[Frame], settings: Settings, unit: float, fft: FFT, grain: float = 0.0
-    ) -> None:
-        self.frames, self.settings, self.fft = frames, settings, fft
-        self.unit, self.grain = unit, grain
-        self.periodic = settings.boundary == "periodic"
-        reach = tuple(int(n) for n in np.max([frame.psf.shape for frame in frames], axis=0))
-        self.grid = Grid.around(frames[0].signal.shape, reach, self.periodic)
+    It serves every recipe that differs from the one it was made with only in the prior's numbers.
+    """
+
+    def __init__(self, frames: Sequence[Frame], recipe: Recipe, fft: FFT) -> None:
+        self.frames, self.fft, self.upsample, self._recipe = frames, fft, recipe.upsample, recipe
+        self.grid = lay_grid(frames, recipe.upsample, recipe.periodic, recipe.is_local)
         self.dtype = frames[0].signal.dtype
-        self.terms = [self._term(frame) for frame in frames]
+        one_sided = METHODS[recipe.solver.name].one_sided
+        self.views = [
+            View(frame, self.grid, fft, recipe.upsample, recipe.grain, one_sided, recipe.is_local)
+            for frame in frames
+        ]
+        self.terms = [view.term for view in self.views]
 
     def objective(self, recipe: Recipe) -> Objective:
         """J for a recipe."""
-        prior = PRIORS[recipe.prior](recipe.delta, recipe.p, self.periodic, recipe.level, self.fft.workers)
-        more, common = [], {"periodic": self.periodic, "workers": self.fft.workers}
+        periodic, workers = recipe.periodic, self.fft.workers
+        prior, more = PRIORS[recipe.prior](recipe.delta, recipe.p, periodic, recipe.level, workers), []
         if prior.has_points:
-            more.append(Penalty(Points(**common), self.settings.prior.threshold, self.precision, layer=1))
+            more.append(
+                Penalty(Points(periodic=periodic, workers=workers), recipe.threshold, self._precision, 1)
+            )
         if recipe.calm:
-            more.append(Penalty(Laplacian(**common), recipe.calm, self._faintness))
+            # An alpha that suits a bright planet hardly smooths the sky round it, where the noise then grows.
+            faintness = 5 / np.maximum(self.smoothed, 5)
+            more.append(Penalty(Laplacian(periodic=periodic, workers=workers), recipe.calm, faintness))
         return Objective(self.terms, prior, recipe.alpha, self.fft, more)
 
     def bounds(self, recipe: Recipe) -> Bounds:
         """The constraints, unless the solver cannot keep to any."""
-        if not METHODS[recipe.solver].bounded:
+        if not METHODS[recipe.solver.name].bounded:
             return Bounds()
-        given = self.settings.constraints
-        lower = -np.inf if given.lower is None else given.lower / self.unit
-        upper = np.inf if given.upper is None else given.upper / self.unit
         if (support := self.frames[0].support) is None:
-            return Bounds(lower, upper)
-        inside = np.pad(support, self.grid.margins, mode="edge")
+            return Bounds(recipe.lower, recipe.upper)
+        inside = self._on_grid(support)
         if PRIORS[recipe.prior].has_points:
             inside = np.stack([inside, inside])
-        return Bounds(*(np.where(inside, bound, 0).astype(self.dtype) for bound in (lower, upper)))
+        return Bounds(
+            *(np.where(inside, bound, 0).astype(self.dtype) for bound in (recipe.lower, recipe.upper))
+        )
 
     def start(self, recipe: Recipe, near: Array | None = None) -> Array:
         """A feasible start: the smoothed data, or the solution for another recipe."""
-        x = self.smoothed() if near is None else near
-        if PRIORS[recipe.prior].has_points:
-            x = x if x.shape != self.grid.shape else np.stack([x / 2, x / 2])
-        else:
-            x = self.object(x)
-        if METHODS[recipe.solver].multiplicative:
+        x = self.smoothed if near is None else near
+        if PRIORS[recipe.prior].has_points and x.shape == self.grid.shape:
+            x = np.stack([x / 2, x / 2])
+        if METHODS[recipe.solver.name].multiplicative:
             x = np.maximum(x, 0.1)
         return self.bounds(recipe).project(x)
 
     def iterates(self, recipe: Recipe, near: Array | None = None) -> Iterator[Iterate]:
         """The solver's iterates."""
-        solver = self.settings.solver
+        solver = recipe.solver
         if PRIORS[recipe.prior].has_points:
             # Each stored step has two layers.
             solver = solver.model_copy(update={"memory": (solver.memory + 1) // 2})
-        return METHODS[recipe.solver].run(
-            self.objective(recipe), self.bounds(recipe), self.start(recipe, near), solver
-        )
+        objective, start = self.objective(recipe), self.start(recipe, near)
+        self.__dict__.pop("smoothed", None)  # It is as large as the frame.
+        return METHODS[solver.name].run(objective, self.bounds(recipe), start, solver)
 
     def minimise(
         self,
@@ -123,88 +143,54 @@ class Problem:
         observe: Callable[[Record], None] | None = None,
     ) -> Solution:
         """Run the recipe's solver until a rule is met."""
-        before = self.fft.count
-        iterates = self.iterates(recipe, near)
+        before, iterates = self.fft.count, self.iterates(recipe, near)
+
+        def visible(x: Array) -> Array:
+            return x.reshape(-1, *self.grid.shape)[(slice(None), *self.grid.frame)]
+
         return drive(
-            iterates,
-            self.bounds(recipe),
-            rules,
-            lambda: self.fft.count - before,
-            error,
-            observe,
-            self._visible,
+            iterates, self.bounds(recipe), rules, lambda: self.fft.count - before, error, observe, visible
         )
 
     def object(self, x: Array) -> Array:
         """The object on the grid: the sum of its layers, if it has two."""
         return x if x.shape == self.grid.shape else x[0] + x[1]
 
-    def scene(self, x: Array) -> Array:
-        """The object within the frame, with its grain."""
-        return soften(self.object(x), self.grain, len(self.grid.shape), self.periodic)[self.grid.frame]
-
-    def _visible(self, x: Array) -> Array:
-        return x.reshape(-1, *self.grid.shape)[(slice(None), *self.grid.frame)]
+    def extended(self, x: Array) -> Array:
+        """The object on the grid, with its grain."""
+        recipe = self._recipe
+        return soften(self.object(x), recipe.grain * recipe.upsample, len(self.grid.shape), recipe.periodic)
 
     def predict(self, x: Array) -> list[Array]:
         """The signal that x gives in each frame."""
-        pairs = zip(self.frames, self.terms, strict=True)
-        return [term.forward(self.object(x))[self.grid.frame] / _gain(frame) for frame, term in pairs]
+        return [view.predict(self.object(x)) for view in self.views]
 
+    @cached_property
     def smoothed(self) -> Array:
         """The data through the PSF once more, carried on into every place that has none."""
-        seen, total = np.zeros(self.grid.shape, self.dtype), np.zeros(self.grid.shape, self.dtype)
-        for frame, term in zip(self.frames, self.terms, strict=True):
-            for target, values in ((total, frame.signal), (seen, frame.good)):
-                embedded = self.grid.embed(values, self.dtype)
-                target += term.adjoint(embedded, embedded) / _gain(frame)
+        total, seen = np.zeros((2, *self.grid.shape), self.dtype)
+        for view in self.views:
+            signal, good = view.frame.with_bounds()
+            total += view.gathered(signal)
+            seen += view.gathered(good)
         total += 1e-3 * max(float(total.sum() / (seen.sum() or 1)), 0.0)
         total /= np.maximum(seen, 0, out=seen) + 1e-3
         return np.pad(total[self.grid.frame], self.grid.margins, mode="edge")
 
     @cached_property
-    def _faintness(self) -> Array:
-        """1 up to 5 sigma above the background, and the inverse of the level beyond."""
-        return np.asarray(5 / np.maximum(self.smoothed(), 5))
-
-    @cached_property
-    def precision(self) -> Array:
+    def _precision(self) -> Array:
         """1 over the standard error of the flux of a point: the root of sum psf^2 / variance."""
-        level = self.smoothed()[self.grid.frame]
+        factor = self._recipe.upsample
+        level = self.smoothed[self.grid.frame][..., ::factor, ::factor]
+        aligned = [frame for frame in self.frames if frame.matrix is None]
         information = np.zeros_like(level)
-        for frame in self.frames:
-            energy = float(np.sum(np.square(frame.psf.mean))) * frame.redundancy
-            information += energy / frame.variance_at(level)
-        return np.pad(np.sqrt(information), self.grid.margins, mode="edge")
-
-    def _blur(self, frame: Frame) -> Operator:
-        psf = (widen(frame.psf.values, self.grain, frame.signal.ndim) * _gain(frame)).astype(self.dtype)
-        if frame.psf.grid is None:
-            return Blur(psf, self.grid.shape, self.fft)
-        corner = tuple(c - s.start for c, s in zip(frame.corner, self.grid.frame, strict=True))
-        return VaryingBlur(psf, self.grid.shape, corner, frame.field, self.fft)
-
-    def _term(self, frame: Frame) -> Likelihood:
-        embed, dtype, workers = self.grid.embed, self.dtype, self.fft.workers
-        if frame.model == "gaussian":
-            return Gaussian(
-                self._blur(frame),
-                embed(frame.signal, dtype),
-                embed(frame.good / np.asarray(frame.variance, dtype), dtype),
-                workers,
+        for frame in aligned:
+            information += (
+                float(np.sum(np.square(frame.psf.mean))) * frame.redundancy / frame.variance_at(level)
             )
-        gain = _gain(frame)
-        data = frame.signal * gain
-        # An offset below the rounding error of the FFT would let the model's mean reach zero.
-        least = 8 * float(np.finfo(dtype).eps) * max(float(data.max()), 1.0)
-        offset = np.maximum(frame.variance * gain**2, least).astype(dtype)
-        np.maximum(data, -offset, out=data)
-        counts = np.where(frame.good, data + offset, 1)
-        return Poisson(
-            self._blur(frame), embed(data, dtype), embed(frame.good, dtype), embed(counts, dtype, 1), workers
-        )
+        return self._on_grid(np.sqrt(information * (len(self.frames) / len(aligned))) / factor**2)
 
-
-def _gain(frame: Frame) -> float:
-    """A Poisson term works in counts."""
-    return 1 / frame.slope if frame.model == "poisson" else 1.0
+    def _on_grid(self, values: Array) -> Array:
+        """A plane of the first frame, carried on past its edges."""
+        factor = self._recipe.upsample
+        return np.pad(values.repeat(factor, -1).repeat(factor, -2), self.grid.margins, mode="edge")

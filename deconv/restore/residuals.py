@@ -2,20 +2,59 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from deconv.arrays import Array
+from deconv.arrays import Array, Mask, Region, Shape
+from deconv.psf.detail import core_width
 from deconv.restore.frame import Frame
 
+_HARM = 0.12
+"""The share of a source's light that the model may miss without a warning."""
+_CLEAR = 8.0
+"""The mean square of the residuals, in sigmas, from which a block misses the model."""
+_NAMED = 3
+"""Places in a warning."""
 
-def pedestal(frames: Sequence[Frame], predictions: Sequence[Array]) -> float:
+Spot = tuple[float, Shape]
+"""How much, and at which pixel of the whole frame."""
+
+
+@dataclass(frozen=True)
+class Tally:
+    """The counts by which one frame's fit is judged. Those of regions add up."""
+
+    number: int
+    pixels: int
+    outliers: int
+    clipped: int
+    square: float
+    """The sum of the squared residuals, in sigmas, with none counted as more than 3."""
+    misses: list[Spot]
+    clipped_at: list[Spot]
+    contrast: float
+    light: Array = field(default_factory=lambda: np.zeros(2))
+    """Above the background: in the good pixels, and in the result there."""
+
+    def with_light(self, frame: Frame, scene: Array, own: Region) -> "Tally":
+        sums = [
+            np.sum(values[own], dtype=np.float64, where=frame.good[own]) for values in (frame.signal, scene)
+        ]
+        return replace(self, light=np.array(sums))
+
+    def __add__(self, other: "Tally") -> "Tally":
+        names = ("pixels", "outliers", "clipped", "square", "misses", "clipped_at", "light")
+        sums = {name: getattr(self, name) + getattr(other, name) for name in names}
+        return replace(self, contrast=max(self.contrast, other.contrast), **sums)
+
+
+def pedestal(frame: Frame, prediction: Array) -> float:
     """The weighted mean of the data less the model.
 
     A lower bound keeps the positive half of the sky's noise and drops the rest. Adding this to the
     background takes that flux out again.
     """
-    frame, prediction = frames[0], predictions[0]
     weight = frame.good / np.asarray(frame.variance_at(prediction), prediction.dtype)
     total = weight.sum(dtype=np.float64)
     weight *= frame.signal - prediction
@@ -27,48 +66,114 @@ def in_sigmas(frame: Frame, prediction: Array) -> Array:
     residual = frame.signal - prediction
     residual /= np.sqrt(frame.variance_at(prediction))
     residual[~frame.good] = np.nan
-    return np.asarray(residual)
+    return np.asarray(residual, frame.signal.dtype)
 
 
-def lost_light(frame: Frame, scene: Array) -> list[str]:
-    """A warning if much of the light was put down to sources outside the frame."""
-    seen, kept = (
-        float(np.sum(values, dtype=np.float64, where=frame.good)) for values in (frame.signal, scene)
+def take_tally(frame: Frame, model: Array, own: Region) -> Tally:
+    """Over a part of the region; over all of a frame that has other pixels."""
+    own = own if frame.matrix is None else tuple(slice(0, n) for n in frame.signal.shape)
+    corner = tuple(c + s.start for c, s in zip(frame.corner, own, strict=True))
+    good, signal, model = frame.good[own], frame.signal[own], model[own]
+    variance = np.broadcast_to(frame.variance_at(frame.signal), frame.signal.shape)[own]
+    left = np.square((signal - model) * good)
+    sigmas = left / variance
+    clipped = np.zeros(0, bool) if frame.clipped is None else frame.clipped[own]
+    return Tally(
+        frame.number,
+        int(np.count_nonzero(good)),
+        round(frame.outliers * good.size / frame.good.size),
+        int(np.count_nonzero(clipped)),
+        float(np.minimum(sigmas, 9).sum(dtype=np.float64)),
+        _misses(frame, sigmas, left, signal, corner),
+        _patches(clipped, corner),
+        float((signal / np.sqrt(variance)).max()),
     )
-    if seen <= 20 * math.sqrt(frame.signal.size) or kept >= 0.9 * seen:
+
+
+def _misses(frame: Frame, sigmas: Array, left: Array, signal: Array, corner: Shape) -> list[Spot]:
+    """The places where residuals stand clear of the noise, and are a large share of the light round them."""
+    from scipy import ndimage
+
+    if not (wild := sigmas > 25).any():
         return []
+    psf = frame.psf.mean
+    half, spots = math.ceil(core_width(psf[len(psf) // 2] if psf.ndim == 3 else psf)), []
+    places = np.argwhere(wild)
+    taken = np.zeros(signal.shape, bool)
+    for place in places[np.argsort(-left[wild], kind="stable")[:3000]].tolist():
+        if taken[tuple(place)]:
+            continue
+        near, far = (tuple(slice(max(i - r, 0), i + r + 1) for i in place) for r in (half, 3 * half))
+        taken[far] = True
+        # On the flank of a source, the light to compare with is at its peak.
+        around = ndimage.uniform_filter(
+            np.square(signal[far], dtype=np.float64), 2 * half + 1, mode="constant"
+        )
+        share = math.sqrt(
+            left[near].sum(dtype=np.float64) / (around.max() * (2 * half + 1) ** signal.ndim or 1)
+        )
+        if share > _HARM and sigmas[near].mean() > _CLEAR:
+            spots.append((share, tuple(c + i for c, i in zip(corner, place, strict=True))))
+    return spots
+
+
+def _patches(clipped: Mask, corner: Shape) -> list[Spot]:
+    from scipy import ndimage
+
+    if not clipped.any():
+        return []
+    boxes = ndimage.find_objects(ndimage.label(clipped, np.ones((3,) * clipped.ndim))[0])
     return [
-        f"the result holds {kept / seen:.0%} of the light above the background; the rest was put down to "
-        "sources outside the frame or the bounds. If there are none, check the PSF or set boundary: periodic"
+        (
+            float(clipped[box].sum()),
+            tuple(c + (s.start + s.stop - 1) // 2 for c, s in zip(corner, box, strict=True)),
+        )
+        for box in boxes
     ]
 
 
-def diagnose(residual: Array, frame: Frame, noiseless: bool) -> list[str]:
-    """Warnings in plain words."""
-    warnings = []
-    pixels = max(int(np.count_nonzero(frame.good)), 1)
-    if frame.saturated:
+def diagnose(tally: Tally, noiseless: bool, refined: bool, whole: bool) -> list[str]:
+    """Warnings in plain words. `refined` says that the PSF was tried on the stars, `whole` that no light can have
+    gone to another tile.
+    """
+    warnings, (seen, kept) = [], tally.light
+    if whole and seen > 20 * math.sqrt(tally.pixels) and kept < 0.9 * seen:
         warnings.append(
-            f"{frame.saturated} saturated pixels were left out; those sources are fitted by their wings"
+            f"the result holds {kept / seen:.0%} of the light above the background; the rest was put down to "
+            "sources outside the frame or the bounds. If there are none, check the PSF or set boundary: periodic"
         )
-    if frame.outliers > 0.01 * pixels:
+    if tally.clipped:
         warnings.append(
-            f"{frame.outliers} pixels were too sharp for the PSF and were left out as outliers; "
+            f"{tally.clipped} saturated pixels, at {_places(tally.clipped_at)}, give only a lower bound; the flux "
+            "there comes from the wings and may be off by 10% or more, so measure it on a shorter exposure"
+        )
+    if tally.outliers > 0.01 * max(tally.pixels, 1):
+        warnings.append(
+            f"{tally.outliers} pixels were too sharp for the PSF and were left out as outliers; "
             "if they are stars, the PSF is too wide (see noise.outliers)"
         )
     if noiseless:
         return warnings
-    square = np.nan_to_num(residual) ** 2
-    chi2 = float(square.sum(dtype=np.float64)) / pixels
-    wild = square > 25
-    on_sources = np.count_nonzero(frame.signal[wild] > 10)
-    if on_sources >= 10 and on_sources > 1e-3 * np.count_nonzero(frame.signal > 10):
-        warnings.append(
-            f"{on_sources} pixels on bright sources miss the model by more than 5 sigma: "
-            "the PSF may be wrong or too wide, so check it before measuring those sources"
+    if tally.misses:
+        cure = (
+            "If it is saturated, give noise.saturation; else mask it"
+            if refined
+            else "Try psf.refine: true, or --psf stars"
         )
-    elif chi2 > 2:
         warnings.append(
-            f"the fit is poor (reduced chi-square {chi2:.3g}): check the PSF, the background and the noise"
+            f"the model misses up to {min(max(tally.misses)[0], 1):.0%} of the light at {_places(tally.misses)}, and "
+            f"fluxes there may be off by as much: the PSF may be wrong for that source. {cure}"
+        )
+    if (chi2 := tally.square / max(tally.pixels, 1)) > 2:
+        warnings.append(
+            f"the fit is poor (reduced chi-square {chi2:.3g} or more): check the PSF, the background and the noise"
         )
     return warnings
+
+
+def _places(spots: Sequence[Spot]) -> str:
+    """The worst, as x and y from 0."""
+    named = ", ".join(
+        " ".join(map("{}={}".format, "xyz", place[::-1])) for _, place in sorted(spots)[::-1][:_NAMED]
+    )
+    return named + (f" and {len(spots) - _NAMED} more places" if len(spots) > _NAMED else "")

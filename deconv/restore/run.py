@@ -1,21 +1,25 @@
 """The restoration of a frame, or of one region of it."""
 
+import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
-import numpy as np
-
-from deconv.arrays import Array, Region, Sliceable, whole
-from deconv.blocks import Workers, norm, one_blas_thread
+from deconv.arrays import Sliceable, whole
+from deconv.blocks import Workers, one_blas_thread
 from deconv.errors import InputError
 from deconv.model.fft import FFT
-from deconv.restore.frame import copy_unlit, sky_over
+from deconv.restore.assembly import Assembly
+from deconv.restore.cells import Tile, lay_cells
+from deconv.restore.piece import Piece, solve_piece
 from deconv.restore.plan import Plan, make_plan
-from deconv.restore.problem import Problem
-from deconv.restore.residuals import diagnose, in_sigmas, lost_light, pedestal
+from deconv.restore.refining import width_warning
+from deconv.restore.render import finest_beam
+from deconv.restore.residuals import diagnose
 from deconv.restore.types import Choice, Observation, Progress, Result
-from deconv.settings.schema import Settings
+from deconv.settings.schema import Output, Settings
+from deconv.solvers.driver import Record
 
 
 def restore(
@@ -26,7 +30,7 @@ def restore(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """Restore one object from one frame, or from several aligned ones."""
+    """Restore one object from one frame or several, on the pixels of the first."""
     began = time.perf_counter()
     _check_truth(truth, observations[0])
     plan = make_plan(observations, settings, threads=threads, progress=progress, tiled=False)
@@ -39,58 +43,41 @@ def solve(
     observations: Sequence[Observation],
     plan: Plan,
     settings: Settings,
-    region: Region | None = None,
+    tile: Tile | None = None,
     *,
     truth: Sliceable | None = None,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """Carry out a plan on a region, or on the whole frame."""
-    began, first = time.perf_counter(), observations[0]
+    """Carry out a plan on the whole frame, or on a tile. The arrays of the result then cover its inner region."""
+    began, first, output = time.perf_counter(), observations[0], settings.output
     _check_truth(truth, first)
-    region = region or whole(first.data.shape)
-    frames, fft = plan.frames(observations, settings, region), FFT(Workers(threads), settings.fft)
-    problem = Problem(frames, settings, plan.unit, fft, plan.recipe.grain)
-    solution = problem.minimise(
-        plan.recipe,
-        plan.rules,
-        error=None if truth is None else _error_from(np.asarray(truth[region]), problem),
-        observe=(lambda record: progress("solving", record)) if progress else None,
-    )
-    predictions = problem.predict(solution.x)
-    choices, shift = dict(plan.choices), 0.0
-    if settings.background == "auto":
-        shift = plan.unit * (pedestal(frames, predictions) if plan.pedestal is None else plan.pedestal)
-        choices["background"] = replace(choices["background"], value=choices["background"].value + shift)
-    if settings.noise.outliers:
-        choices["outliers"] = Choice(sum(frame.outliers for frame in frames), "pixels")
-    scene = problem.scene(solution.x)
-    image = scene * problem.dtype.type(plan.unit)
-    image += sky_over(first, plan.surveys[0], region) + shift
-    copy_unlit(image, first, plan.surveys[0], region, np.logical_or.reduce([f.good for f in frames]))
-    image[~np.logical_or.reduce([frame.finite for frame in frames])] = np.nan
+    tile = tile or Tile(whole(first.data.shape), whole(first.data.shape))
+    cells = [tile]
+    if plan.recipe.is_local and len(tile.outer) == 2:
+        cells = lay_cells(tile, plan.calibrations[0].refined.kernel, output.upsample)
 
-    residuals = [in_sigmas(frame, prediction) for frame, prediction in zip(frames, predictions, strict=True)]
-    warnings = lost_light(frames[0], scene) if scene.shape == tuple(first.data.shape) else []
-    for index, (found, frame, residual) in enumerate(zip(plan.surveys, frames, residuals, strict=True)):
-        label = f"frame {index + 1}: " if len(frames) > 1 else ""
-        warnings += [
-            label + text for text in (*found.warnings, *diagnose(residual, frame, found.law.noiseless))
-        ]
-    if not solution.converged:
-        warnings.append(f"the solver did not converge: it reached stop.{solution.reason}")
-    return Result(
-        image,
-        solution.history,
-        solution.converged,
-        solution.reason,
-        choices,
-        plan.trials,
-        warnings,
-        residuals[0],
-        ~frames[0].good,
-        fft.count,
-        time.perf_counter() - began,
+    def task(cell: Tile, workers: Workers, observe: Callable[[Record], None]) -> Piece:
+        fft = FFT(workers, settings.fft)
+        return solve_piece(
+            observations, plan, output, cell, settings.background == "auto", truth, fft, observe
+        )
+
+    assembly = Assembly(tile.inner, output.upsample)
+    pieces = Workers(threads).each(task, cells, partial(progress, "solving") if progress else lambda _: None)
+    for cell, piece in zip(cells, pieces, strict=True):
+        assembly.add(cell, piece)
+    result = assembly.result(first, plan.calibrations[0].survey, time.perf_counter() - began)
+    return replace(
+        result,
+        choices=_choices(plan, assembly, output),
+        trials=plan.trials,
+        warnings=[
+            *_warnings(plan, assembly, output, tile.inner == whole(first.data.shape)),
+            *result.warnings,
+        ],
+        catalog=result.catalog if output.catalog else None,
+        psf=plan.calibrations[0].refined.kernel,
     )
 
 
@@ -99,9 +86,29 @@ def _check_truth(truth: Sliceable | None, observation: Observation) -> None:
         raise InputError(f"the truth has the shape {truth.shape} and the frame {observation.data.shape}")
 
 
-def _error_from(truth: Array, problem: Problem) -> Callable[[Array], float]:
-    """|object - truth| / |truth|, where the truth has no background."""
-    known = np.isfinite(truth)
-    wanted = (np.where(known, truth, 0) / np.float64(problem.unit)).astype(problem.dtype)
-    size = norm(wanted) or 1.0
-    return lambda x: norm((problem.scene(x) - wanted) * known) / size
+def _choices(plan: Plan, assembly: Assembly, output: Output) -> dict[str, Choice]:
+    choices = dict(plan.choices)
+    choices["background"] = replace(choices["background"], value=choices["background"].value + assembly.shift)
+    if plan.reading.outliers:
+        choices["outliers"] = Choice(sum(tally.outliers for tally in assembly.tallies.values()), "pixels")
+    if plan.listing:
+        choices["points"] = Choice(len(assembly.catalog), "pixels")
+    return choices | {
+        name: Choice(value, "settings") for name, value in output if value != getattr(Output(), name)
+    }
+
+
+def _warnings(plan: Plan, assembly: Assembly, output: Output, is_whole: bool) -> Iterator[str]:
+    for number, tally in sorted(assembly.tallies.items()):
+        survey, refined = plan.calibrations[number - 1].survey, plan.calibrations[number - 1].refined
+        found = diagnose(tally, survey.law.noiseless, refined.is_tried, is_whole)
+        label = f"frame {number}: " if len(plan.calibrations) > 1 else ""
+        yield from (label + text for text in (*survey.warnings, *width_warning(refined), *found))
+    if output.resolution:
+        psfs = [calibration.refined.kernel.mean for calibration in plan.calibrations]
+        finest = finest_beam(psfs, assembly.tallies[1].contrast, output.upsample)
+        if output.resolution < finest:
+            yield (
+                f"the data support a beam of about {finest:.2g} pixels, not {output.resolution:g}: listed points have "
+                f"that width, but extended light is softer. Use --resolution {math.ceil(10 * finest) / 10:g} to measure it"
+            )

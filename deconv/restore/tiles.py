@@ -2,31 +2,19 @@
 
 import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deconv.arrays import Region, Shape, Sliceable, extent
+from deconv.arrays import Shape
 from deconv.errors import InputError
 from deconv.model.blur import Grid
 from deconv.model.priors import PRIORS
 from deconv.psf.kernel import Kernel
-from deconv.restore.choice.recipes import prior_names
-from deconv.restore.plan import Plan
-from deconv.restore.run import solve
-from deconv.restore.types import Observation, Progress, Result
+from deconv.restore.cells import Tile
+from deconv.restore.choice.recipes import prior_name
 from deconv.settings.schema import Settings
 
 _LEAST_OVERLAP = (8, 32, 32)
-
-
-@dataclass(frozen=True)
-class Tile:
-    """`outer` is solved and `inner` is kept. The inner regions cover the frame once."""
-
-    outer: Region
-    inner: Region
 
 
 def memory_needed(shape: Shape, kernel: Kernel, settings: Settings, frames: int = 1) -> int:
@@ -34,7 +22,7 @@ def memory_needed(shape: Shape, kernel: Kernel, settings: Settings, frames: int 
     grid = Grid.around(tuple(shape), kernel.shape, settings.boundary == "periodic")
     own, memory = 30, settings.solver.memory
     if settings.solver.name in ("auto", "lbfgs"):
-        layered = any(PRIORS[name].has_points for name in prior_names(settings))
+        layered = PRIORS[prior_name(settings)].has_points
         own = 4 * ((memory + 1) // 2) + 12 if layered else 2 * memory + 6
     components = math.prod(kernel.grid) + 3 if kernel.grid else 0
     arrays = own + 4 + (9 + components) * frames
@@ -79,24 +67,3 @@ def lay_tiles(shape: Shape, kernel: Kernel, settings: Settings, budget: int, fra
         )
         for kept in itertools.product(*spans)
     ]
-
-
-def restore_tile(
-    observations: Sequence[Observation],
-    plan: Plan,
-    settings: Settings,
-    tile: Tile,
-    *,
-    truth: Sliceable | None = None,
-    threads: int | None = None,
-    progress: Progress | None = None,
-) -> Result:
-    """Solve a tile. The arrays of the result cover its inner region."""
-    result = solve(observations, plan, settings, tile.outer, truth=truth, threads=threads, progress=progress)
-    corner = (i.start - o.start for i, o in zip(tile.inner, tile.outer, strict=True))
-    kept = tuple(slice(c, c + n) for c, n in zip(corner, extent(tile.inner), strict=True))
-    assert result.residual is not None
-    assert result.ignored is not None
-    return replace(
-        result, image=result.image[kept], residual=result.residual[kept], ignored=result.ignored[kept]
-    )

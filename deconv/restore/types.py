@@ -45,6 +45,10 @@ class Observation:
     saturation: Choice | None = None
     overscan: tuple[Choice, ...] = ()
     """The regions along y and x that the header says had no light. Each is checked against the pixels."""
+    mapping: Array | None = None
+    """From the first frame's pixels to this one's, by their WCS, as `restore.alignment.fit_mapping` gives it."""
+    per_area: bool = False
+    """The values are a surface brightness, which finer pixels keep; otherwise they keep the sum."""
     has_beam: bool = False
     """The header gives a restoring beam, so the noise may be as smooth as the PSF."""
 
@@ -75,7 +79,7 @@ class Result:
     """A restored frame."""
 
     image: Array
-    """The object plus the background, in the shape and units of the input."""
+    """The object plus the background, in the units of the input; in its shape, unless upsampled."""
     history: list[Record]
     """One record for each iteration of the final solve, the starting point first."""
     converged: bool
@@ -93,3 +97,11 @@ class Result:
     ffts: int = 0
     """Transforms in all, the search for alpha included."""
     seconds: float = 0.0
+    errors: Array | None = None
+    """With `output.errors`: one standard error of each pixel of `image`."""
+    mask: Mask | None = None
+    """With `output.errors`: the pixels of `image` that the data did not constrain."""
+    catalog: Array | None = None
+    """With `output.catalog`: a record array of the points, with the columns of OUT.stars.ecsv."""
+    psf: Kernel | None = None
+    """The first frame's PSF, as it was used."""

@@ -17,6 +17,7 @@ PriorName = Literal[
     "relative",
     "log",
     "hessian",
+    "edges",
     "two-part",
     "smooth-tv",
     "tv",
@@ -39,6 +40,8 @@ class Psf(Section):
     """PSF pixels per image pixel; auto: from the header (OVERSAMP, or the two pixel scales), else 1."""
     grid: tuple[Count, Count] | None = None
     """[ny, nx]: the file is a cube of PSFs, row by row, each at the centre of its cell."""
+    refine: Auto | bool = "auto"
+    """Correct the PSF on the frame's stars; auto: unless a prior or a solver is named."""
 
 
 class Noise(Section):
@@ -81,20 +84,22 @@ class Prior(Section):
     """What is assumed of the object."""
 
     name: PriorName = "auto"
-    """The penalty R(f); auto picks the one that best predicts hidden pixels."""
+    """The penalty R(f); auto: hessian, unless other settings rule that out."""
+    points: Auto | bool = "auto"
+    """List the stars and fit them between pixels; auto: with the hessian prior, or for a catalogue."""
     alpha: AlphaRule | NonNegative = "auto"
     """The weight of the prior: a number, or the rule that chooses it."""
     smoothness: Positive = 1.0
     """Multiplies an alpha that a rule chose."""
     delta: Auto | Positive = "auto"
-    """The level, in image units, below which the prior turns quadratic; auto: from the noise."""
+    """The level, in image units, below which the prior turns quadratic; auto: from the noise, or
+    for hessian by hidden pixels."""
     p: Annotated[float, Field(gt=0, lt=1)] = 0.5
     """tpv: the exponent."""
     grain: Auto | Annotated[float, Field(ge=0, le=20)] = "auto"
-    """FWHM of the finest detail in the object, in pixels; auto: by hidden pixels when they choose the
-    prior too, else 0."""
+    """FWHM of the finest detail in the object, in pixels; auto: 0."""
     calm: Auto | NonNegative = "auto"
-    """Weight of further smoothing where the frame is faint (lbfgs only); auto: as for grain."""
+    """Weight of further smoothing where the frame is faint (lbfgs only); auto: 0."""
     threshold: Positive = 3.0
     """two-part: how many sigma a source needs to enter the layer of points."""
 
@@ -116,6 +121,27 @@ class Constraints(Section):
         return self
 
 
+class Output(Section):
+    """What is written."""
+
+    resolution: Annotated[float, Field(gt=0, le=100)] | None = None
+    """The FWHM, in input pixels, of a round Gaussian beam through which the result is shown; null: as sharp
+    as the pixels allow."""
+    upsample: Annotated[int, Field(ge=1, le=4)] = 1
+    """Output pixels for each input pixel along y and x."""
+    errors: bool = False
+    """Add the planes ERR and MASK."""
+    catalog: bool = False
+    """Write the listed points to OUT.stars.ecsv."""
+
+
+class Joint(Section):
+    """Several frames of one object."""
+
+    align: Literal["auto", "wcs", "pixels", "none"] = "auto"
+    """auto: by the WCS if the frames have one, refined on the pixels; none: they share pixels and flux scale."""
+
+
 class Settings(Section):
     """Everything that decides a result."""
 
@@ -133,6 +159,8 @@ class Settings(Section):
     constraints: Constraints = Constraints()
     solver: Solver = Solver()
     stop: Stop = Stop()
+    output: Output = Output()
+    joint: Joint = Joint()
     precision: Literal["float32", "float64"] = "float32"
     """The floating-point type of the solve and the output."""
     fft: Literal["ducc0", "scipy"] = "ducc0"

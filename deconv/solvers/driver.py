@@ -14,6 +14,7 @@ from deconv.settings.solver import Stop
 from deconv.solvers.problem import Bounds, Iterate, Measured, Point
 
 WINDOW = 8
+LV = [2e-3]
 _LEVEL = 1e-3
 """The relative decrease of the objective over a window that counts as level."""
 
@@ -46,6 +47,8 @@ class Rules:
     iterations: int | None = None
     settled: float = 0.0
     """The relative change of the visible object over `WINDOW` iterations, once the objective is level."""
+    knee: float = 0.0
+    """If not 0, `settled` is instead the rms change of asinh(object / knee), and nothing need be level."""
     planned: int | None = None
     """Stop here at the latest, because hidden pixels were predicted best at this iteration."""
     patience: int = 3
@@ -122,7 +125,7 @@ class _Settling:
 
     def __init__(self, rules: Rules, visible: Callable[[Array], Array]) -> None:
         self._tolerance = rules.settled if rules.iterations is None else 0.0
-        self._visible = visible
+        self._visible, self._knee = visible, rules.knee
         self._patience = rules.patience
         self._quiet = 0
         self._value = math.inf
@@ -132,12 +135,20 @@ class _Settling:
         if not self._tolerance or iteration % WINDOW or now.value is None:
             return None
         layers, change = self._visible(now.x), math.inf
+        decrease, self._value = self._value - now.value, now.value
+        if self._knee:
+            before, self._object = self._object, np.arcsinh(layers[0] / self._knee)
+            if before is not None:
+                before -= self._object
+                change = norm(before) / math.sqrt(before.size)
+            return (
+                (True, "step") if change <= self._tolerance and decrease <= LV[0] * abs(now.value) else None
+            )
         if self._object is not None:
             for layer in layers:
                 self._object -= layer
             change = norm(self._object)
         self._object = layers.sum(axis=0, out=self._object)
-        decrease, self._value = self._value - now.value, now.value
         size = max(norm(self._object), 1.0)
         level = iteration >= 2 * WINDOW and decrease <= _LEVEL * abs(now.value)
         self._quiet = self._quiet + 1 if level and change <= self._tolerance * size else 0

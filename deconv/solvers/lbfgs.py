@@ -12,7 +12,7 @@ from deconv.solvers.problem import Bounds, Coarse, Measured, Point, Smooth
 
 _SUFFICIENT = 1e-4
 _BACKTRACKS = 20
-_RESCALE = 4
+_RESCALE = 6
 """The scaling is renewed this often."""
 _RUN = 2048
 """Elements that stay in the fastest cache while each stored vector passes over them."""

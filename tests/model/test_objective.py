@@ -117,9 +117,11 @@ def test_calm_sky_gradient_and_hessian_match_finite_differences():
 def test_the_hessian_prior_is_the_documented_formula(shape, dtype):
     x = np.random.default_rng(7).standard_cauchy(shape).astype(dtype)
     g, axes = np.arcsinh(x.astype(float) / 0.3), range(len(shape))
-    square = sum(ndimage.convolve1d(g, [1, -2, 1], a) ** 2 + 0.3 * np.gradient(g, axis=a) ** 2 for a in axes)
+    square = sum(ndimage.convolve1d(g, [1, -2, 1], a) ** 2 + 0.5 * np.gradient(g, axis=a) ** 2 for a in axes)
     square += sum(np.gradient(np.gradient(g, axis=a), axis=b) ** 2 for a in axes for b in axes if a != b)
-    expected = (np.sqrt(square + 0.02**2) - 0.02)[(slice(1, -1),) * len(shape)].sum()
+    expected = (0.6 * (np.sqrt(1 + (np.sqrt(square + 0.02**2) - 0.02) / 0.3) - 1))[
+        (slice(1, -1),) * len(shape)
+    ].sum()
     assert PRIORS["hessian"](delta=0.3).value(x) == pytest.approx(expected, rel=1e-5)
 
 

@@ -9,7 +9,8 @@ from deconv.psf.kernel import Kernel
 from deconv.psf.models import gaussian
 from deconv.restore.plan import make_plan
 from deconv.restore.run import restore
-from deconv.restore.tiles import lay_tiles, memory_needed, restore_tile
+from deconv.restore.run import solve
+from deconv.restore.tiles import lay_tiles, memory_needed
 from deconv.restore.types import Observation
 from deconv.settings.schema import Settings
 from tests.restore.frames import PSF, blurred, clouds, error, noisy, stars
@@ -23,7 +24,7 @@ def test_tiles_match_the_whole_frame_with_a_bright_star_on_their_corner(backgrou
     assert [tile.inner[0].stop for tile in tiles] == [100, 100, 200, 200]
     plan, image = make_plan(observations, settings), np.full(scene.shape, np.nan)
     for tile in tiles:
-        image[tile.inner] = restore_tile(observations, plan, settings, tile).image
+        image[tile.inner] = solve(observations, plan, settings, tile).image
     untiled = restore(observations, settings).image
     assert error(image - 50, untiled - 50) < 0.01
     sigmas = ((image - untiled) / np.sqrt(untiled))[110:]

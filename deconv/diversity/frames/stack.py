@@ -13,7 +13,7 @@ from deconv.diversity.frames.past_cutoff import find_spikes, has_room, hidden_no
 from deconv.diversity.instrument import Instrument
 from deconv.errors import InputError
 from deconv.optics.diffraction import optical_kernel
-from deconv.restore.frame import prepare_frame, sky_over
+from deconv.restore.frame import Reading, prepare_frame, sky_over
 from deconv.restore.survey.findings import survey
 from deconv.restore.types import Choice, Observation
 from deconv.settings.files import with_value
@@ -72,7 +72,9 @@ def build_stack(
         except InputError as error:
             raise InputError(f"frame {t} of channel {k}: {error}") from None
         unit = unit or max(found.sigma, 1e-4 * found.mean)
-        frame = prepare_frame(observation, found, preparing, unit, whole(shape))
+        frame = prepare_frame(
+            observation, found, Reading(unit, settings.precision, preparing.noise.outliers), whole(shape)
+        )
         if by_band:
             frame = frame.without(find_spikes(frame, sampling))
         signals[t, k] = frame.signal

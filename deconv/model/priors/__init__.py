@@ -1,7 +1,7 @@
 """The priors by name."""
 
 from deconv.model.priors.base import Prior
-from deconv.model.priors.hessian import Hessian
+from deconv.model.priors.hessian import Edges, Hessian
 from deconv.model.priors.logarithmic import Logarithmic
 from deconv.model.priors.pointwise import L1, Entropy
 from deconv.model.priors.quadratic import Curvature, Identity, Laplacian
@@ -16,6 +16,7 @@ PRIORS: dict[str, type[Prior]] = {
     "relative": Relative,
     "log": Logarithmic,
     "hessian": Hessian,
+    "edges": Edges,
     "two-part": TwoPart,
     "smooth-tv": SmoothTV,
     "tv": TV,

@@ -1,6 +1,7 @@
 """Sparse curvature of the light on an asinh scale."""
 
 import math
+from typing import ClassVar
 
 import numpy as np
 
@@ -9,18 +10,19 @@ from deconv.blocks import scratch
 from deconv.compiled import compiled, inlined, log_ratio
 from deconv.model.priors.base import Prior, Total
 
-SLOPE = 0.3
-"""The weight of the squared slope beside the squared curvature."""
-KNEE = 0.02
-"""Below this curvature the penalty is quadratic."""
-
 
 class Hessian(Prior):
-    """sum sqrt(|Hg|^2 + SLOPE |Dg|^2 + KNEE^2) - KNEE, with g = asinh(f / delta) and H its second derivatives.
+    """sum 2 c (sqrt(1 + (r - k) / c) - 1), with r^2 = |Hg|^2 + s |Dg|^2 + k^2 and g = asinh(f / delta).
 
-    Above delta an exponential disc is straight and a cusp costs little, while a dark ring is dear. A large
-    delta leaves a quadratic penalty on the curvature of f, which suits surfaces of low contrast. It is not convex.
+    H holds the second derivatives. The cost is quadratic in r up to the knee k, then linear, and from the
+    shoulder c on grows as a root. Above delta an exponential disc is straight and a cusp costs little, while a
+    dark ring is dear. A large delta leaves a quadratic penalty on f, which suits surfaces of low contrast.
     """
+
+    slope: ClassVar[float] = 0.4
+    knee: ClassVar[float] = 0.015
+    shoulder: ClassVar[float] = 0.2
+    stiffness: ClassVar[float] = 0.5
 
     form = "smooth"
     reach = 2
@@ -37,18 +39,32 @@ class Hessian(Prior):
 
     def curvature(self, x: Array, ndim: int) -> Array:
         """The weight of |Hf|^2 / 2 in the quadratic that touches R at x."""
-        length = np.pad(self._costs(x, False)[0][_interior(x)], _rim(x), mode="edge")
-        length += KNEE
-        length *= x * x + self.delta**2
-        return np.reciprocal(length, length)
+        weight = np.pad(self._costs(x, False)[0][_interior(x)], _rim(x), mode="edge")
+        weight /= x * x + self.delta**2
+        return weight
 
     def _costs(self, x: Array, with_gradient: bool = True) -> tuple[Array, Array]:
         g, slope, costs, gradient = scratch(4, x)
         _asinh(x.reshape(-1), x.dtype.type(self.delta), g.reshape(-1), slope.reshape(-1))
         shape = (-1, *x.shape[-2:])
-        _penalty(g.reshape(shape), costs.reshape(shape), gradient.reshape(shape), with_gradient)
+        _penalty(
+            g.reshape(shape),
+            costs.reshape(shape),
+            gradient.reshape(shape),
+            with_gradient,
+            (self.slope, self.knee, self.shoulder, self.stiffness),
+        )
         gradient *= slope
         return costs, gradient
+
+
+class Edges(Hessian):
+    """The same with most weight on the slope, and an early shoulder: sharp limbs and steps cost little."""
+
+    slope = 2.0
+    knee = 0.005
+    shoulder = 0.1
+    stiffness = 0.0
 
 
 def _rim(x: Array) -> list[tuple[int, int]]:
@@ -68,12 +84,14 @@ def _asinh(x: Array, delta: float, g: Array, slope: Array) -> None:
 
 
 @compiled
-def _penalty(g: Array, costs: Array, gradient: Array, with_gradient: bool) -> None:
-    """By central differences, a row at a time. Pixels on the rim have none, and nor has an axis under three long."""
+def _penalty(g: Array, costs: Array, gradient: Array, with_gradient: bool, shape: tuple[float, ...]) -> None:
+    """By central differences, a row at a time. Without the gradient, `costs` gets the weights of r^2 / 2.
+
+    Pixels on the rim have none, and nor has an axis under three long."""
     real = g.dtype.type
-    (nz, ny, nx), knee = g.shape, real(KNEE)
+    (nz, ny, nx), share, knee, steep = g.shape, real(shape[0] / 4), real(shape[1]), real(1 / shape[2])
     sz, sy, sx = int(nz > 2), int(ny > 2), int(nx > 2)
-    n = nx - 2 * sx
+    n, stiff = nx - 2 * sx, real(shape[3])
     costs[:], gradient[:] = 0, 0
     square, weight = np.empty(n, g.dtype), np.empty(n, g.dtype)
     ahead, behind, twist = np.zeros(n + 4, g.dtype), np.zeros(n + 4, g.dtype), np.zeros(n + 4, g.dtype)
@@ -81,22 +99,27 @@ def _penalty(g: Array, costs: Array, gradient: Array, with_gradient: bool) -> No
         for y in range(sy, ny - sy):
             row, up, down = g[z, y], g[z, y - sy], g[z, y + sy]
             square[:] = knee * knee
-            _add_along(row[:n], row[sx:], row[2 * sx :], square)
-            _add_along(up[sx:], row[sx:], down[sx:], square)
+            _add_along(row[:n], row[sx:], row[2 * sx :], share, square)
+            _add_along(up[sx:], row[sx:], down[sx:], share, square)
             _add_twist(up[:n], up[2 * sx :], down[:n], down[2 * sx :], square)
             if sz:
                 near, far = g[z - 1], g[z + 1]
-                _add_along(near[y, sx:], row[sx:], far[y, sx:], square)
+                _add_along(near[y, sx:], row[sx:], far[y, sx:], share, square)
                 _add_twist(near[y, :n], near[y, 2 * sx :], far[y, :n], far[y, 2 * sx :], square)
                 _add_twist(near[y - sy, sx:], near[y + sy, sx:], far[y - sy, sx:], far[y + sy, sx:], square)
             cost = costs[z, y, sx:]
             for j in range(n):
                 length = np.sqrt(square[j])
-                cost[j], weight[j] = length - knee, real(1) / length
+                root = np.sqrt(real(1) + (length - knee) * steep)
+                weight[j] = real(1) / (length * root) + stiff
+                spent = real(2) * (length - knee) / (root + real(1)) + stiff * (
+                    square[j] - knee * knee
+                ) / real(2)
+                cost[j] = spent if with_gradient else weight[j]
             if not with_gradient:
                 continue
             out, out_up, out_down = gradient[z, y], gradient[z, y - sy], gradient[z, y + sy]
-            work = (weight, ahead, behind)
+            work = (weight, ahead, behind, share)
             _pull_along(row[:n], row[sx:], row[2 * sx :], work, out[:n], out[sx:], out[2 * sx :])
             _pull_along(up[sx:], row[sx:], down[sx:], work, out_up[sx:], out[sx:], out_down[sx:])
             _twist(up[:n], up[2 * sx :], down[:n], down[2 * sx :], weight, twist)
@@ -116,8 +139,7 @@ def _penalty(g: Array, costs: Array, gradient: Array, with_gradient: bool) -> No
 
 
 @inlined
-def _add_along(before: Array, here: Array, after: Array, square: Array) -> None:
-    share = square.dtype.type(SLOPE / 4)
+def _add_along(before: Array, here: Array, after: Array, share: float, square: Array) -> None:
     for j in range(square.size):
         bend, rise = before[j] + after[j] - here[j] - here[j], after[j] - before[j]
         square[j] += bend * bend + share * rise * rise
@@ -134,13 +156,12 @@ def _pull_along(
     before: Array,
     here: Array,
     after: Array,
-    work: tuple[Array, Array, Array],
+    work: tuple[Array, Array, Array, float],
     first: Array,
     middle: Array,
     last: Array,
 ) -> None:
-    weight, ahead, behind = work
-    share = weight.dtype.type(SLOPE / 4)
+    weight, ahead, behind, share = work
     for j in range(weight.size):
         bend, rise = before[j] + after[j] - here[j] - here[j], share * (after[j] - before[j])
         ahead[j], behind[j] = weight[j] * (bend + rise), weight[j] * (bend - rise)

@@ -12,6 +12,8 @@ from deconv.restore.problem import Recipe
 STEP = math.sqrt(10)
 """Between the values of alpha that are tried."""
 MAX_STEPS = 12
+_REACH = 0.004
+"""The most that a better alpha is expected to gain over a good first guess."""
 _CAUTION = 0.7
 """Standard errors that a step to less smoothing must gain. A score barely feels the noise that a wide PSF
 lets into the object, so where it is flat the larger alpha is the better one."""
@@ -19,30 +21,24 @@ lets into the object, so where it is flat the larger alpha is the better one."""
 
 @dataclass(frozen=True)
 class Trial:
-    """A recipe and how it did. Its score is the mean of `losses`, and lower is better."""
+    """A recipe and how it did. Its score is the mean of `losses` plus `toll`, and lower is better."""
 
     recipe: Recipe
     losses: Array
     iterations: int
     shared: int = 1
     """How many of the losses share one sample of the noise."""
+    toll: float = 0.0
+    """For a recipe that is unusual."""
 
     @property
     def score(self) -> float:
-        return float(self.losses.mean()) if self.losses.size else 0.0
+        return self.toll + (float(self.losses.mean()) if self.losses.size else 0.0)
 
     def doubt(self, other: "Trial") -> float:
         """The standard error of the difference of two scores on the same pixels."""
         count = self.losses.size
         return float(np.std(self.losses - other.losses)) * math.sqrt(self.shared / count) if count else 0.0
-
-    def beats(self, other: "Trial", errors: float) -> bool:
-        """Whether this is better by so many standard errors."""
-        return self.score < other.score - errors * self.doubt(other)
-
-    def is_hopeless(self, rival: "Trial") -> bool:
-        """Whether this is so far behind that no nearby alpha will catch up."""
-        return rival.beats(self, 4) and self.score > 1.01 * rival.score
 
 
 Fit = Callable[[Recipe, Array | None], tuple[Trial, Array]]
@@ -59,17 +55,12 @@ class Walk:
 
 
 def walk(
-    fit: Fit,
-    first: Recipe,
-    near: Array | None = None,
-    rival: Trial | None = None,
-    toll: float = 0.0,
-    steps: int = MAX_STEPS,
+    fit: Fit, first: Recipe, near: Array | None = None, rival: float = math.inf, steps: int = MAX_STEPS
 ) -> Walk:
     """Step alpha downhill from a first guess until the score turns, then fit a parabola.
 
-    `near` is a solution to start from. Given a rival, give up when two more steps would not reach its score.
-    `toll` is a further gain that each step to less smoothing must make, and `steps` bounds the walk.
+    `near` is a solution to start from, and `steps` bounds the walk. Given a rival's score, give up when it is
+    out of reach.
     """
     done: dict[int, Trial] = {}
 
@@ -79,17 +70,17 @@ def walk(
 
     def rise(k: int) -> float:
         """The cost of going from k to k + 1."""
-        return done[k + 1].score - done[k].score - _CAUTION * done[k].doubt(done[k + 1]) - toll
+        return done[k + 1].score - done[k].score - _CAUTION * done[k].doubt(done[k + 1])
 
     best, x = 0, attempt(0, near)
-    for direction in () if rival and done[0].is_hopeless(rival) else (1, -1):
+    for direction in () if done[0].score - done[0].toll > rival + _REACH else (1, -1):
         while abs(best) < steps:
             step = attempt(best + direction, x)
             gain = -rise(best) if direction > 0 else rise(best - 1)
             if gain <= 1e-6 * abs(done[best].score):
                 break
             best, x = best + direction, step
-            if rival and done[best].score - 2 * gain > rival.score:
+            if done[best].score - 2 * gain > rival:
                 break
         if best:
             break

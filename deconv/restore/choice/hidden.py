@@ -1,5 +1,6 @@
 """Cross-validation: fit without some pixels, and score how well they are predicted."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +12,7 @@ from deconv.restore.frame import Frame
 _HIDDEN = 2
 """Of every nine."""
 _SHORE = 2
+_BOX, _FAILING = 12, 2.2
 _HUBER = 16.0
 """Past this square of a residual in sigma the loss grows linearly, so a missed defect decides nothing."""
 
@@ -46,16 +48,37 @@ def _inland(frame: Frame) -> Mask:
     return inland if np.count_nonzero(inland) > np.count_nonzero(frame.good) / 4 else frame.good
 
 
-def emphasis(frames: Sequence[Frame], hidden: Sequence[Mask], level: Array) -> Array:
-    """A weight for each loss: the noise at `level`, over its mean.
+def emphasis(frames: Sequence[Frame], hidden: Sequence[Mask], levels: Sequence[Array]) -> Array:
+    """A weight for each loss: the noise at each frame's level, over its mean.
 
     In sigmas alone the wide sky outvotes the sources that the user is after. In image units alone a few
     bright pixels decide. This is halfway.
     """
-    pairs = zip(frames, hidden, strict=True)
-    growth = [np.broadcast_to(f.variance_at(level) / f.variance_at(0 * level), m.shape)[m] for f, m in pairs]
+    growth = [
+        np.broadcast_to(f.variance_at(level) / f.variance_at(0 * level), m.shape)[m]
+        for f, m, level in zip(frames, hidden, levels, strict=True)
+    ]
     weight: Array = np.sqrt(np.concatenate(growth))
     return weight / weight.mean() if weight.size else weight
+
+
+def trust(hidden: Sequence[Mask], usual: Array) -> Array:
+    """A weight for each loss, given those of a usual recipe: low where that fails far more than elsewhere.
+
+    Such a place holds something that the model lacks, and has no say in the choice for the rest of the frame.
+    """
+    boxes, first = [], 0
+    for mask in hidden:
+        cells = tuple(-(-n // _BOX) for n in mask.shape)
+        boxes.append(first + np.ravel_multi_index([index // _BOX for index in np.nonzero(mask)], cells))
+        first += math.prod(cells)
+    box = np.concatenate(boxes)
+    means = (np.bincount(box, usual) / np.maximum(np.bincount(box), 1))[box]
+    return (
+        np.asarray(1 / (1 + (means / (_FAILING * (np.quantile(means, 0.3) or 1))) ** 6))
+        if box.size
+        else usual
+    )
 
 
 def losses(frames: Sequence[Frame], hidden: Sequence[Mask], predictions: Sequence[Array]) -> Array:

@@ -11,11 +11,9 @@ from deconv.restore.problem import Recipe
 from deconv.settings.schema import Settings
 from deconv.solvers.table import METHODS, choose_solver
 
-_AUTO = ("relative", "curvature", "log", "smooth-tv", "two-part")
-"""The priors that `auto` tries, the plainest first."""
 _FALLBACK = ("relative", "laplacian", "tv")
-"""For a solver or bounds that rule those out, the first of these that works."""
-_DELTA = {"entropy": 0.1}
+"""What `auto` means where `hessian` is ruled out: the first of these that works."""
+_DELTA = {"entropy": 0.1, "edges": 12.0}
 """The automatic delta over the noise of the sky, where it is not 1."""
 _GUESS = {"two-part": 10.0, "smooth-tv": 0.5}
 """Where the best alpha usually lies, against the general first guess."""
@@ -25,29 +23,37 @@ def check_settings(settings: Settings) -> None:
     """Refuse, before any computing, settings that cannot work together."""
     noise, method = settings.noise, METHODS.get(settings.solver.name)
     model = "gaussian" if noise.sigma != "auto" else None if noise.model == "auto" else noise.model
-    for name in prior_names(settings):
-        choose_solver(settings.solver.name, PRIORS[name].form, model)
-        if PRIORS[name].needs_positive and not _positive(settings):
-            raise SettingsError(
-                f"prior.name: {name} needs constraints.lower of 0 or more; try laplacian or tv"
-            )
-        if not PRIORS[name].convex and settings.solver.name not in ("auto", "lbfgs"):
-            raise SettingsError(
-                f"solver.name: {settings.solver.name} cannot work with the {name} prior; use lbfgs"
-            )
-        if settings.prior.calm not in ("auto", 0) and not _takes_calm(name, settings):
-            raise SettingsError(
-                "prior.calm needs the solver lbfgs, and prior.name set to a smooth prior of one layer"
-            )
-        if PRIORS[name].has_points and not _only_positive(settings):
-            raise SettingsError(f"prior.name: {name} takes no bound but constraints.lower: 0; try relative")
-        if settings.prior.alpha in ("gcv", "upre") and (
-            PRIORS[name].form in ("tv", "tpv") or not PRIORS[name].convex
-        ):
-            raise SettingsError(
-                f"prior.alpha: {settings.prior.alpha} needs a positive Hessian, which {name} lacks; "
-                "use cv, discrepancy or l-curve"
-            )
+    name = prior_name(settings)
+    choose_solver(settings.solver.name, PRIORS[name].form, model)
+    if PRIORS[name].needs_positive and not _positive(settings):
+        raise SettingsError(f"prior.name: {name} needs constraints.lower of 0 or more; try laplacian or tv")
+    if not PRIORS[name].convex and settings.solver.name not in ("auto", "lbfgs"):
+        raise SettingsError(
+            f"solver.name: {settings.solver.name} cannot work with the {name} prior; use lbfgs"
+        )
+    if settings.prior.calm not in ("auto", 0) and not _takes_calm(name, settings):
+        raise SettingsError(
+            "prior.calm needs the solver lbfgs, and prior.name set to a smooth prior of one layer"
+        )
+    if PRIORS[name].has_points and not _only_positive(settings):
+        raise SettingsError(f"prior.name: {name} takes no bound but constraints.lower: 0; try relative")
+    if settings.prior.alpha in ("gcv", "upre") and (
+        PRIORS[name].form in ("tv", "tpv") or not PRIORS[name].convex
+    ):
+        raise SettingsError(
+            f"prior.alpha: {settings.prior.alpha} needs a positive Hessian, which {name} lacks; "
+            "use cv, discrepancy or l-curve"
+        )
+    if lists_points(settings) and not _allows_points(settings):
+        raise SettingsError(
+            "points would pass constraints.upper or support; drop those, or --catalog and prior.points"
+        )
+    if settings.output.catalog and not lists_points(settings):
+        raise SettingsError(
+            "--catalog lists the points, which prior.points: false turns off; drop one of them"
+        )
+    if settings.solver.name == "wiener" and settings.output.upsample > 1:
+        raise SettingsError("solver.name: wiener cannot work on finer pixels; use cgls or lbfgs")
     if method and method.multiplicative and not _positive(settings):
         raise SettingsError(
             f"solver.name: {settings.solver.name} needs constraints.lower of 0 or more; try lbfgs"
@@ -61,43 +67,64 @@ def check_settings(settings: Settings) -> None:
         )
 
 
-def prior_names(settings: Settings) -> list[str]:
-    """The priors in the running. Only hidden pixels can rank priors, so any other alpha leaves one."""
-    method = METHODS.get(settings.solver.name)
-    if settings.prior.name != "auto":
-        return [settings.prior.name]
+def prior_name(settings: Settings) -> str:
+    """The prior that the settings stand for."""
+    method, prior = METHODS.get(settings.solver.name), settings.prior
+    if prior.name != "auto":
+        return prior.name
     if method and method.stops_early:
-        return ["none"]
+        return "none"
+    plain = prior.grain in ("auto", 0) and prior.calm in ("auto", 0)
+    if plain and prior.alpha in ("auto", "cv") and settings.solver.name in ("auto", "lbfgs"):
+        return "hessian"
 
     def usable(name: str) -> bool:
         accepted = method is None or PRIORS[name].form in method.forms
-        accepted &= _only_positive(settings) or not PRIORS[name].has_points
         return accepted and (_positive(settings) or not PRIORS[name].needs_positive)
 
-    ranked = settings.prior.alpha in ("auto", "cv") and settings.solver.name in ("auto", "lbfgs")
-    if ranked:
-        return list(filter(usable, _AUTO))
-    return [next(filter(usable, _FALLBACK), _FALLBACK[0])]
+    return next(filter(usable, _FALLBACK), _FALLBACK[0])
 
 
-def first_recipe(name: str, settings: Settings, frames: Sequence[Frame], unit: float, level: float) -> Recipe:
-    """A prior's recipe with the alpha of the settings or with a first guess at it."""
-    prior, kind = settings.prior, PRIORS[name]
+def refines(settings: Settings) -> bool:
+    """Whether the PSF is to be corrected on the frame."""
+    if settings.psf.refine == "auto":
+        return settings.prior.name == "auto" and settings.solver.name == "auto"
+    return bool(settings.psf.refine)
+
+
+def lists_points(settings: Settings) -> bool:
+    """Whether points are to be fitted apart from the extended light."""
+    if settings.prior.points == "auto":
+        return settings.output.catalog or (
+            PRIORS[prior_name(settings)].multilevel and _allows_points(settings)
+        )
+    return bool(settings.prior.points)
+
+
+def first_recipe(settings: Settings, frames: Sequence[Frame], unit: float, level: float) -> Recipe:
+    """The recipe with the alpha of the settings, or with a first guess at it."""
+    name, prior, limits = prior_name(settings), settings.prior, settings.constraints
+    solver = choose_solver(settings.solver.name, PRIORS[name].form, frames[0].model)
     recipe = Recipe(
-        choose_solver(settings.solver.name, kind.form, frames[0].model),
+        settings.solver.model_copy(update={"name": solver}),
         name,
         delta=_DELTA.get(name, 1.0) if prior.delta == "auto" else prior.delta / unit,
         p=prior.p if name == "tpv" else 1.0,
         level=level,
         calm=0.0 if prior.calm == "auto" else prior.calm,
         grain=0.0 if prior.grain == "auto" else prior.grain,
+        threshold=prior.threshold,
+        lower=-np.inf if limits.lower is None else limits.lower / unit,
+        upper=np.inf if limits.upper is None else limits.upper / unit,
+        periodic=settings.boundary == "periodic",
+        upsample=settings.output.upsample,
     )
     if name == "none":
         return recipe
     if not isinstance(prior.alpha, str):
         return recipe.weighted(prior.alpha * unit**recipe.degree)
     if not recipe.degree:
-        return recipe.weighted(2.0)
+        return recipe.weighted(0.6 if PRIORS[name].multilevel else 2.0)
     # The prior's slope should about match the noise in the misfit's slope, where the signal is.
     frame = frames[0]
     signal = np.abs(frame.signal[frame.good], dtype=np.float64)
@@ -105,6 +132,11 @@ def first_recipe(name: str, settings: Settings, frames: Sequence[Frame], unit: f
     variance = float(np.median(frame.variance_at(np.array(typical))))
     slope = np.sqrt(len(frames) * np.sum(np.square(frame.psf.mean, dtype=np.float64)) / variance)
     return recipe.weighted(_GUESS.get(name, 1.0) * float(slope) * typical ** (1 - recipe.degree))
+
+
+def _allows_points(settings: Settings) -> bool:
+    limits = settings.constraints
+    return limits.upper is None and not limits.support
 
 
 def _positive(settings: Settings) -> bool:
@@ -120,6 +152,6 @@ def _takes_calm(name: str, settings: Settings) -> bool:
     kind = PRIORS[name]
     return (
         kind.form in ("quadratic", "smooth")
-        and not kind.has_points
+        and not (kind.has_points or kind.multilevel)
         and settings.solver.name in ("auto", "lbfgs")
     )

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from deconv.arrays import Region, whole
-from deconv.psf.kernel import Kernel
+from deconv.arrays import Region, Shape, whole
 from deconv.restore.survey.overview import Overview
 
 _WHOLE = 330 * 330
@@ -14,8 +13,11 @@ _SIDE = 128
 _PATCHES = 4
 
 
-def sample_regions(overview: Overview, psf: Kernel) -> list[Region]:
-    """Patches drawn in proportion to their structure, since that is where a wrong choice shows."""
+def sample_regions(overview: Overview, psf: Shape, in_one: bool) -> list[Region]:
+    """Patches drawn in proportion to their structure, since that is where a wrong choice shows.
+
+    Frames that are warped, or whose PSF varies, need theirs `in_one` piece.
+    """
     shape = overview.shape
     if math.prod(shape) <= (_WHOLE if len(shape) == 2 else 3 * _WHOLE):
         return [whole(shape)]
@@ -25,8 +27,8 @@ def sample_regions(overview: Overview, psf: Kernel) -> list[Region]:
     )
     if len(shape) == 3:
         return overview.pick(np.asarray(worth) ** 2, (48, 80, 80), 1)
-    # The margin of a wide PSF costs more than a small patch, and a varying one has no place for a gap.
-    if psf.grid or max(psf.shape) > _SIDE or min(shape) < _SIDE:
+    # The margin of a wide PSF costs more than a small patch.
+    if in_one or max(psf) > _SIDE or min(shape) < _SIDE:
         rows = min(shape[0], max(2 * _SIDE, 4 * _SIDE**2 // shape[1]))
         return overview.pick(np.asarray(worth) ** 2, (rows, 4 * _SIDE**2 // rows), 1)
     return overview.pick(np.asarray(worth), (_SIDE, _SIDE), _PATCHES)

@@ -10,14 +10,14 @@ import numpy as np
 
 from deconv.arrays import Array, Mask
 from deconv.model.fft import FFT
+from deconv.model.priors import PRIORS
 from deconv.restore.choice import hidden, scores
 from deconv.restore.choice.alpha_search import STEP, Fit, Trial, Walk, walk
 from deconv.restore.frame import Frame
 from deconv.restore.problem import Problem, Recipe
+from deconv.restore.survey.noise import NoiseLaw
 from deconv.restore.types import Progress
-from deconv.settings.schema import Settings
 from deconv.solvers.driver import Record
-from deconv.solvers.table import METHODS
 
 _CLASSIC = {"discrepancy": scores.discrepancy, "gcv": scores.gcv, "upre": scores.upre}
 
@@ -27,35 +27,35 @@ class Search:
     """The sample, and the record of what has been tried on it."""
 
     frames: Sequence[Frame]
-    settings: Settings
-    unit: float
     fft: FFT
-    block: int
-    """The side of the hidden squares: more than 1 where neighbours share their noise."""
+    law: NoiseLaw
+    """Of the frame whose noise is the most correlated."""
     progress: Progress | None = None
     trials: list[Trial] = field(default_factory=list)
-    _problems: dict[tuple[float, bool], Problem] = field(default_factory=dict)
+    _problems: dict[bool, Problem] = field(default_factory=dict)
+    _emphasis: Array | None = None
+
+    @property
+    def block(self) -> int:
+        """The side of the hidden squares: more than 1 where neighbours share their noise."""
+        return 4 if self.law.correlation > 1 else 1
 
     @cached_property
     def _masks(self) -> tuple[list[Mask], list[Mask]]:
         return hidden.hide(self.frames, self.block)
 
-    @cached_property
-    def _emphasis(self) -> Array:
-        problem = self.problem(Recipe("lbfgs"), hiding=True)
-        return hidden.emphasis(self.frames, self._masks[1], problem.scene(problem.smoothed()))
-
     def problem(self, recipe: Recipe, hiding: bool = False) -> Problem:
         """The sample as a recipe needs it, with or without the hidden pixels."""
-        if (key := (recipe.grain, hiding)) not in self._problems:
+        if hiding not in self._problems:
             frames = list(map(Frame.without, self.frames, self._masks[0])) if hiding else self.frames
-            self._problems[key] = Problem(frames, self.settings, self.unit, self.fft, recipe.grain)
-        return self._problems[key]
+            self._problems[hiding] = Problem(frames, recipe, self.fft)
+        return self._problems[hiding]
 
-    def validate(self, recipe: Recipe, near: Array | None, most: int | None = None) -> tuple[Trial, Array]:
-        """Fit without the hidden pixels, and score on them. `most` bounds the iterations."""
-        x, iterations = self._fit(self.problem(recipe, hiding=True), recipe, near, most)
-        return self._record(recipe, self._losses(recipe, x), iterations), x
+    def validate(self, recipe: Recipe, near: Array | None, toll: float = 0.0) -> tuple[Trial, Array]:
+        """Fit without the hidden pixels, and score on them. The toll is divided by the root of their number."""
+        x, iterations = self._fit(self.problem(recipe, hiding=True), recipe, near)
+        losses = self._losses(recipe, x)
+        return self._record(recipe, losses, iterations, toll / math.sqrt(max(losses.size, 1))), x
 
     def by_rule(self, rule: str, recipe: Recipe) -> Recipe:
         """The recipe at the alpha that one of the classic rules chooses."""
@@ -108,25 +108,28 @@ class Search:
         trials = map(self._record, recipes[::-1], np.c_[scores.corner_scores(misfits, penalties)], counts)
         return min(trials, key=lambda trial: trial.score).recipe
 
-    def _record(self, recipe: Recipe, losses: Array, iterations: int) -> Trial:
-        self.trials.append(Trial(recipe, losses, iterations, max(self.block - 1, 1)))
+    def _record(self, recipe: Recipe, losses: Array, iterations: int, toll: float = 0.0) -> Trial:
+        self.trials.append(Trial(recipe, losses, iterations, max(self.block - 1, 1), toll))
         return self.trials[-1]
 
     def _losses(self, recipe: Recipe, x: Array) -> Array:
-        predictions = self.problem(recipe, hiding=True).predict(x)
-        return np.asarray(hidden.losses(self.frames, self._masks[1], predictions) * self._emphasis)
+        problem = self.problem(recipe, hiding=True)
+        losses = hidden.losses(self.frames, self._masks[1], problem.predict(x))
+        if self._emphasis is None:
+            self._emphasis = hidden.emphasis(self.frames, self._masks[1], problem.predict(problem.smoothed))
+            if PRIORS[recipe.prior].multilevel:
+                self._emphasis *= hidden.trust(self._masks[1], losses)
+        return np.asarray(losses * self._emphasis)
 
-    def _fit(
-        self, problem: Problem, recipe: Recipe, near: Array | None, most: int | None = None
-    ) -> tuple[Array, int]:
+    def _fit(self, problem: Problem, recipe: Recipe, near: Array | None) -> tuple[Array, int]:
         """A loose solve: predictions settle long before the object does."""
-        rules, progress = METHODS[recipe.solver].rules, self.progress
+        rules, progress = recipe.rules, self.progress
         rules = replace(
             rules,
             step=3 * rules.step,
-            settled=5 * rules.settled,
+            settled=(1 if rules.knee else 5) * rules.settled,
             patience=1 if rules.settled else rules.patience,
-            max_iterations=most or rules.max_iterations // 20,
+            max_iterations=rules.max_iterations // 20,
         )
         observe = (lambda record: progress(f"trying {recipe.prior}", record)) if progress else None
         solution = problem.minimise(recipe, rules, near, observe=observe)

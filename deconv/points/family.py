@@ -1,0 +1,77 @@
+"""Which sources are the stars, when the PSF cannot be trusted to say.
+
+Stars share one shape. Galaxies and blends are wider and unlike each other, and little else is narrower.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from deconv.arrays import Array, Mask
+
+_ALIKE = 0.025
+"""How much the stars of one frame differ in size and in shear."""
+_SHARES = np.array([0.02, 0.1, 0.3, 0.6, 0.95])
+"""Of stars among the sources; each is taken to be as likely as the others."""
+_SHARPER = 0.01
+"""The density of things that are narrower than stars, such as the remains of cosmic rays."""
+
+
+@dataclass(frozen=True)
+class Family:
+    """The shape of the stars against the PSF's, as `sources.SOURCE` states shapes."""
+
+    grow: float
+    plus: float
+    cross: float
+    scatter: float
+    """Of their sizes, beyond the noise."""
+    members: Mask
+    odds: float
+    """The log of the odds that the data give to this family over a frame without stars, for a PSF that may be
+    of any width."""
+
+
+def find_family(sources: Array) -> Family | None:
+    """The most probable family among sources that were fitted with free shapes."""
+    if not sources.size:
+        return None
+    shapes = np.column_stack([sources[name] for name in ("size", "size_plus", "size_cross")])
+    variance = sources["size_err"] ** 2 + _ALIKE**2
+    centres = shapes[np.argsort(variance + 1e-3 * shapes[:, 0])[:60], None]
+    for _ in range(3):
+        stellar, other = _densities(shapes, centres, variance)
+        weights = stellar / (stellar + other) / variance + 1e-200
+        centres = (weights @ shapes / weights.sum(axis=1, keepdims=True))[:, None]
+    stellar, other = _densities(shapes, centres, variance)
+    scores = np.log(_SHARES[:, None, None] * stellar + (1 - _SHARES[:, None, None]) * other).sum(axis=2)
+    share, best = np.unravel_index(np.argmax(scores), scores.shape)
+    members = _SHARES[share] * stellar[best] > (1 - _SHARES[share]) * other[best]
+    if not members.any():
+        return None
+    without = np.log(_densities(shapes, np.zeros((1, 1, 3)), variance)[1]).sum()
+    grow, plus, cross = centres[best, 0].tolist()
+    # The family's own three parameters were free to settle anywhere in a range of about this volume.
+    price = 1.5 * math.log1p(0.08**2 * np.sum(1 / variance[members])) + math.log(_SHARES.size)
+    spread = np.average(
+        (shapes[members, 0] - grow) ** 2 - sources["size_err"][members] ** 2, weights=variance[members] ** -2
+    )
+    return Family(
+        grow, plus, cross, math.sqrt(max(spread, 0)), members, float(scores[share, best] - without - price)
+    )
+
+
+def _densities(shapes: Array, centres: Array, variance: Array) -> tuple[Array, Array]:
+    """Of each source's shape, as a star and as anything else, for each centre."""
+    gaps = shapes - centres
+    shear = gaps[..., 1] ** 2 + gaps[..., 2] ** 2
+    # Student's t, since a faint neighbour or a corner of the field makes some stars stand off.
+    stellar = 1.1 * (1 + (gaps[..., 0] ** 2 + shear) / (5 * variance)) ** -4 / (2 * math.pi * variance) ** 1.5
+    wider = (
+        np.exp(-np.maximum(gaps[..., 0], 0) / 0.35)
+        / 0.35
+        / (1 + np.exp(-np.clip(1.7 * gaps[..., 0] / np.sqrt(variance), -30, 30)))
+    )
+    spread = variance + (0.03 + 0.25 * np.abs(gaps[..., 0])) ** 2
+    return stellar, (wider + _SHARPER) * (1 + shear / (3 * spread)) ** -2.5 / (2 * math.pi * spread)

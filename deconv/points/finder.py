@@ -1,0 +1,230 @@
+"""Lists the sources of a field: find peaks in what is left, fit them, and look again."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from deconv.arrays import Array, Shape
+from deconv.points import fitting
+from deconv.points.fitting import THRESHOLD, Scene, Terms
+from deconv.points.plate import IDENTITY, Plate
+from deconv.points.sources import EXTENDED, GONE, POINT, SOURCE, new_sources, places_of
+
+_ROUNDS = 6
+_NEIGHBOURS = 9
+_BENEFIT = 0.7
+"""Added to the log of the odds of a point: a star that is left blurred does more harm than a faint galaxy
+that is drawn too small."""
+K = np.array([0.35, 0.2, 6, 6, 0.5, 4.5, 3.8, 3.8])
+
+
+class Finder:
+    """The sources that one or more frames show, with places in the pixels of a region of this shape."""
+
+    def __init__(self, plates: Sequence[Plate], shape: Shape, tolerance: float, signed: bool = False) -> None:
+        """`tolerance` is the share by which the width of a star may differ from the PSF's. If `signed`,
+        sources may be negative.
+        """
+        self.plates, self.shape, self.tolerance, self.signed = plates, shape, tolerance, signed
+        self.sources = np.zeros(0, SOURCE)
+        self._residual = np.zeros(
+            (len(plates), *np.max([p.signal.shape for p in plates], axis=0)), np.float32
+        )
+        self._weight = np.zeros_like(self._residual)
+        for plate, weight in zip(plates, self._weight, strict=True):
+            weight[_own(plate)] = plate.weight
+        self._splines: dict[tuple[int, ...], list[Array]] = {}
+        self._odds = 0.0
+
+    @property
+    def width(self) -> float:
+        """Of the sharpest PSF, in the region's pixels."""
+        return min(p.width / math.sqrt(abs(np.linalg.det(p.matrix[:, :2]))) for p in self.plates)
+
+    @property
+    def points(self) -> Array:
+        """The sources that are points."""
+        return np.asarray(self.sources[self.sources["kind"] == POINT])
+
+    def search(
+        self,
+        rounds: int = _ROUNDS,
+        least: float = THRESHOLD,
+        odds: float | None = None,
+        most: int | None = None,
+    ) -> None:
+        """Add the peaks above `least` standard errors, the `most` brightest in each round, until few are new.
+
+        Odds of a point that are given are not estimated.
+        """
+        if not self.sources.size:
+            self.sources = self._clipped_cores()
+        tried = np.zeros(self.shape, bool)
+        for _ in range(rounds):
+            self._subtract()
+            flux, error = self._evidence()
+            confusion = _confusion(flux, self.width)
+            significance = (np.abs(flux) if self.signed else flux) / error
+            peaks = _peaks(significance, np.maximum(least, K[7] * confusion / error))
+            # A peak that came to nothing would come to nothing again.
+            peaks = peaks[~tried[tuple(peaks.T)]]
+            peaks = peaks[np.argsort(-np.abs(flux[tuple(peaks.T)]), kind="stable")[:most]]
+            tried[tuple(peaks.T)] = True
+            new = new_sources(peaks)
+            new["flux"] = flux[tuple(peaks.T)]
+            before = np.count_nonzero(self.sources["kind"] >= POINT)
+            self.sources = np.concatenate([self.sources, new])
+            now = confusion[
+                tuple(np.clip(places_of(self.sources).astype(int), 0, np.array(self.shape) - 1).T)
+            ]
+            was, least_error = self.sources["confusion"], np.abs(self.sources["flux"]) / 50
+            self.sources["stale"] |= (now < 0.7 * was) & (was > least_error)
+            self.sources["confusion"] = np.where(self.sources["stale"], now, was)
+            self.settle(odds)
+            if len(self.sources) - before <= 0.02 * before:
+                break
+        self.settle(odds)
+
+    def settle(self, odds: float | None = None) -> None:
+        """Fit the sources whose surroundings have changed."""
+        for _ in range(2):
+            stale, count = np.count_nonzero(self.sources["stale"]), len(self.sources)
+            if not stale:
+                return
+            scene, places = self._scene(self._residual), places_of(self.sources)
+            near = KDTree(places).query(places, _NEIGHBOURS, distance_upper_bound=2.5 * self.width + 1)[1]
+            order = np.lexsort((-np.abs(self.sources["flux"]), -self.sources["hole"]))
+            room = np.concatenate([self.sources, np.zeros(stale, SOURCE)])
+            terms = Terms(self.width, self.tolerance, self._odds if odds is None else odds, K)
+            room = room[: fitting.sweep(scene, room, count, order, near, terms)]
+            self.sources = room[room["kind"] != GONE]
+            if odds is None:
+                self._weigh_kinds()
+
+    def refit(self) -> None:
+        """Fit every source again, as after a change of PSF."""
+        self._splines.clear()
+        self.sources["stamp"], self.sources["stale"] = -1, True
+        self._subtract()
+        self.settle()
+
+    def residuals(self) -> list[Array]:
+        """Each frame less every source."""
+        self._subtract()
+        return [image[_own(plate)] for plate, image in zip(self.plates, self._residual, strict=True)]
+
+    def light(self) -> list[Array]:
+        """What the points put on each frame."""
+        images = np.zeros_like(self._residual)
+        self._add(images, POINT, 1.0)
+        return [image[_own(plate)] for plate, image in zip(self.plates, images, strict=True)]
+
+    def _weigh_kinds(self) -> None:
+        """The share of points among the sources, by expectation and maximisation."""
+        odds, share = np.clip(self.sources["odds"], -30, 30), 0.5
+        for _ in range(20):
+            share = (np.sum(1 / (1 + np.exp(-odds) * (1 - share) / share)) + 1) / (odds.size + 2)
+        self._odds = math.log(share / (1 - share)) + _BENEFIT
+        flips = (odds + self._odds > 0) != (self.sources["kind"] == POINT)
+        self.sources["stale"] |= flips & (self.sources["grow"] >= fitting.SHARP)
+
+    def _subtract(self) -> None:
+        for plate, image in zip(self.plates, self._residual, strict=True):
+            image[_own(plate)] = plate.signal
+        self._add(self._residual, POINT, -1.0)
+        self._add(self._residual, EXTENDED, -1.0)
+
+    def _add(self, images: Array, kind: int, sign: float) -> None:
+        scene = self._scene(images)
+        sources = self.sources[self.sources["kind"] == kind]
+        fitting.draw(scene, sources, sign)
+        for size in (0, 1) if kind == POINT else ():
+            if (some := sources[(sources["hole"] > 0) == size]).size:
+                for plate, image in zip(self.plates, images, strict=True):
+                    image[_own(plate)] += plate.wings(places_of(some), sign * some["flux"], size)
+
+    def _scene(self, images: Array) -> Scene:
+        """With a stamp for each source that has none. Sources whose PSFs are alike share one."""
+        bare = np.flatnonzero(self.sources["stamp"] < 0)
+        spacing = np.minimum(min(plate.spacing for plate in self.plates), self.shape)
+        counts = np.round(self.shape / spacing)
+        cells = np.clip(places_of(self.sources[bare]) * counts // self.shape, 0, counts - 1)
+        keys = np.column_stack([cells, self.sources["hole"][bare] > 0]).astype(int)
+        distinct, which = np.unique(keys, axis=0, return_inverse=True)
+        for key in map(tuple, distinct.tolist()):
+            if key not in self._splines:
+                place = (np.array(key[:2]) + 0.5) * self.shape / counts
+                self._splines[key] = [plate.spline(place, key[2]) for plate in self.plates]
+        numbers = {key: number for number, key in enumerate(self._splines)}
+        self.sources["stamp"][bare] = np.array([numbers[tuple(k)] for k in distinct.tolist()], int)[
+            which.ravel()
+        ]
+        tables = [splines[frame] for frame in range(len(self.plates)) for splines in self._splines.values()]
+        sides = np.array([len(table) for table in tables], np.int64)
+        directory = np.column_stack([np.cumsum(sides**2) - sides**2, sides]).reshape(len(self.plates), -1, 2)
+        flat = np.concatenate([np.zeros(0, np.float32), *(table.ravel() for table in tables)])
+        return Scene(images, self._weight, np.array([plate.matrix for plate in self.plates]), directory, flat)
+
+    def _evidence(self) -> tuple[Array, Array]:
+        """The flux of a further point at each pixel of the region, and its standard error."""
+        sums = np.zeros((2, *self.shape), np.float32)
+        for plate, image in zip(self.plates, self._residual, strict=True):
+            for total, values in zip(sums, plate.evidence(image[_own(plate)]), strict=True):
+                if plate.matrix is not IDENTITY:
+                    values = ndimage.affine_transform(values, plate.matrix, output_shape=self.shape, order=1)
+                total += values
+        information = np.maximum(sums[1], 1e-30)
+        return sums[0] / information, 1 / np.sqrt(information)
+
+    def _clipped_cores(self) -> Array:
+        """A candidate in the middle of each patch of the first frame's clipped pixels."""
+        clipped = self.plates[0].clipped
+        if clipped is None:
+            return self.sources
+        # The deepest pixels are on the star, and not on the trail of its spilt charge.
+        depth = ndimage.distance_transform_edt(clipped)
+        labels, _ = ndimage.label(clipped)
+        places, holes = [], []
+        for number, box in enumerate(ndimage.find_objects(labels), 1):
+            own = depth[box] * (labels[box] == number)
+            places.append(np.argwhere(own >= 0.8 * own.max()).mean(axis=0) + [s.start for s in box])
+            holes.append(own.max())
+        cores = new_sources(np.array(places))
+        cores["hole"] = holes
+        return np.asarray(cores[cores["hole"] < 5 * self.width])
+
+
+def _own(plate: Plate) -> tuple[slice, ...]:
+    return tuple(map(slice, plate.signal.shape))
+
+
+def _confusion(flux: Array, width: float) -> Array:
+    """The scatter of the flux about each pixel, in a way that ignores isolated sources."""
+    step = max(1, round(width / 2))
+    side = max(8, round(7 * width / step))
+    sample = np.abs(flux[::step, ::step])
+    sample = np.pad(sample, [(0, -n % side) for n in sample.shape], "symmetric")
+    boxes = sample.reshape(len(sample) // side, side, -1, side).swapaxes(1, 2).reshape(-1, side * side)
+    scatter = (np.median(boxes, axis=1) / 0.675).reshape(len(sample) // side, -1)
+    # A box's own estimate is a little noisy.
+    scatter = (0.9 * scatter).astype(np.float32)
+    rows, columns = (
+        np.maximum(
+            1 - np.abs(np.clip((np.arange(n) + 0.5) / (side * step) - 0.5, 0, m - 1)[:, None] - np.arange(m)),
+            0,
+        )
+        for n, m in zip(flux.shape, scatter.shape, strict=True)
+    )
+    return np.asarray(rows.astype(np.float32) @ scatter @ columns.T.astype(np.float32))
+
+
+def _peaks(image: Array, least: Array) -> Array:
+    """(n, 2) indices of the pixels that are above `least` and their eight neighbours."""
+    rows, columns = np.nonzero(image > least)
+    padded, top = np.pad(image, 1, constant_values=-np.inf), np.ones(rows.size, bool)
+    for dy, dx in np.ndindex(3, 3):
+        top &= image[rows, columns] >= padded[rows + dy, columns + dx]
+    return np.column_stack([rows[top], columns[top]])

@@ -1,0 +1,169 @@
+"""One frame as the search for points needs it: its weights, its PSF in pieces, and its matched filter."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from deconv.arrays import Array, Mask, Shape
+from deconv.model.blur import Blur, Grid
+from deconv.model.fft import FFT
+from deconv.points.drawing import deposit
+from deconv.points.fitting import window_radius
+from deconv.psf.detail import centred, core_width, detailed, local, radii
+from deconv.psf.kernel import FINE, Kernel
+
+IDENTITY = np.eye(2, 3)
+_FLOOR = 0.015
+"""The share of a compact source's light by which any pixel may miss the model."""
+_ALIKE = 0.012
+"""Places whose PSFs differ by less than this share one stamp."""
+_WIDEST_STAMP = 48
+
+
+class Plate:
+    """A point is a stamp, which is exact between pixels, and wings, which all go through one transform.
+
+    A clipped star is fitted by its wings, so it has a stamp of the second, larger size.
+    """
+
+    def __init__(
+        self,
+        signal: Array,
+        variance_at: Callable[[Array], Array | float],
+        good: Mask,
+        clipped: Mask | None,
+        psf: Kernel,
+        field: Shape,
+        locate: Callable[[Array], Array],
+        fft: FFT,
+        matrix: Array = IDENTITY,
+        shared: float = 1.0,
+    ) -> None:
+        """`locate` takes pixels of `signal` to those of the whole frame, whose shape is `field`. `matrix` takes
+        the places of sources to pixels of `signal`. So many pixels have `shared` noise, which then averages down less.
+        """
+        self.signal, self.good, self.clipped = signal.astype(np.float32, copy=False), good, clipped
+        self.field, self.locate, self.matrix, self._fft = field, locate, matrix, fft
+        self._area = abs(float(np.linalg.det(matrix[:, :2])))
+        self.use(psf)
+        level = ndimage.uniform_filter(self._filled(self.signal), 3)
+        self.variance = np.broadcast_to(shared * variance_at(level), signal.shape).astype(np.float32)
+        side = 2 * math.ceil(2 * self.width) + 1
+        compact = np.maximum(level - ndimage.grey_opening(level, side), 0)
+        self.variance += np.square(_FLOOR * ndimage.maximum_filter(compact, 2 * round(self.width / 2) + 1))
+        self.weight = good / np.sqrt(self.variance)
+
+    def use(self, psf: Kernel) -> None:
+        """Go on with another PSF."""
+        self.psf = psf
+        self.central = local(psf, self.locate(np.array([self.signal.shape]) / 2)[0], self.field).values
+        self.width = core_width(self.central)
+        inner = math.ceil(1.1 * window_radius(self.width) + self._taper_length)
+        self._radii = inner, max(inner, min(max(psf.shape) // 2, _WIDEST_STAMP))
+        self._wide = Grid.around(self.signal.shape, tuple(n + 6 for n in psf.shape), False)
+        self._near = Grid.around(self.signal.shape, (2 * inner + 1,) * 2, False)
+        self._wings: dict[int, Blur] = {}
+        for name in ("spacing", "_matched", "_fill"):
+            self.__dict__.pop(name, None)
+
+    @property
+    def _taper_length(self) -> float:
+        return max(3.0, 0.7 * self.width)
+
+    def pixels_of(self, places: Array) -> Array:
+        """Where sources lie on this frame."""
+        return np.asarray(places @ self.matrix[:, :2].T + self.matrix[:, 2])
+
+    @cached_property
+    def spacing(self) -> float:
+        """Pixels over which the PSF hardly changes."""
+        if self.psf.grid is None:
+            return math.inf
+        values, cells = self.psf.values, zip(self.psf.grid, self.field, strict=True)
+        slopes = [
+            np.linalg.norm(np.diff(values, axis=axis), axis=(2, 3)).max(initial=1e-12) * count / length
+            for axis, (count, length) in enumerate(cells)
+        ]
+        return max(float(_ALIKE * np.linalg.norm(self.central) / max(slopes)), self.width)
+
+    def spline(self, place: Array, size: int) -> Array:
+        """The coefficients of the stamp of one of the two sizes, for a source at a place."""
+        psf = local(self.psf, self.locate(self.pixels_of(place[None]))[0], self.field)
+        stamp = (
+            self._area * detailed(psf, self._radii[size]) * self._taper(radii(self._radii[size], FINE), size)
+        )
+        return np.asarray(ndimage.spline_filter(np.pad(stamp, 2), output=np.float32))
+
+    def wings(self, places: Array, fluxes: Array, size: int) -> Array:
+        """The light of points past their stamps."""
+        if size not in self._wings:
+            radius = max(self.central.shape) // 2
+            beyond = 1 - self._taper(radii(radius), size)
+            self._wings[size] = self._blur(self._wide, centred(self.central, radius) * beyond)
+        return self._spread(self._wings[size], places, fluxes, 6)
+
+    def doubt(self, places: Array, amounts: Array) -> Array:
+        """How far pixels may miss the model, if so much of each point's flux is put in the wrong place."""
+        if not len(places):
+            return np.zeros(self.signal.shape, np.float32)
+        radius = max(self.central.shape) // 2
+        envelope = ndimage.grey_dilation(centred(self.central, radius), footprint=radii(1) <= 1)
+        envelope *= np.sqrt(1 + np.minimum(radii(radius) / self.width, 4) ** 2)
+        return np.abs(self._spread(self._blur(self._wide, envelope), places, amounts, 2))
+
+    def roughness(self, image: Array) -> Array:
+        """Round each pixel, the size of the features that are about as fine as the PSF."""
+        psf = centred(self.central, self._radii[0])
+        blur, image = self._blur(self._near, psf / psf.sum()), self._filled(image)
+        fine = np.square(image - self._near_filter(blur, image, "reflect"))
+        # The noise has such features too.
+        return np.sqrt(np.maximum(self._near_filter(blur, fine - 2 * self.variance, "reflect"), 0))
+
+    def evidence(self, residual: Array) -> tuple[Array, Array]:
+        """At each pixel, the flux of a point over its variance, and the inverse of that variance."""
+        matched, information = self._matched
+        return self._near_filter(
+            matched, self._filled(residual), "reflect", True
+        ) * information * self._area, information * self._area**2
+
+    @cached_property
+    def _matched(self) -> tuple[Blur, Array]:
+        """The PSF less a wider shape of the same sum, so that a smooth background gives nothing."""
+        psf, radius = centred(self.central, self._radii[0]), radii(self._radii[0])
+        window = np.exp(-((radius / window_radius(self.width)) ** 4))
+        shape = window * (psf - np.average(psf, weights=window))
+        shape /= np.vdot(shape, psf)
+        variance = self._near_filter(self._blur(self._near, shape**2), self.variance, "reflect", True)
+        return self._blur(self._near, shape), 1 / np.maximum(
+            variance, np.vdot(shape, shape) * self.variance.min()
+        )
+
+    def _taper(self, radius: Array, size: int) -> Array:
+        t = np.clip((self._radii[size] - radius) / self._taper_length, 0, 1)
+        return np.asarray(t * t * (3 - 2 * t))
+
+    def _blur(self, grid: Grid, kernel: Array) -> Blur:
+        return Blur(kernel.astype(np.float32), grid.shape, self._fft)
+
+    def _spread(self, blur: Blur, places: Array, fluxes: Array, taps: int) -> Array:
+        on_grid = self.pixels_of(places) + [s.start for s in self._wide.frame]
+        image = deposit(on_grid, (self._area * fluxes).astype(np.float32), self._wide.shape, taps)
+        return blur.forward(image, image)[self._wide.frame]
+
+    def _near_filter(self, blur: Blur, image: Array, edge: str = "constant", adjoint: bool = False) -> Array:
+        padded = np.pad(image.astype(np.float32, copy=False), self._near.margins, edge)  # type: ignore[call-overload]
+        return (blur.adjoint if adjoint else blur.forward)(padded, padded)[self._near.frame]
+
+    def _filled(self, image: Array) -> Array:
+        if self.good.all():
+            return image
+        blur, cover = self._fill
+        return np.where(self.good, image, self._near_filter(blur, image * self.good) / cover)
+
+    @cached_property
+    def _fill(self) -> tuple[Blur, Array]:
+        blur = self._blur(self._near, np.exp(-3 * radii(self._radii[0]) / self.width))
+        return blur, np.maximum(self._near_filter(blur, self.good), 1e-3)

@@ -1,0 +1,193 @@
+"""Refines a PSF on the stars of a frame: first its width, then its shape."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from deconv.arrays import Array
+from deconv.errors import InputError
+from deconv.points.family import Family, find_family
+from deconv.points.finder import Finder
+from deconv.points.fitting import window_radius
+from deconv.points.plate import Plate
+from deconv.points.sources import POINT, places_of
+from deconv.psf.correction import Correction, Stars
+from deconv.psf.detail import centred, normalised, stretched
+from deconv.psf.kernel import Kernel
+from deconv.psf.models import fwhm_of
+from deconv.psf.stars import NO_STARS
+
+_BRIGHT = 10.0
+"""The signal-to-noise ratio from which a source's shape tells something."""
+_WIDEST = 0.16
+"""Sources that are wider than the PSF by more than this, in the log, are taken to be resolved."""
+_USUAL_ERROR = 0.07
+"""Of the width of a PSF that a user gives."""
+_STRIKING = 25.0
+"""The log of the odds from which wider sources are too alike to be galaxies, and get a warning."""
+_PIXELS = 250_000
+"""In the cut-outs of all the stars."""
+_SETTLED = 0.004
+_SHAPES_ONLY = -99.0
+"""Odds at which every source is fitted as extended."""
+TOLERANCE = 0.02
+"""How much a star's width may differ from that of a PSF that has not been tried on any."""
+
+
+@dataclass(frozen=True)
+class Refined:
+    """The PSF to use, and what the stars said of it."""
+
+    kernel: Kernel
+    tolerance: float = TOLERANCE
+    stars: int = 0
+    change: float = 0.0
+    """From the PSF that was given, in the 2-norm; 0 if it is that PSF."""
+    widths: tuple[float, float] | None = None
+    """The FWHM of the PSF that was given and of the frame's most compact sources, if they are far apart."""
+    is_tried: bool = False
+    """It was open to correction."""
+    misfit: float = 0.0
+    """The share of a bright star's light that the PSF usually misses."""
+
+
+def correction_radius(width: float) -> int:
+    """How far from its centre a PSF of this width is corrected."""
+    return round(min(max(6 * width, 16), max(40, 3 * width)))
+
+
+def refine(plate: Plate, correct: bool) -> Refined:
+    """Compare the plate's PSF with its stars and, if asked, correct it."""
+    given = plate.psf
+    family, grow = _match_width(plate, correct)
+    if family is None:
+        if given.is_guess:
+            raise InputError(NO_STARS)
+        return Refined(given, is_tried=correct)
+    count, before, widths = int(family.members.sum()), fwhm_of(given.mean), None
+    if abs(grow) > _WIDEST and not given.is_guess:
+        widths = (before, before * math.exp(grow))
+    if not given.is_guess and (not correct or grow > _WIDEST):
+        plate.use(given)
+        return Refined(
+            given,
+            math.hypot(TOLERANCE, 0 if grow > _WIDEST else grow, family.scatter),
+            count,
+            0.0,
+            widths,
+            misfit=0 if grow > _WIDEST else abs(grow),
+        )
+    kernel, count, scatter, misfit = _match_shape(plate, family)
+    change = difference(kernel.mean, given.mean)
+    if kernel is given or not count:
+        if given.is_guess and not count:
+            raise InputError(NO_STARS)
+        return Refined(replace(given, is_guess=False), stars=count, is_tried=True, misfit=misfit)
+    return Refined(
+        replace(normalised(kernel), is_guess=False),
+        math.hypot(0.012, scatter),
+        count,
+        change,
+        widths,
+        True,
+        misfit,
+    )
+
+
+def difference(psf: Array, reference: Array) -> float:
+    """In the 2-norm, relative, with both at unit sum."""
+    reach = max(*psf.shape, *reference.shape) // 2
+    psf, reference = (centred(values, reach) / values.sum() for values in (psf, reference))
+    return float(np.linalg.norm(psf - reference) / np.linalg.norm(reference))
+
+
+def _match_width(plate: Plate, correct: bool) -> tuple[Family | None, float]:
+    """Stretch the plate's PSF to the stars' family, and give the log of the factor."""
+    given, total, family = plate.psf, np.zeros(3), None
+    for turn in range(3):
+        finder = Finder([plate], plate.signal.shape, TOLERANCE)
+        finder.search(1, _BRIGHT, _SHAPES_ONLY, most=300)
+        sources = finder.sources
+        found = find_family(
+            sources[_is_whole(plate, sources) & (sources["size_err"] < 0.2) & (sources["size"] > -0.95)]
+        )
+        if found is None or not (turn or given.is_guess or _is_credible(found)):
+            break
+        family, step = found, np.array([found.grow, found.plus, found.cross])
+        if np.abs(step).max() < 0.04 or not correct:
+            return family, float(total[0] + found.grow)
+        total += step
+        plate.use(stretched(given, *total.tolist(), correction_radius(plate.width * math.exp(step[0]))))
+    return family, float(total[0])
+
+
+def _is_credible(family: Family) -> bool:
+    """The further a family is from the PSF, the more it must stand out. Nothing can be narrower than the true PSF."""
+    surprise = (max(family.grow, 0) ** 2 + family.plus**2 + family.cross**2) / _USUAL_ERROR**2
+    return surprise < 0.3 or family.odds + 2.0 > (
+        3 * math.log1p(surprise / 2) if family.grow < _WIDEST else _STRIKING
+    )
+
+
+def _match_shape(plate: Plate, family: Family) -> tuple[Kernel, int, float, float]:
+    """The corrected PSF, the stars that it rests on, the scatter of their sizes, and their misfit."""
+    start, radius = plate.psf, correction_radius(plate.width)
+    correction = Correction(start, plate.field, radius, 1.1 * window_radius(plate.width) + plate.width / 2)
+    finder = Finder([plate], plate.signal.shape, math.hypot(0.04, family.scatter))
+    finder.search(3, 0.6 * _BRIGHT)
+    count, scatter, misfit = 0, family.scatter, 0.0
+    for turn in range(5):
+        chosen = _best_stars(finder, _PIXELS // (2 * radius + 1) ** 2)
+        if not chosen.size:
+            break
+        count, stars, last = len(chosen), _cut_out(finder, chosen, radius), plate.psf
+        scatter = math.sqrt(max(np.median(chosen["size"] ** 2 / 0.455 - chosen["size_err"] ** 2), 0))
+        misfit = float(np.quantile(chosen["misfit"][np.argsort(-chosen["flux"])[: max(count // 4, 3)]], 0.3))
+        if turn < 2 or (turn == 2 and count < 3):
+            correction.fit_modes(stars)
+        elif count < 3 or not correction.fit_detail(stars):
+            break
+        if not correction.is_empty:
+            plate.use(correction.kernel())
+        if turn >= 2 and difference(plate.psf.mean, last.mean) < _SETTLED:
+            break
+        if plate.psf is not last:
+            finder.tolerance = math.hypot(0.025, scatter)
+            finder.refit()
+    return (start if correction.is_empty else plate.psf), count, scatter, misfit
+
+
+def _is_whole(plate: Plate, sources: Array) -> Array:
+    """Whether most of each source's core has weight."""
+    half = math.ceil(plate.width)
+    cores = _squares(plate.good, sources, half)
+    return np.asarray((cores.mean(axis=(1, 2)) > 0.85) & cores[:, half, half] & (sources["hole"] == 0))
+
+
+def _best_stars(finder: Finder, most: int) -> Array:
+    sources = finder.sources
+    doubt = np.hypot(sources["size_err"], finder.tolerance)
+    fit = (
+        (sources["kind"] == POINT) & (sources["snr"] > 0.7 * _BRIGHT) & (np.abs(sources["size"]) < 3 * doubt)
+    )
+    stars = sources[fit & (sources["flux"] > 7 * sources["flux_err"]) & _is_whole(finder.plates[0], sources)]
+    # A star that fits far worse than the others is a blend, or is not linear.
+    if len(stars) > 3:
+        typical = np.median(stars["misfit"][np.argsort(-stars["flux"])[: max(len(stars) // 4, 4)]])
+        stars = stars[stars["misfit"] <= 2.5 * typical + 0.02]
+    return np.asarray(
+        stars[np.argsort(-stars["flux"] / np.hypot(1, 20 * stars["misfit"]), kind="stable")[:most]]
+    )
+
+
+def _squares(image: Array, sources: Array, half: int) -> Array:
+    rows, columns = np.clip(np.round(places_of(sources)).astype(int), 0, np.array(image.shape) - 1).T
+    return np.asarray(sliding_window_view(np.pad(image, half), (2 * half + 1,) * 2)[rows, columns])
+
+
+def _cut_out(finder: Finder, stars: Array, radius: int) -> Stars:
+    plate, places = finder.plates[0], places_of(stars)
+    residuals, weights = (_squares(image, stars, radius) for image in (finder.residuals()[0], plate.weight))
+    return Stars(residuals, weights, places - np.round(places), stars["flux"], plate.locate(places))

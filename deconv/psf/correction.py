@@ -1,0 +1,234 @@
+"""Corrects a PSF by what it leaves of the stars.
+
+The correction is a sum of `Modes`, whose amounts may be polynomials of the place. The marginal likelihood sets
+how strong each group of modes may be, so one that the stars do not ask for stays at zero. Rings, spikes and
+speckles that several stars share are then added pixel by pixel, as far as they stand out of the noise.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, ndimage
+
+from deconv.arrays import Array, Shape
+from deconv.psf.detail import centred, core_width, detailed, local, radii
+from deconv.psf.kernel import FINE, Kernel
+from deconv.psf.modes import GROUPS, Modes
+
+_STRENGTHS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3)
+_TOLL = (3.0,) * len(GROUPS) + (8.0, 8.0)
+"""The log of the odds that the stars must give for each group, and for linear and quadratic variation."""
+_STARS_FOR = (8, 20)
+"""The fewest stars that can show a linear and a quadratic variation."""
+_OWN = 0.008
+"""How much each star may differ from the rest."""
+_NODES = 6
+"""PSFs along each axis of a field over which they vary."""
+
+
+@dataclass(frozen=True)
+class Stars:
+    """Square cut-outs, each centred on the pixel nearest to its star."""
+
+    residuals: Array
+    """The frame less every source."""
+    weights: Array
+    """1 / sigma."""
+    offsets: Array
+    """(n, 2) from the middle pixel to the star."""
+    fluxes: Array
+    places: Array
+    """(n, 2) in the whole frame."""
+
+
+class Correction:
+    """A given PSF and what has been added to it so far."""
+
+    def __init__(self, given: Kernel, field: Shape, radius: int, core: float) -> None:
+        """The PSF is corrected out to `radius`, and may vary over the field out to `core`."""
+        self.given, self.field, self.radius = given, field, radius
+        central = local(given, np.array(field) / 2, field)
+        self.width = core_width(central.values)
+        self._modes = Modes(central.values, detailed(central, radius), self.width, core)
+        self._common = len(self._modes.groups)
+        self._groups = np.concatenate([self._modes.groups, np.repeat([5, 5, 6, 6, 6], self._modes.local)])
+        self._amounts = np.zeros(self._groups.size)
+        self._detail = np.zeros((2 * FINE * radius + 1,) * 2)
+        self._steps = FINE if self.width < 3.5 else 2 if self.width < 7 else 1
+        self._designs: dict[tuple[float, ...], Array] = {}
+
+    @property
+    def varies(self) -> bool:
+        return bool(self._amounts[self._common :].any())
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self._amounts.any() or self._detail.any())
+
+    def fit_modes(self, stars: Stars) -> None:
+        """Add the modes that best explain what the stars leave."""
+        normal, pull = np.zeros((self._groups.size,) * 2), np.zeros(self._groups.size)
+        weights, common, count = self._weights(stars), self._common, self._modes.local
+        for k, terms in enumerate(self._polynomials(stars.places)):
+            own_normal, own_pull = self._equations(stars, k, weights[k])
+            source = np.concatenate([np.arange(common), np.tile(common + np.arange(count), terms.size)])
+            factor = np.concatenate([np.ones(common), np.repeat(terms, count)])
+            normal += own_normal[source][:, source] * np.outer(factor, factor)
+            pull += own_pull[source] * factor
+        shifts = self._shifts()
+        allowed = len(GROUPS) + sum(len(stars.fluxes) >= least for least in _STARS_FOR)
+        self._amounts = _most_probable(normal, shifts, pull + normal @ self._amounts, self._groups, allowed)
+
+    def fit_detail(self, stars: Stars) -> bool:
+        """Add the fine structure that the stars share. False if there is none."""
+        half, side = self.radius, len(self._detail)
+        weights = self._weights(stars) ** 2
+        left = stars.residuals - _levels(stars)[:, None, None]
+        first = np.round(-FINE * stars.offsets).astype(int) + FINE
+        sums = np.zeros((3, side + 2 * FINE, side + 2 * FINE))
+        for k, (y, x) in enumerate(first):
+            window, flux = np.s_[y : y + side : FINE, x : x + side : FINE], stars.fluxes[k]
+            sums[0][window] += weights[k] * flux * left[k]
+            sums[1][window] += weights[k] * flux**2
+            sums[2][window] += (weights[k] * flux * left[k]) ** 2
+        # Each star samples the pattern at its own places, so the sums are smoothed before they are divided.
+        blur = FINE * min(max(self.width / 7, 0.3), 0.2 * self.width) * (1.4 if len(first) < 12 else 1)
+        pull, weight = ndimage.gaussian_filter(sums[:2], (0, blur, blur))[:, FINE:-FINE, FINE:-FINE]
+        squares = ndimage.gaussian_filter(sums[2], blur / math.sqrt(2))[FINE:-FINE, FINE:-FINE]
+        weight = np.maximum(weight, 1e-3 * ndimage.uniform_filter(weight, 2 * FINE + 1) + 1e-30)
+        # The stars' own scatter is the measure of the noise, so one neighbour's light never passes.
+        mean, variance = pull / weight, squares / (4 * math.pi * blur**2) / weight**2
+        power, noise = (
+            ndimage.gaussian_filter(v, FINE * max(self.width / 2, 1)) for v in (mean**2, variance)
+        )
+        trust = np.clip(1 - 2 * noise / np.maximum(power, 1e-60), 0, 1) * np.clip(
+            half - radii(half, FINE), 0, 1
+        )
+        self._detail += np.sqrt(trust) * mean
+        return bool(np.vdot(trust * mean, mean) > (0.002 * FINE * np.linalg.norm(self.given.mean)) ** 2)
+
+    def kernel(self) -> Kernel:
+        """The PSF as it now stands. Its sum is near 1."""
+        given, grid = self.given, self.given.grid
+        if self.varies:
+            grid = (max(_NODES, grid[0]), max(_NODES, grid[1])) if grid else (_NODES, _NODES)
+        cells = np.array(grid or (1, 1))
+        places = (np.indices(cells.tolist()).reshape(2, -1).T + 0.5) * self.field / cells - 0.5
+        members = [local(given, place, self.field) for place in (places if given.grid else places[:1])]
+        reach = max(self.radius, max(given.shape) // 2)
+        values = np.array([centred(member.values, reach) for member in members])
+        fine = np.array([detailed(member, self.radius) for member in members])
+        amounts = np.zeros((6 if self.varies else 1, self._common + self._modes.local))
+        amounts[0, : self._common] = self._amounts[: self._common]
+        amounts[1:, self._common :] = self._amounts[self._common :].reshape(5, -1)[: len(amounts) - 1]
+        terms = np.column_stack([np.ones(len(places)), self._polynomials(places)])[:, : len(amounts)]
+        offsets = np.arange(-FINE * self.radius, FINE * self.radius + 1) / FINE
+        fine = (
+            fine + self._detail + np.tensordot(terms, self._modes.at(offsets[:, None], offsets, amounts), 1)
+        )
+        offsets = np.arange(-reach, reach + 1.0)
+        values = (
+            values + np.zeros((len(places), 1, 1)) + self._modes.at(offsets[:, None], offsets, amounts[:1])
+        )
+        inner = slice(reach - self.radius, reach + self.radius + 1)
+        values[:, inner, inner] = fine[:, ::FINE, ::FINE]
+        values, fine = (np.maximum(v, 0).reshape(*(grid or ()), *v.shape[1:]) for v in (values, fine))
+        return replace(given, values=values, grid=grid, fine=fine.astype(np.float32), is_guess=False)
+
+    def _shifts(self) -> Array:
+        """Rows that give how far the amounts move the PSF's core, in thousandths of a pixel, as a mean and along
+        each polynomial. The stars' places would take up any such shift, and the astrometry would be off by it.
+        """
+        y, x = np.indices((2 * math.ceil(2 * self.width) + 1,) * 2) - math.ceil(2 * self.width)
+        slopes = self._modes.star(y, x)[1:].reshape(2, -1)
+        moves = (
+            1e3
+            * slopes
+            @ self._modes.at(y, x).reshape(-1, y.size).T
+            / np.sum(slopes**2, axis=1, keepdims=True)
+        )
+        return np.asarray(linalg.block_diag(moves[:, : self._common], *[moves[:, self._common :]] * 5))
+
+    def _polynomials(self, places: Array) -> Array:
+        """Of mean zero over the field: two linear and three quadratic."""
+        y, x = ((2 * places + 1 - self.field) / max(self.field)).T
+        tall, wide = (np.array(self.field) / max(self.field)) ** 2 / 3
+        return np.column_stack([y, x, y * y - tall, x * x - wide, x * y])
+
+    def _weights(self, stars: Stars) -> Array:
+        """Lower for a star on a lumpy background, and where something is left that no PSF would explain."""
+        left = (stars.residuals - _levels(stars)[:, None, None]) * stars.weights
+        side = max(3, round(1.3 * self.width))
+        means = ndimage.uniform_filter(left, (0, side, side))
+        outer = radii(self.radius) > min(2.5 * self.width, 0.6 * self.radius)
+        lumps = np.maximum(side * np.median(np.abs(means[:, outer]), axis=1) / 0.675, 1)[:, None, None]
+        room = 0.5 * stars.fluxes[:, None, None] * self._modes.envelope(radii(self.radius)) * stars.weights
+        wild = np.maximum(np.abs(means) / (3 * lumps / side + room), np.abs(left) / (4 * lumps + 2 * room))
+        return np.asarray(stars.weights / lumps / np.sqrt(1 + ndimage.maximum_filter(wild, (0, 3, 3)) ** 4))
+
+    def _equations(self, stars: Stars, k: int, weight: Array) -> tuple[Array, Array]:
+        """One star's normal equations for the modes, with its background, flux, place and own shape integrated out."""
+        key = tuple(np.round(stars.offsets[k] * self._steps) / self._steps)
+        if key not in self._designs:
+            y, x = np.indices(weight.shape) - self.radius - np.reshape(key, (2, 1, 1))
+            v, u = y / self.radius, x / self.radius
+            rows = [self._modes.at(y, x), self._modes.star(y, x), [1 + 0 * v, v, u, v * v, u * u, u * v]]
+            self._designs[key] = np.concatenate(rows, dtype=np.float32).reshape(-1, weight.size)
+        rows = self._designs[key] * weight.ravel().astype(np.float32)
+        count, flux = self._common + self._modes.local, stars.fluxes[k]
+        left = stars.residuals[k].ravel() * weight.ravel()
+        normal, pull = (rows @ rows.T).astype(float), (rows @ left.astype(np.float32)).astype(float)
+        own = np.arange(self._common, len(rows))
+        block = normal[own][:, own] * (1 + 1e-6 * np.eye(own.size)) + 1e-30 * np.eye(own.size)
+        block[np.diag_indices(self._modes.local)] += 1 / (flux * _OWN) ** 2
+        taken = np.linalg.solve(block, normal[own, :count]).T
+        normal, pull = normal[:count, :count] - taken @ normal[own, :count], pull[:count] - taken @ pull[own]
+        return flux**2 * normal, flux * pull
+
+
+def _levels(stars: Stars) -> Array:
+    half = stars.residuals.shape[1] // 2
+    rim = radii(half) > 0.7 * half
+    return np.array(
+        [
+            np.median(r[rim & (w > 0)]) if w[rim].any() else 0
+            for r, w in zip(stars.residuals, stars.weights, strict=True)
+        ]
+    )
+
+
+def _most_probable(normal: Array, held: Array, pull: Array, groups: Array, allowed: int) -> Array:
+    """The amounts, with the first `allowed` groups each at the strength that gives the greatest evidence.
+
+    Their products with the rows of `held` stay near zero.
+    """
+    normal = normal + held.T @ held
+
+    def evidence(strengths: Array) -> tuple[float, Array]:
+        scale = strengths[groups]
+        used, amounts = np.flatnonzero(scale), np.zeros(groups.size)
+        try:
+            lower = np.linalg.cholesky(
+                normal[used][:, used] * np.outer(scale[used], scale[used]) + np.eye(used.size)
+            )
+        except np.linalg.LinAlgError:
+            return -math.inf, amounts
+        amounts[used] = scale[used] * linalg.cho_solve(
+            (lower, True), scale[used] * pull[used], check_finite=False
+        )
+        rows = held[:, used] * scale[used]
+        # Holding them is part of the prior, and costs no evidence.
+        refund = np.linalg.slogdet(np.eye(len(held)) + rows @ rows.T)[1] / 2
+        return float(
+            refund + amounts @ pull / 2 - np.log(np.diag(lower)).sum() - np.dot(_TOLL, strengths > 0)
+        ), amounts
+
+    strengths = np.zeros(len(_TOLL))
+    best = evidence(strengths)
+    for group in [*range(allowed)] * 2:
+        for strength in _STRENGTHS:
+            trial = np.where(np.arange(len(_TOLL)) == group, strength, strengths)
+            if strength != strengths[group] and (found := evidence(trial))[0] > best[0]:
+                strengths, best = trial, found
+    return best[1]

@@ -1,0 +1,111 @@
+"""The smooth ways in which a PSF may differ from the one given, each scaled to a like prior probability."""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from deconv.arrays import Array
+from deconv.psf.cleaning import distances
+from deconv.psf.detail import centred, radii
+from deconv.psf.kernel import FINE
+
+GROUPS = ("width", "round", "lopsided", "oval", "lobed")
+"""Each group of modes has one strength, which the stars decide."""
+_HARMONICS = ((0, 12), (1, 5), (2, 6), (3, 4), (4, 4))
+"""Turns round the centre, and how many radial profiles go with each."""
+_LOCAL = (3, 2, 2, 2, 0)
+"""How many of those, cut off at the core's edge, may also differ from star to star."""
+_KNOTS = 48
+
+
+class Modes:
+    """Three changes of width, and smooth radial profiles times harmonics. The last `local` modes are confined to
+    the core, and describe how the PSF changes over the field.
+    """
+
+    def __init__(self, values: Array, fine: Array, width: float, core: float) -> None:
+        """`values` and `fine` are the given PSF, and `core` the radius to which the local modes reach."""
+        self._fine, self._width, self._core = fine, width, core
+        self._slopes = [FINE * slope for slope in np.gradient(fine)]
+        reach = len(fine) // 2 // FINE
+        self._knots = np.linspace(0, self._depth(np.array(reach)), _KNOTS)
+        self._ring_means = _ring_means(values, fine, width)
+        # Errors are a few times larger in the wings than in the core, and change slowly with the radius.
+        gaps = np.abs(self._knots[:, None] - self._knots)
+        size = np.sqrt(1 + (self._knots / 1.2) ** 3)
+        self._profiles = []
+        for turns, count in _HARMONICS:
+            scale = size * np.tanh(self._knots) ** min(turns, 2)
+            covariance = np.outer(scale, scale) * (1 + 1.7 * gaps) * np.exp(-1.7 * gaps)
+            power, shapes = np.linalg.eigh(covariance)
+            self._profiles.append((shapes * np.sqrt(np.maximum(power, 0))).T[::-1][:count])
+        self.groups = np.concatenate(
+            [[0] * 3, *([min(turns + 1, 4)] * count * (2 if turns else 1) for turns, count in _HARMONICS)]
+        )
+        self.local = 3 + sum(count * (2 if turns else 1) for turns, count in enumerate(_LOCAL))
+
+    def envelope(self, radius: Array) -> Array:
+        """The PSF's mean on a ring, or more where a real one could have more."""
+        return np.asarray(np.exp(np.interp(radius, *self._ring_means, right=-np.inf)))
+
+    def star(self, rows: Array, columns: Array) -> Array:
+        """The PSF and its two slopes at the nearest entries of its detail, and zero past that."""
+        places = [np.round(FINE * offsets).astype(int) + len(self._fine) // 2 for offsets in (rows, columns)]
+        inside = np.logical_and.reduce([(place >= 0) & (place < len(self._fine)) for place in places])
+        at = tuple(place * inside for place in places)
+        return np.array([plane[at] * inside for plane in (self._fine, *self._slopes)])
+
+    def at(self, rows: Array, columns: Array, amounts: Array | None = None) -> Array:
+        """Every mode at these offsets, the local ones last; or with (n, modes) amounts, n sums of them."""
+        rows, columns = (offsets.astype(np.float32) for offsets in np.broadcast_arrays(rows, columns))
+        radius = np.hypot(rows, columns)
+        psf, by_y, by_x = self.star(rows, columns).astype(np.float32)
+        widths = [
+            -(2 * psf + rows * by_y + columns * by_x),
+            columns * by_x - rows * by_y,
+            -columns * by_y - rows * by_x,
+        ]
+        envelope, near = (
+            self.envelope(radius).astype(np.float32),
+            np.clip((self._core - radius) / self._width, 0, 1),
+        )
+        knot = np.minimum(self._depth(radius) / self._knots[1], _KNOTS - 1.001)
+        below, share = knot.astype(int), (knot % 1).astype(np.float32)
+        turn = (columns + 1j * rows) / np.maximum(radius, 1e-6)
+        count = len(self.groups) + self.local
+        amounts = np.eye(count, dtype=np.float32) if amounts is None else amounts.astype(np.float32)
+        total, first = np.zeros((len(amounts), *radius.shape), np.float32), 0
+        for window, counts in ((np.float32(1), [n for _, n in _HARMONICS]), (near, _LOCAL)):
+            parts = [(np.ones((1, _KNOTS)), plane) for plane in widths]
+            for turns, (profiles, n) in enumerate(zip(self._profiles, counts, strict=True)):
+                wave = turn**turns
+                parts += [
+                    (profiles[:n], envelope * part) for part in (wave.real, wave.imag)[: 2 if turns else 1]
+                ]
+            for profiles, plane in parts:
+                mine, first = amounts[:, first : first + len(profiles)], first + len(profiles)
+                used = mine.any(axis=1)
+                table = (mine[used] @ profiles).astype(np.float32)
+                total[used] += (table[:, below] * (1 - share) + table[:, below + 1] * share) * (
+                    plane * window
+                )
+        return total
+
+    def _depth(self, radius: Array) -> Array:
+        return np.asarray(np.arcsinh(2 * radius / self._width))
+
+
+def _ring_means(values: Array, fine: Array, width: float) -> tuple[Array, Array]:
+    """Radii, and the log of the envelope at each."""
+    reach = len(fine) // 2 // FINE
+    far = max(math.ceil(1.42 * reach) + 1, max(values.shape) // 2)
+    rings = np.round(radii(reach, FINE) * FINE).astype(int).ravel()
+    inner = (np.bincount(rings, fine.ravel()) / np.bincount(rings))[: FINE * reach]
+    rings = np.round(distances((2 * far + 1,) * 2, np.array([far, far]))).astype(int).ravel()
+    outer = (np.bincount(rings, centred(values, far).ravel()) / np.bincount(rings))[reach : far + 1]
+    radius = np.concatenate([np.arange(FINE * reach) / FINE, np.arange(reach, far + 1)])
+    # A PSF that is given without wings may well have them.
+    usual = 0.15 * inner.max() * (1 + 1.3 * (radius / width) ** 2) ** -2.3 * (radius <= 1.42 * reach)
+    means = np.maximum(ndimage.gaussian_filter1d(np.concatenate([inner, outer]), 1.0), usual)
+    return radius, np.log(np.maximum(means, 1e-30))

@@ -1,0 +1,110 @@
+"""What is known of each frame before anything is solved: its survey, its PSF and its place."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from deconv.arrays import Array, Region, extent
+from deconv.errors import InputError
+from deconv.model.fft import FFT
+from deconv.points.refinement import Refined
+from deconv.psf.detail import core_width
+from deconv.psf.stars import NO_STARS
+from deconv.restore import refining
+from deconv.restore.alignment import Alignment, align, inside
+from deconv.restore.frame import Frame, Reading, prepare_frame
+from deconv.restore.rejection import without_transients
+from deconv.restore.stars import can_hold_points
+from deconv.restore.survey.findings import Survey
+from deconv.restore.types import Choice, Observation
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """All that was measured of one frame. It holds no pixels, so it can be sent to other processes."""
+
+    survey: Survey
+    refined: Refined
+    alignment: Alignment = Alignment()  # noqa: RUF009
+
+    def prepare(self, observation: Observation, reading: Reading, region: Region) -> Frame:
+        """A region of the frame's own pixels, on the first frame's flux scale."""
+        placed, scaled = self.alignment, replace(reading, unit=reading.unit * self.alignment.scale)
+        frame = prepare_frame(replace(observation, psf=self.refined.kernel), self.survey, scaled, region)
+        return (
+            replace(frame, signal=frame.signal - frame.signal.dtype.type(placed.sky) * frame.good)
+            if placed.sky
+            else frame
+        )
+
+
+def frames_over(
+    observations: Sequence[Observation], calibrations: Sequence[Calibration], reading: Reading, region: Region
+) -> list[Frame]:
+    """What each observation shows of a region of the first, ready to fit. Those that show none are left out."""
+    frames = []
+    for number, (observation, calibration) in enumerate(zip(observations, calibrations, strict=True), 1):
+        if placed := calibration.alignment.over(region, observation.data.shape):
+            frame = replace(
+                calibration.prepare(observation, reading, placed[0]), matrix=placed[1], number=number
+            )
+            frames.append(inside(frame, extent(region)))
+    return without_transients(frames) if reading.outliers else frames
+
+
+def refined_psf(
+    observation: Observation, survey: Survey, reading: Reading, correct: bool, fft: FFT
+) -> Refined:
+    """The frame's PSF against its stars, and if asked or if it is only a guess, corrected on them."""
+    psf, shape = observation.psf, observation.data.shape
+    if not can_hold_points(psf, shape):
+        if psf.is_guess:
+            raise InputError(NO_STARS)
+        return Refined(psf)
+
+    def glance(region: Region) -> Array:
+        pixels = survey.screen.read(observation, region).data
+        return pixels if survey.saturation is None else np.where(pixels < survey.saturation, pixels, np.nan)
+
+    read = partial(prepare_frame, observation, survey, replace(reading, unit=survey.sigma))
+    return refining.refine_on(read, glance, shape, core_width(psf.mean), correct or psf.is_guess, fft)
+
+
+def aligned(
+    observations: Sequence[Observation],
+    calibrations: Sequence[Calibration],
+    reading: Reading,
+    how: str,
+    free_sky: bool,
+) -> tuple[list[Calibration], dict[str, Choice]]:
+    """The calibrations with each frame's place, by a method of `joint.align`. Skies are matched if they are free."""
+    first, shape = partial(calibrations[0].prepare, observations[0], reading), observations[0].data.shape
+    done, choices = [calibrations[0]], {}
+    for number, (observation, calibration) in enumerate(
+        zip(observations[1:], calibrations[1:], strict=True), 2
+    ):
+        shapes = shape, observation.data.shape
+        if shapes[0][:-2] != shapes[1][:-2] or (how == "none" and shapes[0] != shapes[1]):
+            need = (
+                "joint.align: none needs frames of one shape"
+                if how == "none"
+                else "volumes must have one depth"
+            )
+            raise InputError(f"frame {number} has the shape {shapes[1]} and the first {shape}; {need}")
+        if how == "wcs" and observation.mapping is None:
+            raise InputError(f"frame {number} or the first has no celestial WCS; set joint.align: pixels")
+        if how != "none":
+            mapping = None if how == "pixels" else observation.mapping
+            try:
+                found = align(
+                    first, partial(calibration.prepare, observation, reading), shapes, mapping, how != "wcs"
+                )
+            except InputError as error:
+                raise InputError(f"frame {number}: {error}") from None
+            calibration = replace(calibration, alignment=found if free_sky else replace(found, sky=0.0))
+            source = "pixels" if mapping is None else "WCS" if how == "wcs" else "WCS, refined on the pixels"
+            choices[f"alignment {number}"] = Choice(found.describe(shape), source)
+        done.append(calibration)
+    return done, choices

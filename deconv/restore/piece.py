@@ -1,0 +1,136 @@
+"""The solve of one region in one piece."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from deconv.arrays import Array, Mask, Region, Sliceable
+from deconv.blocks import dot
+from deconv.model.fft import FFT
+from deconv.points.catalog import tabulate
+from deconv.restore import render, uncertainty
+from deconv.restore.alignment import resampled
+from deconv.restore.cells import Tile
+from deconv.restore.frame import Frame, sky_over
+from deconv.restore.plan import Plan
+from deconv.restore.problem import Problem
+from deconv.restore.residuals import Tally, in_sigmas, pedestal, take_tally
+from deconv.restore.stars import settle_accounts, take_points
+from deconv.restore.survey.regions import within
+from deconv.restore.types import Observation
+from deconv.settings.schema import Output
+from deconv.solvers.driver import Record
+
+
+@dataclass(frozen=True)
+class Ending:
+    """How the solve of a piece went."""
+
+    history: list[Record]
+    converged: bool
+    reason: str
+    ffts: int
+    pixels: int
+    truth_square: float
+    shift: float
+    """The correction of the sky, in image units."""
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The planes cover the region that was solved, and the rest speaks of the part of it that is kept."""
+
+    image: Array
+    """The object plus the sky, as a surface brightness in the first frame's units, on the output's pixels."""
+    errors: Array | None
+    mask: Mask | None
+    residual: Array
+    seen: Mask
+    """Where any frame has a good pixel."""
+    finite: Mask
+    catalog: Array
+    tallies: list[Tally]
+    ending: Ending
+
+
+def solve_piece(
+    observations: Sequence[Observation],
+    plan: Plan,
+    output: Output,
+    cell: Tile,
+    free_sky: bool,
+    truth: Sliceable | None,
+    fft: FFT,
+    observe: Callable[[Record], None] | None,
+) -> Piece:
+    """List the points, solve for the extended light, and draw both."""
+    region, kept = cell.outer, cell.inner
+    frames, unit = plan.frames(observations, region), plan.reading.unit
+    parted, own = take_points(frames, plan.listing, fft), within(kept, region)
+    problem = Problem(parted.rests, plan.recipe, fft)
+    error, truth_square = None, 0.0
+    if truth is not None:
+        error, truth_square = _error_from(
+            np.asarray(truth[region]) / np.float64(unit), own, problem, parted.points
+        )
+    solution = problem.minimise(plan.recipe, plan.rules, error=error, observe=observe)
+    predictions, shift = problem.predict(solution.x), 0.0
+    if free_sky:
+        shift = pedestal(parted.rests[0], predictions[0]) if plan.pedestal is None else plan.pedestal
+    x, points = settle_accounts(problem, solution.x, parted)
+    extended, errors, mask = problem.extended(x), None, None
+    if output.errors:
+        errors = uncertainty.errors(problem, plan.recipe, extended, points, output.resolution)
+        errors, mask = errors * problem.dtype.type(unit), uncertainty.unconstrained(problem)
+    sky = sky_over(observations[0], plan.calibrations[0].survey, region) + unit * shift
+    image = render.drawn(extended, problem.grid, points, output, unit, sky)
+    frames = [portion.whole for portion in parted.portions]
+    models = [
+        prediction + portion.light for prediction, portion in zip(predictions, parted.portions, strict=True)
+    ]
+    tallies = [take_tally(frame, model, own) for frame, model in zip(frames, models, strict=True)]
+    tallies[0] = tallies[0].with_light(
+        frames[0], render.on_pixels(extended, problem.grid, points, output.upsample), own
+    )
+    return Piece(
+        image,
+        errors,
+        mask,
+        in_sigmas(frames[0], models[0]),
+        _anywhere(frames, "good"),
+        _anywhere(frames, "finite"),
+        tabulate(points, parted.flags, unit, region, kept),
+        tallies,
+        Ending(
+            solution.history,
+            solution.converged,
+            solution.reason,
+            fft.count,
+            tallies[0].pixels,
+            truth_square,
+            unit * shift,
+        ),
+    )
+
+
+def _anywhere(frames: Sequence[Frame], name: str) -> Mask:
+    planes = [
+        resampled(getattr(frame, name), frame.matrix, frames[0].signal.shape, 0) > 0 for frame in frames
+    ]
+    return np.asarray(np.logical_or.reduce(planes))
+
+
+def _error_from(
+    truth: Array, own: Region, problem: Problem, points: Array
+) -> tuple[Callable[[Array], float], float]:
+    """|object - truth| / |truth| on the frame's pixels, where the truth has no background; and |truth|^2."""
+    known, factor = np.isfinite(truth[own]), problem.upsample
+    wanted = np.where(known, truth[own], 0).astype(problem.dtype)
+    square = dot(wanted, wanted) or 1.0
+
+    def error(x: Array) -> float:
+        gap = (render.on_pixels(problem.extended(x), problem.grid, points, factor)[own] - wanted) * known
+        return float((dot(gap, gap) / square) ** 0.5)
+
+    return error, square

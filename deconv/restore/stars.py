@@ -1,0 +1,160 @@
+"""Takes the points out of frames, and leaves the extended light to the solver."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from deconv.arrays import Array
+from deconv.model.fft import FFT
+from deconv.points.catalog import flags_of
+from deconv.points.drawing import deposit
+from deconv.points.finder import Finder
+from deconv.points.fitting import SHARP
+from deconv.points.plate import IDENTITY, Plate
+from deconv.points.sources import EXTENDED, SOURCE, places_of
+from deconv.psf.detail import core_width
+from deconv.psf.kernel import Kernel
+from deconv.restore.frame import Frame
+from deconv.restore.problem import Problem
+from deconv.restore.render import fine_places
+
+_WIDEST = 24.0
+"""Under a wider PSF, in pixels, a point gains nothing from lying between them."""
+_DOUBT = 0.03
+"""The share of any point's light that the extended layer takes to be misplaced."""
+_MOST_DOUBT = 0.3
+T = [0.03, 1.5, 0.02, 3, 0.2]
+
+
+@dataclass(frozen=True)
+class Listing:
+    """How points are looked for."""
+
+    tolerance: float
+    """The share by which the width of a star may differ from the PSF's."""
+    misfit: float
+    """The share of a bright star's light that the PSF usually misses."""
+    signed: bool = False
+    rejects: bool = False
+    """The PSF is so well known that a source which is much narrower is a cosmic ray."""
+
+
+@dataclass(frozen=True)
+class Portion:
+    """One frame, parted. The doubts are how far each pixel may miss the model through errors of the PSF."""
+
+    whole: Frame
+    light: Array | float = 0.0
+    """Of the points."""
+    point_doubt: Array | float = 0.0
+    extended_doubt: Array | float = 0.0
+
+    @cached_property
+    def rest(self) -> Frame:
+        """What is left for the extended light to explain."""
+        if not np.ndim(self.extended_doubt):
+            return self.whole
+        return self.whole.less(self.light, np.hypot(self.point_doubt, self.extended_doubt))
+
+
+@dataclass(frozen=True)
+class Parted:
+    """Frames and their points."""
+
+    portions: list[Portion]
+    points: Array
+    flags: Array
+    """Of each point, as the catalogue has them."""
+
+    @property
+    def rests(self) -> list[Frame]:
+        return [portion.rest for portion in self.portions]
+
+
+def can_hold_points(psf: Kernel, shape: tuple[int, ...]) -> bool:
+    """Whether the frame is a plane on which a point can be told from its surroundings."""
+    return len(shape) == 2 and core_width(psf.mean) <= min(_WIDEST, min(shape) / 4)
+
+
+def plate_of(frame: Frame, fft: FFT, locate: Callable[[Array], Array] | None = None) -> Plate:
+    """`locate` takes the frame's pixels to those of the whole field, if its corner does not."""
+    return Plate(
+        frame.signal,
+        frame.variance_at,
+        frame.good,
+        frame.clipped,
+        frame.psf,
+        frame.field,
+        locate or (lambda pixels: pixels + frame.corner),
+        fft,
+        IDENTITY if frame.matrix is None else frame.matrix,
+        frame.redundancy,
+    )
+
+
+def take_points(frames: Sequence[Frame], listing: Listing | None, fft: FFT) -> Parted:
+    """Find and subtract the points. Round each, the variance grows by what the PSF may have left of it, so that
+    the extended layer digs no ring there and the choice of alpha does not hear of it.
+    """
+    if listing is None or not frames[0].good.any():
+        return Parted([Portion(frame) for frame in frames], np.zeros(0, SOURCE), np.zeros(0, int))
+    plates = [plate_of(frame, fft) for frame in frames]
+    finder = Finder(plates, frames[0].signal.shape, listing.tolerance, listing.signed)
+    finder.search()
+    points, others = finder.points, finder.sources[finder.sources["kind"] == EXTENDED]
+    sharp = others[others["grow"] < SHARP] if listing.rejects and len(frames) == 1 else others[:0]
+    # A knot or a nucleus that is nearly a point suffers nearly as much from the PSF's errors.
+    nearly = np.exp(-np.square(np.maximum(others["grow"], 0) / T[4]))
+    portions = []
+    for frame, plate, light in zip(frames, plates, finder.light(), strict=True):
+        rough = (T[2] + T[3] * listing.misfit) * plate.roughness(frame.signal - light)
+        knots = plate.doubt(places_of(others), nearly * _misplaced(others))
+        on_points = plate.doubt(places_of(points), _misplaced(points))
+        portions.append(
+            Portion(_without(frame, sharp, plate.width), light, on_points, np.maximum(rough, knots))
+        )
+    return Parted(portions, points, flags_of(points, finder.sources, plates, finder.width))
+
+
+def _misplaced(sources: Array) -> Array:
+    """The flux of each that the model may put in the wrong pixels."""
+    shares = np.hypot(T[0], T[1] * sources["misfit"]) + 0.1 * (sources["hole"] > 0)
+    return np.asarray(np.minimum(shares, _MOST_DOUBT) * np.abs(sources["flux"]))
+
+
+def _without(frame: Frame, sharp: Array, width: float) -> Frame:
+    if not sharp.size:
+        return frame
+    hits = deposit(places_of(sharp), np.ones(len(sharp)), frame.signal.shape) > 0.05
+    hits = ndimage.binary_dilation(hits, iterations=max(round(width / 2), 1)) & frame.good
+    return replace(frame.without(hits), outliers=frame.outliers + int(hits.sum()))
+
+
+def settle_accounts(problem: Problem, x: Array, parted: Parted) -> tuple[Array, Array]:
+    """The extended light and the points, each with the light that its own doubt has let the fit leave out.
+
+    Doubt should keep a misfit from shaping the object, and should not lose its flux. So what the residuals hold
+    where doubt outweighs noise goes back, by one step of Richardson-Lucy.
+    """
+    points, portions = parted.points.copy(), parted.portions
+    if not np.ndim(portions[0].extended_doubt):
+        return x, points
+    gains = np.zeros((3, *problem.grid.shape), problem.dtype)
+    for view, portion, prediction in zip(problem.views, portions, problem.predict(x), strict=True):
+        rest = portion.rest
+        left = (rest.signal - prediction) * rest.good / rest.variance_at(prediction)
+        for gain, doubt, light in zip(
+            gains, (portion.extended_doubt, portion.point_doubt), (prediction, portion.light), strict=False
+        ):
+            scale = np.maximum(np.abs(light), np.maximum(doubt, 1)) * np.sign(light)
+            gain += view.gathered(
+                np.divide(left * np.square(doubt), scale, out=np.zeros_like(left), where=scale != 0)
+            )
+        gains[2] += view.gathered(np.ones_like(rest.good))
+    gains = np.clip(gains[:2] / np.maximum(gains[2], 1 / problem.upsample**2), -0.5, 0.5)
+    places = fine_places(points, problem.upsample) + [s.start for s in problem.grid.frame]
+    points["flux"] *= 1 + ndimage.map_coordinates(gains[1], places.T, order=1, mode="nearest")
+    return x * (1 + gains[0]), points

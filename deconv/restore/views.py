@@ -1,0 +1,143 @@
+"""Where each frame lies on the object's grid, and its term of the objective."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from deconv.arrays import Array, Region, Shape
+from deconv.model.blur import Blur, Grid, Operator
+from deconv.model.fft import FFT
+from deconv.model.grain import widen
+from deconv.model.likelihood import Gaussian, Likelihood, Poisson
+from deconv.model.varying_blur import VaryingBlur
+from deconv.model.warp import WarpedBlur
+from deconv.psf.detail import on_finer_pixels
+from deconv.psf.kernel import Kernel
+from deconv.restore.frame import Frame
+
+_FAINT = 1e-3
+"""The share of the PSF's peak below which its wings may join the two margins of a tight grid."""
+_UNIFORM = 0.015
+"""On a tight grid, the change of the PSF that extended light need not follow."""
+
+
+def finer(shape: Shape, factor: int) -> Shape:
+    """A shape with so many times the pixels along y and x."""
+    return (*shape[:-2], shape[-2] * factor, shape[-1] * factor)
+
+
+def finer_region(region: Region, factor: int) -> Region:
+    """The same for a region."""
+    return (*region[:-2], *(slice(factor * s.start, factor * s.stop) for s in region[-2:]))
+
+
+def lay_grid(frames: Sequence[Frame], upsample: int, periodic: bool, tight: bool) -> Grid:
+    """A grid that holds any of the frames, with the first one's place on it.
+
+    On a tight grid no light of the frame wraps round either, but the margins of opposite edges are shared.
+    """
+    largest = np.max([frame.signal.shape for frame in frames], axis=0)
+    spans = np.max([_span(frame.psf, largest) if tight else frame.psf.shape for frame in frames], axis=0)
+    margins = finer(tuple((spans - 1).tolist()), upsample)
+    least = 4 if any(frame.matrix is not None for frame in frames) else 0
+    shape = Grid.around(
+        finer(tuple(largest.tolist()), upsample), tuple(max(m, least) + 1 for m in margins), periodic
+    ).shape
+    return Grid.centred(shape, finer(frames[0].signal.shape, upsample))
+
+
+def _span(psf: Kernel, frame: Array) -> Array:
+    mean = psf.mean
+    bright = np.abs(np.argwhere(mean >= _FAINT * mean.max()) - np.array(mean.shape) // 2).max(axis=0)
+    reach = np.minimum(np.array(mean.shape) // 2, frame - 1)
+    return np.asarray(np.minimum(np.maximum(reach, np.minimum(2 * bright, frame // 2 + 16)) + 1, mean.shape))
+
+
+class View:
+    """A frame on a grid of the object's shape. With finer pixels, only one in each of the frame's has weight."""
+
+    def __init__(
+        self, frame: Frame, grid: Grid, fft: FFT, upsample: int, grain: float, one_sided: bool, tight: bool
+    ) -> None:
+        """If `one_sided`, the model must reach the level of clipped pixels."""
+        self.frame, self._factor, self._fft = frame, upsample, fft
+        self._grid, self._tight = grid, tight
+        self._own = Grid.centred(grid.shape, finer(frame.signal.shape, upsample))
+        *depth, rows, columns = self._own.frame
+        self._pixels = (*depth, *(slice(s.start + upsample // 2, s.stop, upsample) for s in (rows, columns)))
+        self._gain = 1 / frame.slope if frame.model == "poisson" else 1.0
+        blur = self._blur(grain, tight)
+        if frame.matrix is not None:
+            blur = WarpedBlur(blur, self._to_object(frame.matrix, grid))
+        self.term = self._term(blur, one_sided and frame.bounded is not None)
+
+    def predict(self, x: Array) -> Array:
+        """The signal that an object gives."""
+        return np.asarray(self.term.forward(x)[self._pixels] / self._gain)
+
+    def gathered(self, values: Array) -> Array:
+        """A plane of the frame, as each pixel of the object meets it through the PSF."""
+        embedded = self._embedded(values)
+        return np.asarray(self.term.adjoint(embedded, embedded) / self._gain)
+
+    def with_squared_psf(self) -> "View":
+        """The view through a PSF that weighs each pixel by what it can tell of a point."""
+        squared = Kernel(np.square(self.frame.psf.mean) / np.sum(np.square(self.frame.psf.mean)))
+        return View(
+            replace(self.frame, psf=squared), self._grid, self._fft, self._factor, 0.0, False, self._tight
+        )
+
+    def _embedded(self, values: Array, fill: float = 0.0) -> Array:
+        grid = np.full(self._own.shape, fill, self.frame.signal.dtype)
+        grid[self._pixels] = values
+        return grid
+
+    def _blur(self, grain: float, tight: bool) -> Operator:
+        frame, factor, shape = self.frame, self._factor, self._own.shape
+        kernel = frame.psf if factor == 1 else on_finer_pixels(frame.psf, factor)
+        psf = widen(kernel.values, grain * factor, frame.signal.ndim)
+        if tight:
+            # What reaches further than across the grid would wrap round, and falls on no pixel of the frame.
+            spare = zip(psf.shape[-len(shape) :], shape, finer(frame.signal.shape, factor), strict=True)
+            reaches = [(n // 2, min(n // 2, max(g - f, g // 2))) for n, g, f in spare]
+            psf = psf[(..., *(slice(middle - reach, middle + reach + 1) for middle, reach in reaches))]
+        psf = (psf * self._gain).astype(frame.signal.dtype)
+        if kernel.grid is None:
+            return Blur(psf, shape, self._fft)
+        corner = tuple(factor * c - s.start for c, s in zip(frame.corner, self._own.frame, strict=True))
+        return VaryingBlur(
+            psf, shape, corner, finer(frame.field, factor), self._fft, _UNIFORM if tight else 0.0
+        )
+
+    def _to_object(self, matrix: Array, grid: Grid) -> Array:
+        """From this view's grid to the object's, given the map from the first frame's pixels to this one's."""
+
+        def onto(placed: Grid) -> Array:
+            shifts = [s.start + (self._factor - 1) / 2 for s in placed.frame[-2:]]
+            return np.array([[self._factor, 0, shifts[0]], [0, self._factor, shifts[1]], [0, 0, 1]])
+
+        return np.asarray(onto(grid) @ np.linalg.inv(onto(self._own) @ np.vstack([matrix, [0, 0, 1]])))[:2]
+
+    def _term(self, blur: Operator, one_sided: bool) -> Likelihood:
+        frame, embed, gain, workers = self.frame, self._embedded, self._gain, self._fft.workers
+        signal, good = frame.with_bounds() if one_sided else (frame.signal, frame.good)
+        variance = frame.variance
+        if one_sided and frame.bounded is not None:
+            # Detectors are not linear near their limit.
+            variance = variance + frame.bounded * np.square(0.03 * np.asarray(frame.ceiling, signal.dtype))
+        term: Likelihood
+        if frame.model == "gaussian":
+            term = Gaussian(blur, embed(signal), embed(good / np.asarray(variance, signal.dtype)), workers)
+        else:
+            # A Poisson term works in counts. An offset below the FFT's rounding would let their mean reach zero.
+            data = signal * gain
+            least = 8 * float(np.finfo(data.dtype).eps) * max(float(data.max()), 1.0)
+            offset = np.maximum(variance * gain**2, least).astype(data.dtype)
+            np.maximum(data, -offset, out=data)
+            term = Poisson(
+                blur, embed(data), embed(good), embed(np.where(good, data + offset, 1), 1), workers
+            )
+        if one_sided and frame.bounded is not None:
+            term.clipped = np.flatnonzero(embed(frame.bounded))
+        return term
