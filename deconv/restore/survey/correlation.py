@@ -8,9 +8,12 @@ import numpy as np
 
 from deconv.arrays import Array
 from deconv.restore.survey.filters import FOURTH, SECOND, along, energy, separable
+from deconv.restore.survey.masks import grown
+from deconv.restore.survey.robust import deviation
 from deconv.restore.survey.sharpness import core_shoulder
 
 _MOST_BOXES = 160
+_MOST_VALUES = 50_000
 _MEDIAN_SQUARE = 0.455
 """Of a Gaussian of unit variance."""
 Sample = tuple[Array, Array | None]
@@ -35,69 +38,84 @@ def measure_correlation(
     """From the quietest parts of the frame. `has_beam` says that the header gives it a restoring beam, and
     `rounding` is the variance that storing it in whole numbers has added.
     """
-    return _as_smooth_as_the_psf(samples, psf, has_beam) or _resampled(samples, psf, rounding)
+    boxes = _faint_boxes(samples, 24, 16)
+    if len(boxes) < 3:
+        boxes = _faint_boxes(samples, 16, 6)
+    if len(boxes) < 3 or not (white := float(np.median(_power(separable(boxes, FOURTH, 1, 9))))):
+        return Correlation()
+    return _as_smooth_as_the_psf(samples, white, psf, has_beam) or _resampled(boxes, white, psf, rounding)
 
 
-def _resampled(samples: Sequence[Sample], psf: Array, rounding: float) -> Correlation:
+def _resampled(boxes: Array, white: float, psf: Array, rounding: float) -> Correlation:
     """Compare second differences over gaps of 1 to 4 pixels.
 
     White noise gives the same power at every gap. Resampled noise rises to a plateau at once. A scene
     cannot: seen through the PSF, it rises no sooner than the PSF's own response does.
     """
-    boxes = _faint_boxes(samples, 24, 16)
-    if len(boxes) < 3:
-        boxes = _faint_boxes(samples, 16, 6)
-    if len(boxes) < 3:
-        return Correlation()
-    filters = [(FOURTH, 1), *((SECOND, gap) for gap in (2, 3, 4))]
-    white, two, three, four = (np.median(_power(separable(boxes, taps, gap, 9))) for taps, gap in filters)
-    if not white or two + three < 3 * white or min(two, three) < 1.35 * white:
+    two, three, four = (np.median(_power(separable(boxes, SECOND, gap, 9))) for gap in (2, 3, 4))
+    if two + three < 3 * white or min(two, three) < 1.35 * white:
         return Correlation()
     rise_of_scene = energy(psf, SECOND, 2) / energy(psf, SECOND, 4)
     if (two - white) < min(1.5 * rise_of_scene + 0.15, 0.75) * (four - white):
         if white > 2 * rounding:
             return Correlation()
         # Nothing white is left but the rounding, so the noise was smoothed; it shows between the stars.
-        variance = max(float(np.median(separable(boxes, SECOND, 2) ** 2)) / _MEDIAN_SQUARE, float(white))
+        variance = max(float(np.median(separable(boxes, SECOND, 2) ** 2)) / _MEDIAN_SQUARE, white)
     else:
         variance = float(min(three, 1.3 * two))
-    return Correlation(variance / float(white), _area(boxes, variance))
+    changes = [float(np.median(_power(np.diff(boxes, axis=axis)))) for axis in (-2, -1)]
+    return Correlation(variance / white, _area(changes, variance))
 
 
-def _as_smooth_as_the_psf(samples: Sequence[Sample], psf: Array, has_beam: bool) -> Correlation | None:
+def _as_smooth_as_the_psf(
+    samples: Sequence[Sample], white: float, psf: Array, has_beam: bool
+) -> Correlation | None:
     """Such noise has the spectrum of a crowded field. But it is as often low as high, it does not grow with
     the scale, and nothing white lies under it.
     """
+    planes = [data if variance is None else data / np.sqrt(variance) for data, variance in samples]
+    level, sigma = _lower_flank(values := _pooled(planes))
+    # A texture that lies above zero, with nothing standing out of it, is the scene.
+    if sigma**2 < 20 * white or not (has_beam or abs(level) < 2 * sigma or values.max() > level + 10 * sigma):
+        return None
     shoulder = min(max(core_shoulder(psf, -1), core_shoulder(psf, -2), 0.1), 0.995)
     gap = math.ceil(2.4 / math.sqrt(-math.log(shoulder)))  # 1.4 FWHM, over which such noise is independent.
-    boxes = _faint_boxes(samples, 4 * gap + 4, 2 * gap)
-    if len(boxes) < 3:
-        return None
+    for _ in range(5):
+        sky = [np.where(grown(np.abs(p - level) > 3.5 * sigma, gap // 3), np.nan, p) for p in planes]
+        if (values := _pooled(sky)).size < 5 * gap**2:
+            return None
+        level, sigma = float(np.median(values)), float(deviation(values))
     near, far = (
-        np.hstack([along(boxes, SECOND, axis, step).reshape(len(boxes), -1) for axis in (-2, -1)])
+        _pooled([along(p, SECOND, axis, step) for p in sky for axis in (-2, -1) if p.shape[axis] > 2 * step])
         for step in (gap, gap + gap // 2)
     )
-    power = np.mean(near**2, axis=1)
-    quiet = power <= 2.5 * np.quantile(power, 0.3)
-    variance = float(power[quiet].mean())
-    white = float(np.median(_power(separable(boxes[quiet], FOURTH))))
-    if not white or variance < 30 * white:
+    if min(near.size, far.size) < 2 * gap**2 or (variance := float(np.mean(near**2))) < 30 * white:
         return None
-    even = np.mean(far[quiet] ** 2) < 1.6 * variance and abs(np.mean(near[quiet] ** 3)) < 0.3 * variance**1.5
-    leak = energy(psf, FOURTH) / float(np.sum(psf**2))
-    bare = white < max(5 * leak, 1e-4) * variance and abs(np.mean(boxes[quiet])) < math.sqrt(variance)
+    even = np.mean(far**2) < 1.6 * variance and abs(np.mean(near**3)) < 0.4 * variance**1.5
+    bare = white < max(5 * energy(psf, FOURTH) / float(np.sum(psf**2)), 1e-4) * variance
     if not even or not (has_beam or bare):
         return None
-    return Correlation(variance / white, _area(boxes[quiet], variance), variance)
+    changes = [float(np.mean(_pooled([np.diff(p, axis=axis) for p in sky]) ** 2)) for axis in (-2, -1)]
+    return Correlation(variance / white, _area(changes, variance), variance)
 
 
-def _area(boxes: Array, variance: float) -> float:
-    """From the correlation r of neighbours, taken to fall as r^(distance^2)."""
-    area = 1.0
-    for axis in (-2, -1):
-        shared = 1 - float(np.median(_power(np.diff(boxes, axis=axis)))) / (2 * variance)
-        area *= float(np.sum(min(max(shared, 0.0), 0.999) ** (np.arange(-100, 101) ** 2)))
-    return area
+def _lower_flank(values: Array) -> tuple[float, float]:
+    """A first guess at the sky and its noise, from the side on which there are usually no sources."""
+    low, high = np.quantile(values, [0.07, 0.31]).tolist()  # -1.5 and -0.5 sigma.
+    return high + (high - low) / 2, high - low
+
+
+def _pooled(planes: Sequence[Array]) -> Array:
+    """The values that are not NaN; of a great many, an even share."""
+    step = 1 + 2 * (sum(plane.size for plane in planes) // _MOST_VALUES)
+    values = np.concatenate([np.empty(0), *(plane.ravel()[::step] for plane in planes)])
+    return np.asarray(values[~np.isnan(values)])
+
+
+def _area(changes: list[float], variance: float) -> float:
+    """From the mean square change to the next pixel along each axis; correlation falls as r^(distance^2)."""
+    shared = np.clip(1 - np.array(changes) / (2 * variance), 0, 0.999)
+    return float(np.prod(np.sum(shared[:, None] ** (np.arange(-100, 101) ** 2), axis=1)))
 
 
 def _power(boxes: Array) -> Array:

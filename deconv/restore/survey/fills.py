@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from deconv.arrays import Array, Mask
+from deconv.restore.survey.masks import all_of, grown, in_runs
 
 MARGIN = 24
 """The pixels around a region that decide which of its own are filled."""
@@ -36,16 +37,20 @@ class Fill:
     def find(self, data: Array) -> tuple[Mask, Mask]:
         """The pixels that it spoils, and those of them that are an area rather than a thin line."""
         equal = data == self.value
-        if not equal.any():
+        if not equal.any() and not self.rim:
             return equal, equal
-        filled = _in_runs(equal, self.run)
-        filled = equal & _grown(filled, 2)
+        filled = in_runs(equal, self.run)
+        filled = equal & grown(filled, 2)
         area = np.pad(filled, _THICK - 1, constant_values=True)
         for axis in range(area.ndim):
-            area = _all_of(area, axis, _THICK)
+            area = all_of(area, axis, _THICK)
         for axis in range(area.ndim):
-            area = ~_all_of(~area, axis, _THICK)
-        return _grown(filled, self.rim), _grown(filled & _grown(area, 2), self.rim)
+            area = ~all_of(~area, axis, _THICK)
+        area = filled & grown(area, 2)
+        # Where a wedge runs out, its blended rim goes on along the edge of the frame.
+        edge = np.ones(data.shape, bool)
+        edge[..., self.rim : data.shape[-2] - self.rim, self.rim : data.shape[-1] - self.rim] = False
+        return grown(filled, self.rim) | edge, grown(area, self.rim) | edge
 
 
 def find_fills(blocks: Iterable[Array]) -> tuple[Fill, ...]:
@@ -56,7 +61,7 @@ def find_fills(blocks: Iterable[Array]) -> tuple[Fill, ...]:
     for block in blocks:
         peak = max(peak, float(np.fmax.reduce(block, axis=None, initial=-np.inf)))
         for value in _repeated(block):
-            runs = _in_runs(block == value, _RUN)
+            runs = in_runs(block == value, _RUN)
             found, count = _rays(block, runs, value)
             rays[value].append(found)
             edges[value] += count
@@ -94,7 +99,7 @@ def _repeated(block: Array) -> list[float]:
     for axis in (-2, -1):
         lines = np.moveaxis(block, axis, 0)
         if len(lines) >= _RUN:
-            starts = _all_of(lines[1:] == lines[:-1], 0, _RUN - 1)
+            starts = all_of(lines[1:] == lines[:-1], 0, _RUN - 1)
             if starts.any():
                 values = lines[: len(starts)][starts]
                 found.append(values[:: 1 + values.size // 100_000])
@@ -119,28 +124,3 @@ def _rays(block: Array, runs: Mask, value: float) -> tuple[Array, int]:
             found.append(ray[:, known & ~inside[index].any(axis=0)])
             count += int(np.count_nonzero(known))
     return np.concatenate(found, axis=1), count
-
-
-def _all_of(mask: Mask, axis: int, length: int) -> Mask:
-    """Whether `length` pixels are all set, for each place along an axis where so many fit."""
-    lines, have = np.moveaxis(mask, axis, 0), 1
-    while have < length:
-        step = min(have, length - have)
-        lines, have = lines[:-step] & lines[step:], have + step
-    return np.moveaxis(lines, 0, axis)
-
-
-def _in_runs(equal: Mask, length: int) -> Mask:
-    found = np.zeros(equal.shape, bool)
-    for axis in (-2, -1):
-        if equal.shape[axis] >= length:
-            padding = [(0, 0)] * equal.ndim
-            padding[axis] = (length - 1, length - 1)
-            found |= ~_all_of(~np.pad(_all_of(equal, axis, length), padding), axis, length)
-    return found
-
-
-def _grown(mask: Mask, pixels: int) -> Mask:
-    """The mask with so many more pixels to each side along y and x."""
-    clear = ~np.pad(mask, [(0, 0)] * (mask.ndim - 2) + [(pixels, pixels)] * 2)
-    return ~_all_of(_all_of(clear, -1, 2 * pixels + 1), -2, 2 * pixels + 1)

@@ -78,9 +78,6 @@ def take_overview(observation: Observation, screen: Screen | None = None) -> Ove
             peak, at_peak = top, int(np.count_nonzero(patch.data == top)) + (at_peak if top == peak else 0)
         place = tuple(slice(s.start // c, s.stop // c) for s, c in zip(region, cell, strict=True))
         means[place] = _cell_means(patch.data, cell)
-        if patch.unlit is not None and any(fill.rim for fill in screen.fills):
-            # What was blended into the data may reach further in places than along most of the edge.
-            means[place][_by_cell(np.logical_or, patch.unlit, cell)] = np.nan
         lows[place] = _by_cell(np.fmin, patch.data, cell)
         if patch.variance is not None:
             variances[place] = _cell_means(patch.variance, cell)
