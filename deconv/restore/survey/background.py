@@ -20,6 +20,8 @@ _CLEAR = 6.0
 """A cell or pixel this many standard errors below a level shows that the level is not the sky."""
 _UNDERSHOOT = 2.5
 """Blur fills in dark features, so the scene may go this many times as deep as the frame does."""
+_SLIGHT = 1.5
+"""Sigmas by which the whole sky may be lowered for the sake of one dark feature."""
 _HOLLOWS = 3
 """A scene with more dark features than this will have others too faint to find, so all its sky is lowered."""
 
@@ -67,6 +69,8 @@ class _Cells:
     """Of the means."""
     ceiling: Array
     """How high the scene could be at the darkest place in each cell, by its mean and by its lowest pixel."""
+    sigma: float
+    """Of a typical pixel."""
 
     @classmethod
     def of(cls, overview: Overview, law: NoiseLaw) -> "_Cells":
@@ -75,7 +79,12 @@ class _Cells:
         sigma = np.sqrt(law.variance(lowest, overview.variances)) + 0 * means
         shared = law.area if law.smooth else law.redundancy
         error = sigma / math.sqrt(max(math.prod(overview.cell) / shared, 1))
-        return cls(means, error, np.minimum(means + _CLEAR * error, overview.lows + _CLEAR * sigma))
+        return cls(
+            means,
+            error,
+            np.minimum(means + _CLEAR * error, overview.lows + _CLEAR * sigma),
+            float(np.nanmedian(sigma)),
+        )
 
     def cluster(self, variation: Array | float = 0.0) -> tuple[float, float]:
         """The lowest level that many cells gather at, and their share. A dark patch is not many."""
@@ -114,8 +123,14 @@ def estimate_sky(overview: Overview, law: NoiseLaw, psf: Array | None = None) ->
         depths = sky.level + (0 if sky.variation is None else sky.variation) - cells.ceiling
         if not np.any(depths >= 0):
             return sky if sky.variation is not None else Sky(max(level, law.empty_level)), source
-        if psf is not None and (hollows := _hollows(depths, error, sky.level - physical, overview, psf)):
-            return replace(sky, hollows=hollows), f"{source}, lowered under {len(hollows)} dark spots"
+        # The sides of a hollow leave a trace, which is worse than a sky that is only a little too low.
+        deep = sky.variation is not None or _UNDERSHOOT * np.nanmax(depths) > _SLIGHT * cells.sigma
+        if (
+            psf is not None
+            and deep
+            and (hollows := _hollows(depths, error, sky.level - physical, overview, psf))
+        ):
+            return replace(sky, hollows=hollows), f"{source}, lowered under dark features"
     depth = max(level - float(np.nanmin(cells.ceiling)), 0) + 3 * error
     return Sky(max(level - _UNDERSHOOT * depth, physical)), "pixels, below the darkest feature"
 

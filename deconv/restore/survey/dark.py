@@ -11,7 +11,7 @@ from deconv.restore.survey.outliers import find_outliers
 from deconv.restore.survey.overview import Overview
 from deconv.restore.survey.regions import overlap, widened, within
 from deconv.restore.survey.robust import deviation
-from deconv.restore.survey.sharpness import edge_share
+from deconv.restore.survey.sharpness import core_shoulder, edge_share
 from deconv.restore.types import Observation
 
 _PITS = 100
@@ -19,6 +19,7 @@ _MOST_BLOTS = 50
 _LARGEST = 1 << 21
 """Pixels in the box about one dark spot."""
 _TAPER = 12
+"""The sides of a hollow are at least so many pixels wide, and three times as wide as the PSF."""
 
 
 @dataclass(frozen=True)
@@ -39,14 +40,15 @@ class Hollow:
 
 def make_hollow(spot: Region, depth: float, psf: Array, shape: Shape) -> Hollow | None:
     """A hollow that is level under a spot and rises smoothly around it; None if it would be huge."""
-    reach = [_TAPER + n // 2 for n in psf.shape]
+    taper = max(_TAPER, math.ceil(3 / edge_share(psf, -1)))
+    reach = [taper + n // 2 for n in psf.shape]
     box = tuple(slice(s.start - r, s.stop + r) for s, r in zip(spot, reach, strict=True))
     if math.prod(extent(box)) > _LARGEST:
         return None
     sharp = np.asarray(depth)
     for inner, outer in zip(spot, box, strict=True):
         at = np.arange(outer.start, outer.stop)
-        away = np.clip(np.maximum(inner.start - at, at - inner.stop + 1) / _TAPER, 0, 1)
+        away = np.clip(np.maximum(inner.start - at, at - inner.stop + 1) / taper, 0, 1)
         sharp = np.multiply.outer(sharp, np.cos(np.pi / 2 * away) ** 2)
     axes = tuple(range(psf.ndim))
     spectrum = np.fft.rfftn(sharp) * np.fft.rfftn(psf, sharp.shape, axes)
@@ -86,10 +88,10 @@ def without_dark_defects(overview: Overview, observation: Observation, law: Nois
             continue
         patch = overview.screen.read(observation, region)
         inside = within(spot, region)
-        found = find_outliers(patch, law, psf)
-        rest = np.where(found, np.nan, patch.data)
         level = float(np.nanquantile(patch.data, 0.75))
         sigma = math.sqrt(law.variance(level, np.nanmedian(overview.variances[cells])))
+        found = find_outliers(patch, law, psf) | _lone(patch.data, sigma, psf)
+        rest = np.where(found, np.nan, patch.data)
         blot = _blot(patch.data, inside, sigma, psf) if len(blots) < _MOST_BLOTS else None
         if blot is not None and np.count_nonzero(blot & ~found):
             blots.append((region, blot))
@@ -104,6 +106,15 @@ def without_dark_defects(overview: Overview, observation: Observation, law: Nois
     if np.isnan(means).all():
         return overview
     return replace(overview, means=means, screen=replace(overview.screen, blots=tuple(blots)))
+
+
+def _lone(data: Array, sigma: float, psf: Array) -> Mask:
+    """Low pixels whose neighbours are not low. Though too weak for outliers, they are not the scene."""
+    from scipy import ndimage
+
+    depth = np.nan_to_num(np.nanmedian(data) - data)
+    around = ndimage.median_filter(depth, 3, axes=(-2, -1))
+    return np.asarray((depth > 3 * sigma) & (around < 0.3 * core_shoulder(psf, -1) ** 2 * depth))
 
 
 def _blot(data: Array, inside: Region, sigma: float, psf: Array) -> Mask | None:

@@ -57,7 +57,7 @@ class _Pixels:
 
 
 def find_outliers(patch: Patch, law: NoiseLaw, psf: Array) -> Mask:
-    """Peaks, pits and grooves that are sharper than any blurred scene could have them, with their fringes."""
+    """Peaks, pits and streaks that are sharper than any blurred scene could have them, with their fringes."""
     if law.noiseless:
         return np.zeros(patch.data.shape, bool)
     margin = [(0, 0)] * (patch.data.ndim - 2) + [(REACH, REACH)] * 2
@@ -65,7 +65,8 @@ def find_outliers(patch: Patch, law: NoiseLaw, psf: Array) -> Mask:
     pixels = _Pixels(np.pad(patch.data, margin, constant_values=np.nan), variance, law)
     suspects = _suspects(pixels)
     shoulders = _least_shoulders(psf)
-    limits = np.fmax(_spike_limits(pixels, suspects, shoulders), _groove_limits(pixels, suspects, psf))
+    streaks = [_streak_limits(pixels, suspects, psf, sign) for sign in (1, -1)]
+    limits = np.fmax.reduce([_spike_limits(pixels, suspects, shoulders), *streaks])
     suspects, limits = suspects[limits > 0], limits[limits > 0]
     seeds = suspects[limits > pixels.roughness(suspects)]
     found = _with_fringes(pixels, seeds, min(shoulders[0, 2], shoulders[2, 0]))
@@ -110,17 +111,24 @@ def _spike_limits(pixels: _Pixels, places: Array, shoulders: dict[Shape, float])
     return limits
 
 
-def _groove_limits(pixels: _Pixels, places: Array, psf: Array) -> Array:
-    """The same for a pixel in a dark streak along x or y, as a trap leaves."""
+def _streak_limits(pixels: _Pixels, places: Array, psf: Array, sign: int) -> Array:
+    """The same for a pixel in a thin streak: the dark one of a trap (sign 1), or a bright track (-1)."""
     limits = np.zeros(places.shape)
     for axis, (dy, dx) in ((-2, (1, 0)), (-1, (0, 1))):
-        centre, *banks = pixels.around(places, [(0, 0), (3 * dy, 3 * dx), (-3 * dy, -3 * dx)])
-        low = np.flatnonzero(np.minimum(*banks) - centre > 2 * pixels.sigma(places, centre))
-        profiles = pixels.around(places[low], [(k * dy, k * dx) for k in range(-REACH, REACH + 1)])
-        depth = groove_depth(profiles, core_shoulder(psf, axis))
+        centre, *banks = sign * pixels.around(places, [(0, 0), (3 * dy, 3 * dx), (-3 * dy, -3 * dx)])
+        bank = np.minimum(*banks)
+        some = np.flatnonzero(bank - centre > 2 * pixels.sigma(places, sign * centre))
+        # A star may be as thin as a track, if the PSF is given too wide, but it does not go on to both sides.
+        for way in (2, -2) if sign < 0 else ():
+            ahead = pixels.around(
+                places[some], [(k * dy + way * dx, k * dx + way * dy) for k in range(-2, 3)]
+            )
+            some = some[np.fmax.reduce(ahead) + bank[some] > 0.5 * (bank - centre)[some]]
+        profiles = sign * pixels.around(places[some], [(k * dy, k * dx) for k in range(-REACH, REACH + 1)])
+        depth = groove_depth(profiles, core_shoulder(psf, axis), 0.4 if sign > 0 else 0.2)
         limit = depth / (1.25 * _SIGMAS)
-        deep = limit > pixels.sigma(places[low], profiles[REACH] + depth)
-        limits[low] = np.maximum(limits[low], limit * deep)
+        deep = limit > pixels.sigma(places[some], sign * profiles[REACH] + depth * (sign > 0))
+        limits[some] = np.maximum(limits[some], limit * deep)
     return limits
 
 
