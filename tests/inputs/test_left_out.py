@@ -24,6 +24,7 @@ WEDGES = (X + Y / 8 < 9) | (Y - X / 7 > 54)
         (X >= 56, BIAS, {"DATASEC": "[1:56,1:64]"}, "columns 56 to 63, by header DATASEC", True),
         (X < 6, BIAS + 690, {"BIASSEC": "[1:6, 1:64]"}, "header BIASSEC", True),
         (Y >= 58, BIAS, {}, "rows 58 to 63, by the pixels", True),
+        (X == 1, BIAS, {}, "columns 1", False),
         (X == 33, 0.8 * DATA, {}, "columns 33", False),
         ((Y == 8) | (Y == 9), DATA + 200, {}, "rows 8, 9", False),
         ((abs(Y - 8) < 4) & (abs(X - 32) < 5), DATA / 2, {}, "dark patch", False),

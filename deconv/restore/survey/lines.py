@@ -21,13 +21,12 @@ def odd_stretches(lines: Array, shoulder: float) -> Mask:
     odd = np.zeros((count, len(starts)), bool)
     if side < 16 or count <= 2 * REACH:
         return odd
-    before, middle, after = lines[:-6], lines[3:-3], lines[6:]
+    padded = np.pad(lines, [(3, 3), (0, 0)], mode="edge")
     # Spikes of bright stars are thin and bright, so a bright line has less leeway.
     for sign, beyond, leeway in ((1, np.less, 0.4), (-1, np.greater, 0.2)):
-        votes = beyond(middle, before) & beyond(middle, after)
+        votes = beyond(lines, padded[:-6]) & beyond(lines, padded[6:])
         tally = np.stack([votes[:, s : s + side].sum(axis=1, dtype=np.uint8) for s in starts], axis=1)
         row, stretch = np.nonzero(tally > 0.6 * side)
-        row += 3
         across = np.clip(row + np.arange(-REACH, REACH + 1)[:, None], 0, count - 1)
         pixels = np.lib.stride_tricks.sliding_window_view(lines, side, axis=1)[across, starts[stretch]]
         pixels = sign * (pixels - pixels[REACH])
