@@ -67,3 +67,10 @@ def test_bright_undersampled_stars_are_neither_noise_nor_outliers(fwhm):
     _, choices = restored(save("a.fits", rng.poisson(mean) / 2), psf=("--psf", save("p.fits", star(9, 4, 4))))
     assert choices["noise"]["value"]["gain"] == pytest.approx(2, rel=0.3)
     assert choices["outliers"]["value"] == 0
+
+
+def test_crowded_undersampled_stars_are_not_correlated_noise():
+    rng = np.random.default_rng(0)
+    scene = (rng.random((128, 128)) < 0.1) * 10 ** rng.uniform(2, 5, (128, 128))
+    data = rng.poisson(ndimage.gaussian_filter(scene, 0.64) + 100).astype(np.float32)
+    assert "correlated" not in run(save("a.fits", data), psf=("--psf", "gaussian:1.5"))["results"][0]["noise"]

@@ -56,7 +56,9 @@ def _resampled(boxes: Array, white: float, psf: Array, rounding: float) -> Corre
     if two + three < 3 * white or min(two, three) < 1.35 * white:
         return Correlation()
     rise_of_scene = energy(psf, SECOND, 2) / energy(psf, SECOND, 4)
-    if (two - white) < min(1.5 * rise_of_scene + 0.15, 0.75) * (four - white):
+    plateau = (two - white) >= min(1.5 * rise_of_scene + 0.15, 0.75) * (four - white)
+    # An undersampled scene has such a plateau too.
+    if not (plateau and _is_gaussian(separable(boxes, SECOND, 2))):
         if white > 2 * rounding:
             return Correlation()
         # Nothing white is left but the rounding, so the noise was smoothed; it shows between the stars.
@@ -65,6 +67,14 @@ def _resampled(boxes: Array, white: float, psf: Array, rounding: float) -> Corre
         variance = float(min(three, 1.3 * two))
     changes = [float(np.median(_power(np.diff(boxes, axis=axis)))) for axis in (-2, -1)]
     return Correlation(variance / white, _area(changes, variance))
+
+
+def _is_gaussian(boxes: Array) -> bool:
+    """Whether most boxes are neither lopsided, as stars make them, nor mostly calm, as edges leave them."""
+    power = np.maximum(_power(boxes), np.finfo(float).tiny ** 0.5)
+    skew = np.mean(boxes**3, axis=(1, 2)) / power**1.5
+    calm = np.median(boxes**2, axis=(1, 2)) / (_MEDIAN_SQUARE * power)
+    return bool(abs(np.median(skew)) < 0.3 and np.median(calm) > 0.65)
 
 
 def _as_smooth_as_the_psf(
@@ -92,7 +102,9 @@ def _as_smooth_as_the_psf(
     if min(near.size, far.size) < 2 * gap**2 or (variance := float(np.mean(near**2))) < 30 * white:
         return None
     even = np.mean(far**2) < 1.6 * variance and abs(np.mean(near**3)) < 0.4 * variance**1.5
-    bare = white < max(5 * energy(psf, FOURTH) / float(np.sum(psf**2)), 1e-4) * variance
+    even &= np.median(near**2) > 0.65 * _MEDIAN_SQUARE * variance
+    # Under a narrow PSF white noise passes for smooth.
+    bare = shoulder > 0.6 and white < max(5 * energy(psf, FOURTH) / float(np.sum(psf**2)), 1e-4) * variance
     if not even or not (has_beam or bare):
         return None
     changes = [float(np.mean(_pooled([np.diff(p, axis=axis) for p in sky]) ** 2)) for axis in (-2, -1)]

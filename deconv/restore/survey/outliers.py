@@ -77,7 +77,9 @@ def _suspects(pixels: _Pixels) -> Array:
     """The pixels whose fourth difference along y or x is large, against both the noise and the second."""
     flat, law = pixels.values.reshape(-1), pixels.law
     limit = 3.3 * np.sqrt(70 * law.variance(law.pivot, pixels.variance_map))
-    limit = np.broadcast_to(np.asarray(limit, flat.dtype).reshape(-1), flat.shape)
+    limit = np.broadcast_to(
+        np.asarray(np.minimum(limit, np.finfo(flat.dtype).max), flat.dtype).reshape(-1), flat.shape
+    )
     found = np.zeros(flat.shape, bool)
     for start, step in itertools.product(range(0, flat.size, _IN_CACHE), (1, pixels.values.shape[-1])):
         bend = flat[start : start + _IN_CACHE + 4 * step]

@@ -67,7 +67,7 @@ def _steps(rises: Array, least: float, shares: tuple[float, float]) -> list[tupl
     steps: list[tuple[int, int, float]] = []
     padded = np.pad(rises, _SIDE + 1)
     for at in np.flatnonzero(np.abs(rises) > least).tolist():
-        near = padded[at : at + 2 * _SIDE + 3]
+        near = padded[at : at + 2 * _SIDE + 3].astype(np.float64)
         middle = _SIDE + 1
         if np.argmax(np.abs(near)) != middle:
             continue
@@ -79,7 +79,7 @@ def _steps(rises: Array, least: float, shares: tuple[float, float]) -> list[tupl
         one, two = onward[middle] / whole, (onward[middle] + onward[middle + side]) / whole
         abrupt = 1 - one < min(0.5 * (1 - shares[0]), 0.25) or 1 - two < min(0.3 * (1 - shares[1]), 0.1)
         # Near the edge half of a blurred step may lie outside the frame.
-        if abrupt and (one > 0.9 or _SIDE <= at < len(rises) - _SIDE):
+        if abrupt and ((one > 0.9 and shares[0] < 0.7) or _SIDE <= at < len(rises) - _SIDE):
             # A line that is partly lit belongs to the strip.
             partly = onward[middle + side] > max(0.1 * onward[middle], least / 2)
             first, last = sorted((at + 1, at + 1 + side * partly))
