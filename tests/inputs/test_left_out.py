@@ -83,6 +83,7 @@ def test_true_zeros_of_photon_counts_stay_data(flux, sky):
     counts = np.random.default_rng(0).poisson(mean).astype(np.int32)
     image, choices = restored(save("a.fits", counts), solve=SOLVE)
     assert "left out" not in choices
+    assert choices["noise"]["value"]["model"] == "poisson"
     assert image.sum() == pytest.approx(counts.sum(), rel=0.05)
 
 

@@ -28,6 +28,15 @@ def test_noise_as_smooth_as_the_beam_is_measured(cards, psf):
     assert noise["correlated_pixels"] == pytest.approx(4 * np.pi * 1.7**2, rel=0.3)
 
 
+def test_a_radio_map_that_is_mostly_source_is_measured_by_its_negative_pixels():
+    rng = np.random.default_rng(1)
+    clouds = ndimage.gaussian_filter(
+        np.maximum(ndimage.gaussian_filter(rng.normal(size=(96, 96)), 3), 0), 1.7
+    )
+    noise = run(save("a.fits", radio_map() + 2 * clouds, **RADIO), psf=())["results"][0]["noise"]
+    assert noise["sigma"] == pytest.approx(1e-4, rel=0.35)
+
+
 def test_the_beam_is_the_default_psf_and_is_not_left_in_the_output():
     _, choices = restored(save("a.fits", radio_map(), **RADIO), psf=())
     header = fits.getheader("out.fits")

@@ -43,7 +43,12 @@ def measure_correlation(
         boxes = _faint_boxes(samples, 16, 6)
     if len(boxes) < 3 or not (white := float(np.median(_power(separable(boxes, FOURTH, 1, 9))))):
         return Correlation()
-    return _as_smooth_as_the_psf(samples, white, psf, has_beam) or _resampled(boxes, white, psf, rounding)
+    planes = [data if variance is None else data / np.sqrt(variance) for data, variance in samples]
+    return (
+        _as_smooth_as_the_psf(planes, white, psf, has_beam)
+        or (_below_zero(planes, white, psf) if has_beam else None)
+        or _resampled(boxes, white, psf, rounding)
+    )
 
 
 def _resampled(boxes: Array, white: float, psf: Array, rounding: float) -> Correlation:
@@ -78,12 +83,11 @@ def _is_gaussian(boxes: Array) -> bool:
 
 
 def _as_smooth_as_the_psf(
-    samples: Sequence[Sample], white: float, psf: Array, has_beam: bool
+    planes: Sequence[Array], white: float, psf: Array, has_beam: bool
 ) -> Correlation | None:
     """Such noise has the spectrum of a crowded field. But it is as often low as high, it does not grow with
     the scale, and nothing white lies under it.
     """
-    planes = [data if variance is None else data / np.sqrt(variance) for data, variance in samples]
     level, sigma = _lower_flank(values := _pooled(planes))
     # A texture that lies above zero, with nothing standing out of it, is the scene.
     if sigma**2 < 20 * white or not (has_beam or abs(level) < 2 * sigma or values.max() > level + 10 * sigma):
@@ -109,6 +113,15 @@ def _as_smooth_as_the_psf(
         return None
     changes = [float(np.mean(_pooled([np.diff(p, axis=axis) for p in sky]) ** 2)) for axis in (-2, -1)]
     return Correlation(variance / white, _area(changes, variance), variance)
+
+
+def _below_zero(planes: Sequence[Array], white: float, psf: Array) -> Correlation | None:
+    """For a map with a beam and little empty sky. It has no pedestal, so its negative pixels are noise."""
+    values = _pooled(planes)
+    negative, area = values[values < 0], 1 / float(np.sum(psf**2))
+    if negative.size < 2 * area or (variance := float(np.median(negative**2)) / _MEDIAN_SQUARE) < 30 * white:
+        return None
+    return Correlation(variance / white, area, variance)
 
 
 def _lower_flank(values: Array) -> tuple[float, float]:

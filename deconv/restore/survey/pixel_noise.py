@@ -14,6 +14,7 @@ _SYSTEMATIC = 0.04
 """No bin is trusted to better than this share of its variance."""
 _NEIGHBOURS = 128
 """So many responses of nearly one level are kept or dropped together."""
+_FEWEST_COUNTS = 200
 _THINNED = 40_000
 """Of more responses than this, only some of the faint ones are used: those are plentiful."""
 
@@ -42,14 +43,14 @@ def measure_scatter(patches: Sequence[Patch], psf: Array, unit: float, has_beam:
     `unit` is the rough size of the pixel values, which keeps their squares in range.
     """
     samples = [(p.data / p.data.dtype.type(unit), p.variance) for p in patches]
-    responses = np.concatenate([_responses(*sample) for sample in samples], axis=1)
+    whole = all(np.array_equal(p.data[..., ::7], np.rint(p.data[..., ::7]), equal_nan=True) for p in patches)
+    responses = np.concatenate([_responses(*sample, whole) for sample in samples], axis=1)
     if responses.shape[1] < 16:
         spread = np.concatenate([data[~np.isnan(data)] for data, _ in samples]).astype(np.float64)
         return Scatter(float(np.var(spread)) * unit**2, 0.0, np.inf, float(spread.mean()) * unit)
     some = responses[:, :: 1 + responses.shape[1] // _THINNED]
     pivot, bright = np.quantile(some[1], [0.2, 0.875]).tolist()
     typical = float(np.median(some[2]))
-    whole = all(np.array_equal(p.data[..., ::7], np.rint(p.data[..., ::7]), equal_nan=True) for p in patches)
     rounding = 1 / (12 * unit**2 * typical) if whole else 0.0
     correlation = measure_correlation(samples, psf, has_beam, rounding)
     if correlation.smooth_variance:
@@ -70,7 +71,7 @@ def measure_scatter(patches: Sequence[Patch], psf: Array, unit: float, has_beam:
     )
 
 
-def _responses(data: Array, variance: Array | None) -> Array:
+def _responses(data: Array, variance: Array | None, counts: bool) -> Array:
     """For each good pixel: the squared response, the level and map that it sees, and the local curvature."""
     if max(data.shape[-2:]) < len(FOURTH):
         return np.empty((4, 0))
@@ -79,9 +80,10 @@ def _responses(data: Array, variance: Array | None) -> Array:
     level = separable(data, FOURTH**2)
     shape = np.ones_like(level) if variance is None else separable(variance, FOURTH**2)
     good = ~np.isnan(power)
-    # Stretches of one value say nothing of the noise, unless the frame is mostly such.
+    # Stretches of one value say nothing of the noise, unless the frame is mostly such and not of
+    # whole `counts`, which may be photons on an empty sky.
     lively = good & (structure > (np.finfo(data.dtype).eps * level) ** 2)
-    if np.count_nonzero(lively) > 0.25 * np.count_nonzero(good):
+    if np.count_nonzero(lively) > min(0.25 * np.count_nonzero(good), _FEWEST_COUNTS if counts else np.inf):
         good = lively
     rows = (power, level, shape, structure)
     return np.stack([row.ravel() for row in rows] if good.all() else [row[good] for row in rows])
