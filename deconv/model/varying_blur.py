@@ -3,7 +3,7 @@
 import numpy as np
 
 from deconv.arrays import Array, Shape
-from deconv.model.blur import transfer_function
+from deconv.model.blur import Blur, transfer_function
 from deconv.model.fft import FFT
 
 _NEGLIGIBLE = 1e-5
@@ -43,7 +43,8 @@ class VaryingBlur:
         modes, amounts = mixes[:, strong].T @ gaps, np.zeros((ny * nx, np.count_nonzero(strong)))
         amounts[used] = mixes[:, strong] / np.sqrt(shares[used, None])
         rows, self._columns, mean = rows.astype(psfs.dtype), columns.T.astype(psfs.dtype), mean.reshape(size)
-        self.transfer = transfer_function(mean.astype(psfs.dtype), shape, fft)
+        self.mean = Blur(mean.astype(psfs.dtype), shape, fft)
+        self.transfer, self.varies = self.mean.transfer, bool(len(modes))
         self._components = [
             (
                 rows @ amounts[:, k].reshape(ny, nx).astype(psfs.dtype),

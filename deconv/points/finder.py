@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from deconv.arrays import Array, Shape
 from deconv.points import fitting
-from deconv.points.fitting import THRESHOLD, Scene, Terms
+from deconv.points.fitting import THRESHOLD, Beliefs, Scene
 from deconv.points.plate import IDENTITY, Plate
 from deconv.points.sources import EXTENDED, GONE, POINT, SOURCE, new_sources, places_of
 
@@ -18,7 +18,8 @@ _NEIGHBOURS = 9
 _BENEFIT = 0.7
 """Added to the log of the odds of a point: a star that is left blurred does more harm than a faint galaxy
 that is drawn too small."""
-K = np.array([0.35, 0.2, 6, 6, 0.5, 4.5, 3.8, 3.8])
+_CLEAR = 3.8
+"""A peak must stand this far out of the scene's own bumps."""
 
 
 class Finder:
@@ -49,16 +50,20 @@ class Finder:
         """The sources that are points."""
         return np.asarray(self.sources[self.sources["kind"] == POINT])
 
+    @property
+    def _crowd(self) -> float:
+        return float(np.interp(self._odds, (1.5, 3.5), (0, 1)))
+
     def search(
         self,
         rounds: int = _ROUNDS,
-        least: float = THRESHOLD,
+        least: float = 0.9 * THRESHOLD,
         odds: float | None = None,
         most: int | None = None,
     ) -> None:
         """Add the peaks above `least` standard errors, the `most` brightest in each round, until few are new.
 
-        Odds of a point that are given are not estimated.
+        Odds of a point that are given are not estimated, and no source is then split.
         """
         if not self.sources.size:
             self.sources = self._clipped_cores()
@@ -66,9 +71,9 @@ class Finder:
         for _ in range(rounds):
             self._subtract()
             flux, error = self._evidence()
-            confusion = _confusion(flux, self.width)
+            confusion = _confusion(flux, self.width) * np.float32(1 - 0.65 * self._crowd)
             significance = (np.abs(flux) if self.signed else flux) / error
-            peaks = _peaks(significance, np.maximum(least, K[7] * confusion / error))
+            peaks = _peaks(significance, np.maximum(least, _CLEAR * confusion / error))
             # A peak that came to nothing would come to nothing again.
             peaks = peaks[~tried[tuple(peaks.T)]]
             peaks = peaks[np.argsort(-np.abs(flux[tuple(peaks.T)]), kind="stable")[:most]]
@@ -97,9 +102,9 @@ class Finder:
             scene, places = self._scene(self._residual), places_of(self.sources)
             near = KDTree(places).query(places, _NEIGHBOURS, distance_upper_bound=2.5 * self.width + 1)[1]
             order = np.lexsort((-np.abs(self.sources["flux"]), -self.sources["hole"]))
-            room = np.concatenate([self.sources, np.zeros(stale, SOURCE)])
-            terms = Terms(self.width, self.tolerance, self._odds if odds is None else odds, K)
-            room = room[: fitting.sweep(scene, room, count, order, near, terms)]
+            room = np.concatenate([self.sources, np.zeros(stale if odds is None else 0, SOURCE)])
+            beliefs = Beliefs(self.width, self.tolerance, self._odds if odds is None else odds, self._crowd)
+            room = room[: fitting.sweep(scene, room, count, order, near, beliefs)]
             self.sources = room[room["kind"] != GONE]
             if odds is None:
                 self._weigh_kinds()

@@ -105,13 +105,17 @@ class Plate:
             self._wings[size] = self._blur(self._wide, centred(self.central, radius) * beyond)
         return self._spread(self._wings[size], places, fluxes, 6)
 
-    def doubt(self, places: Array, amounts: Array) -> Array:
-        """How far pixels may miss the model, if so much of each point's flux is put in the wrong place."""
+    def doubt(self, places: Array, amounts: Array, hollow: bool = False) -> Array:
+        """How far pixels may miss the model, if so much of each point's flux is put in the wrong place.
+
+        If `hollow`, only round the core, where rings would be dug.
+        """
         if not len(places):
             return np.zeros(self.signal.shape, np.float32)
         radius = max(self.central.shape) // 2
         envelope = ndimage.grey_dilation(centred(self.central, radius), footprint=radii(1) <= 1)
         envelope *= np.sqrt(1 + np.minimum(radii(radius) / self.width, 4) ** 2)
+        envelope *= np.clip(radii(radius) / self.width - 0.5, 0, 1) if hollow else 1
         return np.abs(self._spread(self._blur(self._wide, envelope), places, amounts, 2))
 
     def roughness(self, image: Array) -> Array:

@@ -54,8 +54,6 @@ def describe(refined: Refined, given: Array) -> Choice:
     facts = {
         "stars": refined.stars,
         "change": refined.change,
-        "misfit": refined.misfit,
-        "tol": refined.tolerance,
         "fwhm": fwhm_of(kernel.mean),
         "given_fwhm": fwhm_of(given),
     }

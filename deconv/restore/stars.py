@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from deconv.arrays import Array
 from deconv.model.fft import FFT
@@ -23,10 +24,12 @@ from deconv.restore.render import fine_places
 
 _WIDEST = 24.0
 """Under a wider PSF, in pixels, a point gains nothing from lying between them."""
-_DOUBT = 0.03
-"""The share of any point's light that the extended layer takes to be misplaced."""
-_MOST_DOUBT = 0.3
-T = [0.03, 1.5, 0.02, 3, 0.2]
+_LEAST_DOUBT, _MOST_DOUBT = 0.03, 0.3
+"""The share of a point's light that the model may put in the wrong pixels."""
+_ROUGH_DOUBT, _KNOT_DOUBT = 0.02, 0.1
+"""The same for the fine features of the extended light, and at most for a source that is nearly a point."""
+_NEARLY = 0.2
+"""The `grow` of such a source."""
 
 
 @dataclass(frozen=True)
@@ -106,12 +109,19 @@ def take_points(frames: Sequence[Frame], listing: Listing | None, fft: FFT) -> P
     finder.search()
     points, others = finder.points, finder.sources[finder.sources["kind"] == EXTENDED]
     sharp = others[others["grow"] < SHARP] if listing.rejects and len(frames) == 1 else others[:0]
+    if sharp.size and points.size:
+        # What a fit leaves beside a star is sharp too.
+        sharp = sharp[KDTree(places_of(points)).query(places_of(sharp))[0] > 2 * finder.width]
     # A knot or a nucleus that is nearly a point suffers nearly as much from the PSF's errors.
-    nearly = np.exp(-np.square(np.maximum(others["grow"], 0) / T[4]))
+    nearly = np.exp(-np.square(np.maximum(others["grow"], 0) / _NEARLY))
     portions = []
     for frame, plate, light in zip(frames, plates, finder.light(), strict=True):
-        rough = (T[2] + T[3] * listing.misfit) * plate.roughness(frame.signal - light)
-        knots = plate.doubt(places_of(others), nearly * _misplaced(others))
+        rough = (_ROUGH_DOUBT + 3 * listing.misfit) * plate.roughness(frame.signal - light)
+        knots = plate.doubt(
+            places_of(others),
+            nearly * np.minimum(_misplaced(others), _KNOT_DOUBT * np.abs(others["flux"])),
+            hollow=True,
+        )
         on_points = plate.doubt(places_of(points), _misplaced(points))
         portions.append(
             Portion(_without(frame, sharp, plate.width), light, on_points, np.maximum(rough, knots))
@@ -121,7 +131,7 @@ def take_points(frames: Sequence[Frame], listing: Listing | None, fft: FFT) -> P
 
 def _misplaced(sources: Array) -> Array:
     """The flux of each that the model may put in the wrong pixels."""
-    shares = np.hypot(T[0], T[1] * sources["misfit"]) + 0.1 * (sources["hole"] > 0)
+    shares = np.hypot(_LEAST_DOUBT, sources["misfit"]) + 0.1 * (sources["hole"] > 0)
     return np.asarray(np.minimum(shares, _MOST_DOUBT) * np.abs(sources["flux"]))
 
 

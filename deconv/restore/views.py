@@ -18,7 +18,7 @@ from deconv.restore.frame import Frame
 
 _FAINT = 1e-3
 """The share of the PSF's peak below which its wings may join the two margins of a tight grid."""
-_UNIFORM = 0.015
+_UNIFORM = 0.03
 """On a tight grid, the change of the PSF that extended light need not follow."""
 
 
@@ -106,9 +106,10 @@ class View:
         if kernel.grid is None:
             return Blur(psf, shape, self._fft)
         corner = tuple(factor * c - s.start for c, s in zip(frame.corner, self._own.frame, strict=True))
-        return VaryingBlur(
+        blur = VaryingBlur(
             psf, shape, corner, finer(frame.field, factor), self._fft, _UNIFORM if tight else 0.0
         )
+        return blur if blur.varies else blur.mean
 
     def _to_object(self, matrix: Array, grid: Grid) -> Array:
         """From this view's grid to the object's, given the map from the first frame's pixels to this one's."""

@@ -15,7 +15,7 @@ from deconv.solvers.table import METHODS
 
 _USUAL = [("hessian", 1.0, 0.7, 0.0), ("edges", 12.0, 1.7, 2.0), ("hessian", 300.0, 6.0, 5.0)]
 """A prior, its delta over the noise, its usual alpha, and how surprising the three are."""
-_SPREAD = [0.5, 0.25]
+_SPREAD = 0.5
 """Of the log of the best alpha about the usual one."""
 _SCATTER = 0.25
 """Of the difference of two recipes' losses on one pixel."""
@@ -75,7 +75,7 @@ def _best_scale(search: Search, recipe: Recipe, given: Prior) -> Recipe:
             return search.validate(
                 tried,
                 near,
-                _SPREAD[1] * (surprise + (math.log(tried.alpha / usual.alpha) / _SPREAD[0]) ** 2 / 2),
+                _SCATTER * (surprise + (math.log(tried.alpha / usual.alpha) / _SPREAD) ** 2 / 2),
             )
 
         found = walk(fit, usual, best and best.x, best.best.score if best else math.inf, steps=1)

@@ -31,4 +31,4 @@ def sample_regions(overview: Overview, psf: Shape, in_one: bool) -> list[Region]
     if in_one or max(psf) > _SIDE or min(shape) < _SIDE:
         rows = min(shape[0], max(2 * _SIDE, 4 * _SIDE**2 // shape[1]))
         return overview.pick(np.asarray(worth) ** 2, (rows, 4 * _SIDE**2 // rows), 1)
-    return overview.pick(np.asarray(worth), (_SIDE, _SIDE), _PATCHES)
+    return overview.pick(np.sqrt(worth), (_SIDE, _SIDE), _PATCHES)
