@@ -140,7 +140,7 @@ class Objective:
 
     def coarse_scaling(self, point: Point, scaling: Array) -> Pyramid | None:
         """What coarser grids add to the scaling that has just been found for this point."""
-        return Pyramid(*self._curvatures, scaling) if self._curvatures else None
+        return Pyramid(*self._curvatures, scaling, self.prior.delta) if self._curvatures else None
 
     def preconditioner(self, point: Point, free: Mask) -> Operator:
         """For conjugate gradients on the free variables: mostly the diagonal of the Hessian.

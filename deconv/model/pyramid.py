@@ -19,10 +19,11 @@ _BEND, _SLOPE = 40.0, 16.0
 class Pyramid:
     """sum over levels of P D P', where P interpolates from a level to the grid and D is diagonal."""
 
-    def __init__(self, data: Array, prior: Array, scaling: Array) -> None:
+    def __init__(self, data: Array, prior: Array, scaling: Array, scale: float) -> None:
         """`data` is the curvature of the misfit for broad features, `prior` the weight of |Hf|^2 / 2, and
         `scaling` the step that the finest grid takes.
         """
+        self.scale = scale
         self._shapes = [data.shape]
         self._steps: list[Array] = []
         for level in range(1, _LEVELS + 1):

@@ -13,7 +13,7 @@ from deconv.points.fitting import THRESHOLD, Beliefs, Scene
 from deconv.points.plate import IDENTITY, Plate
 from deconv.points.sources import EXTENDED, GONE, POINT, SOURCE, new_sources, places_of
 
-_ROUNDS = 6
+_ROUNDS = 7
 _NEIGHBOURS = 9
 _BENEFIT = 0.7
 """Added to the log of the odds of a point: a star that is left blurred does more harm than a faint galaxy
@@ -38,6 +38,7 @@ class Finder:
         for plate, weight in zip(plates, self._weight, strict=True):
             weight[_own(plate)] = plate.weight
         self._splines: dict[tuple[int, ...], list[Array]] = {}
+        self._wings: list[Array | float] = []
         self._odds = 0.0
 
     @property
@@ -52,7 +53,10 @@ class Finder:
 
     @property
     def _crowd(self) -> float:
-        return float(np.interp(self._odds, (1.5, 3.5), (0, 1)))
+        """How surely the scene's clutter is stars: nearly every source is one, and they stand close."""
+        density = len(self.points) * self.width**2 / math.prod(self.shape)
+        rich = np.interp(self._odds, (1.5, 3.5), (0, 1)) * np.interp(density, (0.008, 0.025), (0, 1))
+        return float(max(rich, np.interp(density, (0.03, 0.08), (0, 1))))
 
     def search(
         self,
@@ -67,9 +71,10 @@ class Finder:
         """
         if not self.sources.size:
             self.sources = self._clipped_cores()
+            self._start_afresh()
         tried = np.zeros(self.shape, bool)
         for _ in range(rounds):
-            self._subtract()
+            self._renew_wings()
             flux, error = self._evidence()
             confusion = _confusion(flux, self.width) * np.float32(1 - 0.65 * self._crowd)
             significance = (np.abs(flux) if self.signed else flux) / error
@@ -86,10 +91,10 @@ class Finder:
                 tuple(np.clip(places_of(self.sources).astype(int), 0, np.array(self.shape) - 1).T)
             ]
             was, least_error = self.sources["confusion"], np.abs(self.sources["flux"]) / 50
-            self.sources["stale"] |= (now < 0.7 * was) & (was > least_error)
+            self.sources["stale"] |= (now < 0.6 * was) & (was > least_error) & (self.sources["kind"] == EXTENDED) & (self.sources["grow"] < 0.4 + self._crowd)
             self.sources["confusion"] = np.where(self.sources["stale"], now, was)
             self.settle(odds)
-            if len(self.sources) - before <= 0.02 * before:
+            if len(self.sources) - before <= (0.1 - 0.07 * self._crowd) * before:
                 break
         self.settle(odds)
 
@@ -113,19 +118,20 @@ class Finder:
         """Fit every source again, as after a change of PSF."""
         self._splines.clear()
         self.sources["stamp"], self.sources["stale"] = -1, True
-        self._subtract()
+        self._start_afresh()
         self.settle()
 
     def residuals(self) -> list[Array]:
         """Each frame less every source."""
-        self._subtract()
+        self._renew_wings()
         return [image[_own(plate)] for plate, image in zip(self.plates, self._residual, strict=True)]
 
     def light(self) -> list[Array]:
         """What the points put on each frame."""
         images = np.zeros_like(self._residual)
-        self._add(images, POINT, 1.0)
-        return [image[_own(plate)] for plate, image in zip(self.plates, images, strict=True)]
+        self._renew_wings()
+        fitting.draw(self._scene(images), self.points, 1.0)
+        return [image[_own(p)] + wings for p, image, wings in zip(self.plates, images, self._wings, strict=True)]
 
     def _weigh_kinds(self) -> None:
         """The share of points among the sources, by expectation and maximisation."""
@@ -136,20 +142,21 @@ class Finder:
         flips = (odds + self._odds > 0) != (self.sources["kind"] == POINT)
         self.sources["stale"] |= flips & (self.sources["grow"] >= fitting.SHARP)
 
-    def _subtract(self) -> None:
+    def _start_afresh(self) -> None:
         for plate, image in zip(self.plates, self._residual, strict=True):
             image[_own(plate)] = plate.signal
-        self._add(self._residual, POINT, -1.0)
-        self._add(self._residual, EXTENDED, -1.0)
+        fitting.draw(self._scene(self._residual), self.sources, -1.0)
+        self._wings = [0.0] * len(self.plates)
+        self._renew_wings()
 
-    def _add(self, images: Array, kind: int, sign: float) -> None:
-        scene = self._scene(images)
-        sources = self.sources[self.sources["kind"] == kind]
-        fitting.draw(scene, sources, sign)
-        for size in (0, 1) if kind == POINT else ():
-            if (some := sources[(sources["hole"] > 0) == size]).size:
-                for plate, image in zip(self.plates, images, strict=True):
-                    image[_own(plate)] += plate.wings(places_of(some), sign * some["flux"], size)
+    def _renew_wings(self) -> None:
+        """The fits keep the stamps in the residual up to date, but not the light beyond them."""
+        points = self.points
+        sizes = [(size, some) for size in (0, 1) if (some := points[(points["hole"] > 0) == size]).size]
+        for number, (plate, image) in enumerate(zip(self.plates, self._residual, strict=True)):
+            wings = sum((plate.wings(places_of(some), some["flux"], size) for size, some in sizes), 0.0)
+            image[_own(plate)] += self._wings[number] - wings
+            self._wings[number] = wings
 
     def _scene(self, images: Array) -> Scene:
         """With a stamp for each source that has none. Sources whose PSFs are alike share one."""

@@ -25,7 +25,7 @@ _SIZES, _SHEARS = 0.35, 0.2
 """The ranges of `grow` and of each shear among extended sources."""
 _GROUP = 4
 """The most points that are fitted together, before one of them is split."""
-_STEPS = 10
+_STEPS = 8
 _FLUX = 5
 """The parameters are three of the background; y, x and flux of each source; and the first one's shape. This is
 the place of its flux."""
@@ -153,7 +153,7 @@ def _draw(scene: Scene, source: Any, sign: float) -> None:
 def _gather(scene: Scene, sources: Array, group: Array, width: float) -> _Window:
     """The good pixels round a group."""
     lead, m, (frames, ny, nx) = sources[group[0]], scene.maps, scene.residual.shape
-    radius, room = window_radius(width) * min(math.exp(max(lead.grow, 0.0)), 2.0) + 1.5 * lead.hole, 0
+    radius, room = window_radius(width) * min(math.exp(max(lead.grow, 0.0)), 1.5) + 1.5 * lead.hole, 0
     for frame in range(frames):
         room += len(group) * int(2 * radius * math.hypot(m[frame, 0, 0], m[frame, 0, 1]) + 2) ** 2
     pixels, discs, count = np.empty((6, room)), np.empty((len(group), 3)), 0
@@ -273,7 +273,7 @@ def _fit(scene: Scene, window: _Window, p: Array, count: int, width: float) -> _
     best, damping, shape = _linearise(scene, window, p), 0.0, p.size - 3
     for _ in range(_STEPS):
         trial, gain, _ = _newton(best.rows, count, damping)
-        if gain < 0.05 + 2e-3 * best.chi2:
+        if gain < 0.1 + 4e-3 * max(best.chi2 - window.starts[-1], 0.0):
             break
         p = best.p
         for at in range(3, shape, 3):
@@ -373,7 +373,9 @@ def _judge(scene: Scene, sources: Array, group: Array, beliefs: Beliefs, may_spl
             shaped[at] = min(max(step[at], -0.4), 0.4)
         extended = _Fit(shaped, point.chi2 - gain, point.rows)
     grow, plus, cross = extended.p[-3], extended.p[-2], extended.p[-1]
-    if bold and may_split and not lead.hole:
+    # A pair is drawn out along one axis only.
+    drawn_out = math.hypot(plus, cross) > 0.5 * (1 - crowd) * grow - math.sqrt(size_variance * confusion)
+    if bold and drawn_out and may_split and not lead.hole:
         pair = _fit(scene, window, _as_pair(extended.p, point.p[_FLUX], width), p.size, width)
 
     # A misfit spreads over the few independent patches of a window, and not over its pixels.
@@ -381,13 +383,14 @@ def _judge(scene: Scene, sources: Array, group: Array, beliefs: Beliefs, may_spl
     clutter = max(confusion, 1 + max(min(extended.chi2, pair.chi2) - noise, 0.0) / (10 + 15 * crowd))
     doubt = clutter + slack
     # Three more parameters cost as much as the data narrow their ranges. Nothing is narrower than the PSF.
-    price = math.log1p(_SIZES**2 / (size_variance * doubt)) + 2 * math.log1p(
-        _SHEARS**2 / (shear_variance * doubt)
-    )
+    price = math.log1p(_SIZES**2 / (size_variance * doubt)) + 2 * math.log1p(_SHEARS**2 / (shear_variance * doubt))
+    # What is barely resolved cannot be far from round.
+    shears = min(max(0.03 + 0.5 * abs(grow), 5 * math.sqrt(shear_variance * doubt)), _SHEARS)
+    refund = 2 * math.log((shear_variance * doubt + _SHEARS**2) / (shear_variance * doubt + shears**2))
     narrow = min(grow - math.hypot(plus, cross), 0.0) ** 2 / ((size_variance + shear_variance) * doubt)
     as_one, as_two = point.chi2 / doubt, pair.chi2 / doubt + price + 5 * (1 - crowd)
     splits = as_two < as_one and _both_stand(pair, clutter)
-    odds = (extended.chi2 / doubt + price + narrow - (as_two if splits else as_one)) / 2
+    odds = (extended.chi2 / doubt + price - refund + narrow - (as_two if splits else as_one)) / 2
     # A source that hardly stands out of the clutter may be a part of it.
     odds -= 0.4 * (1 - crowd) * math.log(clutter) * min(36 * clutter / (point.p[_FLUX] * contrast) ** 2, 1.0)
     # Two points are that much less likely where points are rare.
@@ -433,6 +436,14 @@ def _companions(sources: Array, k: int, near: Array, listed: int, count: int, wi
     return group[: 0 if taken else size]
 
 
+@inlined
+def _feels(source: Any, other: Any, share: float, width: float, crowd: float) -> bool:
+    """Whether a source's fit is worth doing again, now that a share of another's light has moved."""
+    gap = math.hypot(source.y - other.y, source.x - other.x) / (width * math.exp(max(other.grow, 0.0)))
+    moved = share * abs(other.flux) * 0.5 / (1 + gap**4)
+    return bool(moved > max(source.flux_err, (0.1 - 0.09 * crowd if source.kind == EXTENDED else 0.003) * abs(source.flux)))
+
+
 @compiled
 def sweep(scene: Scene, sources: Array, count: int, order: Array, neighbours: Array, beliefs: Beliefs) -> int:
     """Judge the stale sources in turn. Those that split add to the first `count`; gives the new count.
@@ -453,7 +464,7 @@ def sweep(scene: Scene, sources: Array, count: int, order: Array, neighbours: Ar
         kind, p = lead.kind, _judge(scene, sources, group, beliefs, count < len(sources))
         change = abs(1 - lead.flux / p[_FLUX]) + math.hypot(p[3] - lead.y, p[4] - lead.x) / beliefs.width
         splits = lead.kind == POINT and p.size > 6 + 3 * len(group)
-        lead.stale = splits or abs(p[-3] - lead.grow) > 0.3
+        lead.stale = splits or (kind == NEW and lead.kind == EXTENDED and p[-3] < 0.4 + beliefs.crowd)
         lead.grow, lead.plus, lead.cross = p[-3], p[-2], p[-1]
         if splits:
             sources[count] = lead
@@ -463,9 +474,9 @@ def sweep(scene: Scene, sources: Array, count: int, order: Array, neighbours: Ar
                 source.y, source.x, source.flux = p[3 + 3 * i], p[4 + 3 * i], p[5 + 3 * i]
             _draw(scene, source, -1.0)
         count += splits
-        if kind != NEW if lead.kind == GONE else lead.kind != kind or change * lead.snr > 4:
+        share = min(change, 1.0) if lead.kind == kind else 1.0 if kind != NEW or lead.kind != GONE else 0.0
+        if share * lead.snr > 3:
             for j in neighbours[k]:
-                # Those in the group have just been fitted, but may now be judged otherwise.
-                if j < listed and j != k and abs(lead.flux) > 0.01 * abs(sources[j].flux):
+                if j < listed and j != k and _feels(sources[j], lead, share, beliefs.width, beliefs.crowd):
                     sources[j].stale = True
     return count

@@ -7,7 +7,7 @@ import numpy as np
 
 from deconv.arrays import Array, Region, Shape
 from deconv.model.blur import Blur, Grid, Operator
-from deconv.model.fft import FFT
+from deconv.model.fft import FFT, quickest_length
 from deconv.model.grain import widen
 from deconv.model.likelihood import Gaussian, Likelihood, Poisson
 from deconv.model.varying_blur import VaryingBlur
@@ -44,6 +44,7 @@ def lay_grid(frames: Sequence[Frame], upsample: int, periodic: bool, tight: bool
     shape = Grid.around(
         finer(tuple(largest.tolist()), upsample), tuple(max(m, least) + 1 for m in margins), periodic
     ).shape
+    shape = tuple(map(quickest_length, shape)) if tight else shape
     return Grid.centred(shape, finer(frames[0].signal.shape, upsample))
 
 

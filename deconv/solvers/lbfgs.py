@@ -121,7 +121,7 @@ class _State:
         gamma = self._gamma()
         for i in self.order:
             second[i] = -first[i] - (gamma * across[i] + second @ self.gram[:, i]) / self.gram[i, i]
-        terms = second.astype(x.dtype), x.dtype.type(gamma), self.steps, row
+        terms = second.astype(x.dtype), x.dtype.type(gamma), x.dtype.type(self.coarse.scale if self.coarse else np.inf), self.steps, row
         return float(self._each(_step, *terms, x, gradient, self.free, trial, bounded=True)[0])
 
     def _gamma(self) -> float:
@@ -236,6 +236,7 @@ def _step(
     stop: int,
     weights: Array,
     gamma: float,
+    scale: float,
     steps: Array,
     row: int,
     x: Array,
@@ -252,9 +253,9 @@ def _step(
             run[i] *= gamma
         _add_rows(weights, steps, at, run)
         for i in range(run.size):
-            run[i] = min(
-                max(here[i] + run[i] * loose[i], entry(lower, at - start + i)), entry(upper, at - start + i)
-            )
+            most = abs(here[i]) + scale
+            move = min(max(run[i] * loose[i], x.dtype.type(-0.5) * most), most)
+            run[i] = min(max(here[i] + move, entry(lower, at - start + i)), entry(upper, at - start + i))
             step[i] = run[i] - here[i]
         slope[0] += _dot(step[: run.size], gradient[at:])
     return slope

@@ -65,6 +65,10 @@ class Smooth(Protocol):
 class Coarse(Protocol):
     """A positive semi-definite addition to a diagonal scaling."""
 
+    @property
+    def scale(self) -> float:
+        """The scaling holds only while |x| + this changes by less than a factor of 2."""
+
     def apply(self, x: Array, out: Array) -> None: ...
 
     def energy(self, x: Array) -> float:

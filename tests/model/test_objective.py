@@ -117,18 +117,17 @@ def test_calm_sky_gradient_and_hessian_match_finite_differences():
 def test_the_hessian_prior_is_the_documented_formula(shape, dtype):
     x = np.random.default_rng(7).standard_cauchy(shape).astype(dtype)
     g, axes = np.arcsinh(x.astype(float) / 0.3), range(len(shape))
-    square = sum(ndimage.convolve1d(g, [1, -2, 1], a) ** 2 + 0.5 * np.gradient(g, axis=a) ** 2 for a in axes)
+    square = sum(ndimage.convolve1d(g, [1, -2, 1], a) ** 2 + 0.4 * np.gradient(g, axis=a) ** 2 for a in axes)
     square += sum(np.gradient(np.gradient(g, axis=a), axis=b) ** 2 for a in axes for b in axes if a != b)
-    expected = (0.6 * (np.sqrt(1 + (np.sqrt(square + 0.02**2) - 0.02) / 0.3) - 1))[
-        (slice(1, -1),) * len(shape)
-    ].sum()
+    costs = 0.4 * (np.sqrt(1 + (np.sqrt(square + 0.015**2) - 0.015) / 0.2) - 1) + square / 4
+    expected = costs[(slice(1, -1),) * len(shape)].sum()
     assert PRIORS["hessian"](delta=0.3).value(x) == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.parametrize("shape", [(1, 9), (2, 3), (12, 17), (16, 8), (5, 6, 7)])
 def test_the_coarse_scaling_is_symmetric_and_knows_its_energy(shape):
     rng = np.random.default_rng(8)
-    pyramid = Pyramid(1 + rng.random(shape), 50 * rng.random(shape), np.full(shape, 1e-3))
+    pyramid = Pyramid(1 + rng.random(shape), 50 * rng.random(shape), np.full(shape, 1e-3), 1.0)
     (x, y), (px, py) = rng.normal(size=(2, *shape)), np.empty((2, *shape))
     pyramid.apply(x, px)
     pyramid.apply(y, py)
