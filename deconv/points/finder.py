@@ -18,6 +18,8 @@ _NEIGHBOURS = 9
 _BENEFIT = 0.7
 """Added to the log of the odds of a point: a star that is left blurred does more harm than a faint galaxy
 that is drawn too small."""
+_SUSPICION = -2.0
+"""In its place, where none of the brightest sources was a star."""
 _CLEAR = 3.8
 """A peak must stand this far out of the scene's own bumps."""
 
@@ -25,9 +27,16 @@ _CLEAR = 3.8
 class Finder:
     """The sources that one or more frames show, with places in the pixels of a region of this shape."""
 
-    def __init__(self, plates: Sequence[Plate], shape: Shape, tolerance: float, signed: bool = False) -> None:
+    def __init__(
+        self,
+        plates: Sequence[Plate],
+        shape: Shape,
+        tolerance: float,
+        signed: bool = False,
+        starry: bool = True,
+    ) -> None:
         """`tolerance` is the share by which the width of a star may differ from the PSF's. If `signed`,
-        sources may be negative.
+        sources may be negative. `starry` says that the frame is known to have stars.
         """
         self.plates, self.shape, self.tolerance, self.signed = plates, shape, tolerance, signed
         self.sources = np.zeros(0, SOURCE)
@@ -39,7 +48,8 @@ class Finder:
             weight[_own(plate)] = plate.weight
         self._splines: dict[tuple[int, ...], list[Array]] = {}
         self._wings: list[Array | float] = []
-        self._odds = 0.0
+        self._bias = _BENEFIT if starry else _SUSPICION
+        self._odds = min(self._bias, 0.0)
 
     @property
     def width(self) -> float:
@@ -91,7 +101,12 @@ class Finder:
                 tuple(np.clip(places_of(self.sources).astype(int), 0, np.array(self.shape) - 1).T)
             ]
             was, least_error = self.sources["confusion"], np.abs(self.sources["flux"]) / 50
-            self.sources["stale"] |= (now < 0.6 * was) & (was > least_error) & (self.sources["kind"] == EXTENDED) & (self.sources["grow"] < 0.4 + self._crowd)
+            self.sources["stale"] |= (
+                (now < 0.6 * was)
+                & (was > least_error)
+                & (self.sources["kind"] == EXTENDED)
+                & (self.sources["grow"] < 0.4 + self._crowd)
+            )
             self.sources["confusion"] = np.where(self.sources["stale"], now, was)
             self.settle(odds)
             if len(self.sources) - before <= (0.1 - 0.07 * self._crowd) * before:
@@ -131,14 +146,16 @@ class Finder:
         images = np.zeros_like(self._residual)
         self._renew_wings()
         fitting.draw(self._scene(images), self.points, 1.0)
-        return [image[_own(p)] + wings for p, image, wings in zip(self.plates, images, self._wings, strict=True)]
+        return [
+            image[_own(p)] + wings for p, image, wings in zip(self.plates, images, self._wings, strict=True)
+        ]
 
     def _weigh_kinds(self) -> None:
         """The share of points among the sources, by expectation and maximisation."""
         odds, share = np.clip(self.sources["odds"], -30, 30), 0.5
         for _ in range(20):
             share = (np.sum(1 / (1 + np.exp(-odds) * (1 - share) / share)) + 1) / (odds.size + 2)
-        self._odds = math.log(share / (1 - share)) + _BENEFIT
+        self._odds = math.log(share / (1 - share)) + self._bias
         flips = (odds + self._odds > 0) != (self.sources["kind"] == POINT)
         self.sources["stale"] |= flips & (self.sources["grow"] >= fitting.SHARP)
 

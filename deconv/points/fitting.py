@@ -383,7 +383,9 @@ def _judge(scene: Scene, sources: Array, group: Array, beliefs: Beliefs, may_spl
     clutter = max(confusion, 1 + max(min(extended.chi2, pair.chi2) - noise, 0.0) / (10 + 15 * crowd))
     doubt = clutter + slack
     # Three more parameters cost as much as the data narrow their ranges. Nothing is narrower than the PSF.
-    price = math.log1p(_SIZES**2 / (size_variance * doubt)) + 2 * math.log1p(_SHEARS**2 / (shear_variance * doubt))
+    price = math.log1p(_SIZES**2 / (size_variance * doubt)) + 2 * math.log1p(
+        _SHEARS**2 / (shear_variance * doubt)
+    )
     # What is barely resolved cannot be far from round.
     shears = min(max(0.03 + 0.5 * abs(grow), 5 * math.sqrt(shear_variance * doubt)), _SHEARS)
     refund = 2 * math.log((shear_variance * doubt + _SHEARS**2) / (shear_variance * doubt + shears**2))
@@ -441,7 +443,10 @@ def _feels(source: Any, other: Any, share: float, width: float, crowd: float) ->
     """Whether a source's fit is worth doing again, now that a share of another's light has moved."""
     gap = math.hypot(source.y - other.y, source.x - other.x) / (width * math.exp(max(other.grow, 0.0)))
     moved = share * abs(other.flux) * 0.5 / (1 + gap**4)
-    return bool(moved > max(source.flux_err, (0.1 - 0.09 * crowd if source.kind == EXTENDED else 0.003) * abs(source.flux)))
+    return bool(
+        moved
+        > max(source.flux_err, (0.1 - 0.09 * crowd if source.kind == EXTENDED else 0.003) * abs(source.flux))
+    )
 
 
 @compiled

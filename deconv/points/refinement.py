@@ -55,11 +55,11 @@ class Refined:
 
 def correction_radius(width: float) -> int:
     """How far from its centre a PSF of this width is corrected."""
-    return round(min(max(6 * width, 16), max(40, 3 * width)))
+    return round(min(max(6 * width, 20), max(40, 3 * width)))
 
 
-def refine(plate: Plate, correct: bool) -> Refined:
-    """Compare the plate's PSF with its stars and, if asked, correct it."""
+def refine(plate: Plate, correct: bool, signed: bool) -> Refined:
+    """Compare the plate's PSF with its stars and, if asked, correct it. If `signed`, they may have negative neighbours."""
     given = plate.psf
     family, grow = _match_width(plate, correct)
     if family is None:
@@ -69,17 +69,13 @@ def refine(plate: Plate, correct: bool) -> Refined:
     count, before, widths = int(family.members.sum()), fwhm_of(given.mean), None
     if abs(grow) > _WIDEST and not given.is_guess:
         widths = (before, before * math.exp(grow))
-    if not given.is_guess and (not correct or grow > _WIDEST):
-        plate.use(given)
+    if not given.is_guess and grow > _WIDEST:
+        return Refined(given, widths=widths, is_tried=correct)
+    if not given.is_guess and not correct:
         return Refined(
-            given,
-            math.hypot(TOLERANCE, 0 if grow > _WIDEST else grow, family.scatter),
-            count,
-            0.0,
-            widths,
-            misfit=0 if grow > _WIDEST else abs(grow),
+            given, math.hypot(TOLERANCE, grow, family.scatter), count, widths=widths, misfit=abs(grow)
         )
-    kernel, count, scatter, misfit = _match_shape(plate, family)
+    kernel, count, scatter, misfit = _match_shape(plate, family, signed)
     change = difference(kernel.mean, given.mean)
     if kernel is given or not count:
         if given.is_guess and not count:
@@ -131,11 +127,11 @@ def _is_credible(family: Family) -> bool:
     )
 
 
-def _match_shape(plate: Plate, family: Family) -> tuple[Kernel, int, float, float]:
+def _match_shape(plate: Plate, family: Family, signed: bool) -> tuple[Kernel, int, float, float]:
     """The corrected PSF, the stars that it rests on, the scatter of their sizes, and their misfit."""
     start, radius = plate.psf, correction_radius(plate.width)
     correction = Correction(start, plate.field, radius, 1.1 * window_radius(plate.width) + plate.width / 2)
-    finder = Finder([plate], plate.signal.shape, math.hypot(0.04, family.scatter))
+    finder = Finder([plate], plate.signal.shape, math.hypot(0.04, family.scatter), signed)
     finder.search(3, 0.6 * _BRIGHT)
     count, scatter, misfit = 0, family.scatter, 0.0
     for turn in range(5):

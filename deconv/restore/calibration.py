@@ -9,7 +9,7 @@ import numpy as np
 from deconv.arrays import Array, Region, extent
 from deconv.errors import InputError
 from deconv.model.fft import FFT
-from deconv.points.refinement import Refined
+from deconv.points.refinement import Refined, refine
 from deconv.psf.detail import core_width
 from deconv.psf.stars import NO_STARS
 from deconv.restore import refining
@@ -55,7 +55,7 @@ def frames_over(
 
 
 def refined_psf(
-    observation: Observation, survey: Survey, reading: Reading, correct: bool, fft: FFT
+    observation: Observation, survey: Survey, reading: Reading, correct: bool, signed: bool, fft: FFT
 ) -> Refined:
     """The frame's PSF against its stars, and if asked or if it is only a guess, corrected on them."""
     psf, shape = observation.psf, observation.data.shape
@@ -69,7 +69,9 @@ def refined_psf(
         return pixels if survey.saturation is None else np.where(pixels < survey.saturation, pixels, np.nan)
 
     read = partial(prepare_frame, observation, survey, replace(reading, unit=survey.sigma))
-    return refining.refine_on(read, glance, shape, core_width(psf.mean), correct or psf.is_guess, fft)
+    return refining.refine_on(
+        read, glance, shape, core_width(psf.mean), partial(refine, correct=correct, signed=signed), fft
+    )
 
 
 def aligned(

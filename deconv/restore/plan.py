@@ -5,22 +5,26 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from deconv.arrays import Region
 from deconv.blocks import Workers, one_blas_thread
 from deconv.model.fft import FFT
+from deconv.model.priors import PRIORS
 from deconv.points.refinement import Refined
 from deconv.psf.kernel import Kernel
 from deconv.restore import refining
 from deconv.restore.calibration import Calibration, aligned, frames_over, refined_psf
 from deconv.restore.choice.choose import choose
-from deconv.restore.choice.recipes import check_settings, first_recipe, lists_points, refines
+from deconv.restore.choice.recipes import check_settings, first_recipe, lists_points, prior_name, refines
 from deconv.restore.choice.sample import sample_regions
 from deconv.restore.choice.search import Search
 from deconv.restore.frame import Frame, Reading, side_by_side
 from deconv.restore.problem import Recipe
 from deconv.restore.residuals import pedestal
 from deconv.restore.stars import Listing, can_hold_points, take_points
-from deconv.restore.survey.findings import survey
+from deconv.restore.survey.background import Sky
+from deconv.restore.survey.findings import Survey, survey
 from deconv.restore.survey.overview import Overview, take_overview
 from deconv.restore.types import Choice, Observation, Progress
 from deconv.settings.schema import Settings
@@ -66,23 +70,21 @@ def make_plan(
     check_settings(settings)
     fft, first, free_sky = FFT(Workers(threads), settings.fft), observations[0], settings.background == "auto"
     calibrations, reading, overview, choices = calibrate(observations, settings, fft)
+    if "lower" in choices:
+        unbounded = settings.constraints.model_copy(update={"lower": None})
+        settings = settings.model_copy(update={"constraints": unbounded})
     calibrations, placements = aligned(observations, calibrations, reading, settings.joint.align, free_sky)
     listing, surveys = None, [calibration.survey for calibration in calibrations]
     if lists_points(settings) and can_hold_points(first.psf, first.data.shape):
-        psfs = [calibration.refined for calibration in calibrations]
-        rejects = reading.outliers and psfs[0].is_tried and psfs[0].stars >= _KNOWN
-        signed = settings.constraints.lower is None
-        listing = Listing(
-            max(psf.tolerance for psf in psfs), max(psf.misfit for psf in psfs), signed, rejects
-        )
+        listing = _listing([calibration.refined for calibration in calibrations], settings)
     in_one = bool(first.psf.grid) or any(c.alignment.mapping is not None for c in calibrations)
     regions = sample_regions(overview, first.psf.shape, in_one)
-    sample = _joined(
-        [
-            take_points(frames_over(observations, calibrations, reading, r), listing, fft).rests
-            for r in regions
-        ]
-    )
+
+    def patch(region: Region, workers: Workers, _: object) -> list[Frame]:
+        frames = frames_over(observations, calibrations, reading, region)
+        return take_points(frames, listing, FFT(workers, settings.fft)).rests
+
+    sample = _joined(list(fft.workers.each(patch, regions, lambda _: None)))
     recipe = first_recipe(settings, sample, reading.unit, surveys[0].mean / reading.unit)
     search = Search(sample, fft, max((found.law for found in surveys), key=lambda law: law.area), progress)
     is_whole = sample[0].signal.shape == tuple(first.data.shape)
@@ -119,16 +121,53 @@ def calibrate(
     surveys = [survey(o, settings, overview, alone=len(observations) == 1) for o, overview in pairs]
     reading = Reading(surveys[0].sigma, settings.precision, settings.noise.outliers)
     calibrations, choices, correct = [], dict(surveys[0].choices), refines(settings)
+    levels = [
+        _level_between_signs(found, overview, settings)
+        for found, overview in zip(surveys, overviews, strict=True)
+    ]
+    if levels[0] is not None:
+        surveys = [
+            found if level is None else replace(found, sky=Sky(level))
+            for found, level in zip(surveys, levels, strict=True)
+        ]
+        choices["background"] = Choice(levels[0], "pixels, between sources of both signs")
+        choices["lower"] = Choice(None, "pixels, which show negative sources")
     for number, (observation, found) in enumerate(zip(observations, surveys, strict=True), 1):
         refined = Refined(observation.psf)
         if correct or observation.psf.is_guess or lists_points(settings):
-            refined = refined_psf(observation, found, reading, correct, fft)
+            refined = refined_psf(observation, found, reading, correct, "lower" in choices, fft)
         if (correct and len(observation.psf.shape) == 2) or observation.psf.is_guess:
             choices["refined psf" + f" {number}" * (number > 1)] = refining.describe(
                 refined, observation.psf.mean
             )
         calibrations.append(Calibration(found, refined))
     return calibrations, reading, overviews[0], choices
+
+
+def _level_between_signs(found: Survey, overview: Overview, settings: Settings) -> float | None:
+    """The zero level of a map with sources of both signs, such as one of Stokes Q, if the settings leave it open."""
+    limits, means = settings.constraints, overview.means[~np.isnan(overview.means)]
+    bounded = limits.lower is not None and "lower" in limits.model_fields_set
+    if (
+        bounded
+        or limits.lower
+        or settings.background != "auto"
+        or not PRIORS[prior_name(settings)].multilevel
+    ):
+        return None
+    # No dark feature of a scene of light is many times deeper than the sky is high.
+    level, lowest = float(np.median(means)), float(means.min())
+    return level if lowest < -max(5 * found.sigma, 5 * abs(level)) else None
+
+
+def _listing(psfs: Sequence[Refined], settings: Settings) -> Listing:
+    return Listing(
+        max(psf.tolerance for psf in psfs),
+        max(psf.misfit for psf in psfs),
+        signed=settings.constraints.lower is None,
+        starry=any(psf.stars for psf in psfs),
+        rejects=settings.noise.outliers and psfs[0].is_tried and psfs[0].stars >= _KNOWN,
+    )
 
 
 def _joined(patches: Sequence[Sequence[Frame]]) -> list[Frame]:

@@ -20,8 +20,6 @@ from deconv.solvers.driver import Record, Rules, Solution, drive
 from deconv.solvers.problem import Bounds, Iterate
 from deconv.solvers.table import METHODS
 
-Z = [0.01, 3.0]
-
 
 @dataclass(frozen=True)
 class Recipe:
@@ -60,7 +58,7 @@ class Recipe:
     def rules(self) -> Rules:
         """What `auto` means in the stop settings."""
         rules = METHODS[self.solver.name].rules
-        return replace(rules, settled=Z[0], knee=Z[1]) if PRIORS[self.prior].multilevel else rules
+        return replace(rules, settled=0.01, knee=3.0) if PRIORS[self.prior].multilevel else rules
 
     def image_alpha(self, unit: float) -> float:
         """Alpha in image units, for a frame with this unit."""

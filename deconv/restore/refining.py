@@ -9,7 +9,8 @@ import numpy as np
 
 from deconv.arrays import Array, Region, Shape, whole
 from deconv.model.fft import FFT
-from deconv.points.refinement import Refined, correction_radius, refine
+from deconv.points.plate import Plate
+from deconv.points.refinement import Refined, correction_radius
 from deconv.psf.detail import core_width
 from deconv.psf.models import fwhm_of
 from deconv.restore.frame import Frame, side_by_side
@@ -30,12 +31,12 @@ def refine_on(
     glance: Callable[[Region], Array],
     frame: Shape,
     width: float,
-    correct: bool,
+    refine: Callable[[Plate], Refined],
     fft: FFT,
 ) -> Refined:
     """`read` prepares a region of a frame of this shape; `glance` gives its pixels, NaN where they are spoilt."""
     if math.prod(frame) <= _WHOLE:
-        return refine(plate_of(read(whole(frame)), fft), correct)
+        return refine(plate_of(read(whole(frame)), fft))
     windows = _windows(glance, frame, width)
     pieces = [read(window) for window in windows]
     levelled = [replace(p, signal=(p.signal - np.median(p.signal)) * p.good) for p in pieces]
@@ -45,7 +46,7 @@ def refine_on(
         number = np.clip(pixels[:, 0] // pitch, 0, len(pieces) - 1).astype(int)
         return np.asarray(pixels + corners[number] - np.outer(number, (pitch, 0)))
 
-    return refine(plate_of(side_by_side(levelled, _GAP), fft, locate), correct)
+    return refine(plate_of(side_by_side(levelled, _GAP), fft, locate))
 
 
 def describe(refined: Refined, given: Array) -> Choice:

@@ -41,6 +41,7 @@ class Listing:
     misfit: float
     """The share of a bright star's light that the PSF usually misses."""
     signed: bool = False
+    starry: bool = True
     rejects: bool = False
     """The PSF is so well known that a source which is much narrower is a cosmic ray."""
 
@@ -105,7 +106,7 @@ def take_points(frames: Sequence[Frame], listing: Listing | None, fft: FFT) -> P
     if listing is None or not frames[0].good.any():
         return Parted([Portion(frame) for frame in frames], np.zeros(0, SOURCE), np.zeros(0, int))
     plates = [plate_of(frame, fft) for frame in frames]
-    finder = Finder(plates, frames[0].signal.shape, listing.tolerance, listing.signed)
+    finder = Finder(plates, frames[0].signal.shape, listing.tolerance, listing.signed, listing.starry)
     finder.search()
     points, others = finder.points, finder.sources[finder.sources["kind"] == EXTENDED]
     sharp = others[others["grow"] < SHARP] if listing.rejects and len(frames) == 1 else others[:0]

@@ -14,7 +14,6 @@ from deconv.settings.solver import Stop
 from deconv.solvers.problem import Bounds, Iterate, Measured, Point
 
 WINDOW = 8
-LV = [2e-3]
 _LEVEL = 1e-3
 """The relative decrease of the objective over a window that counts as level."""
 
@@ -48,7 +47,7 @@ class Rules:
     settled: float = 0.0
     """The relative change of the visible object over `WINDOW` iterations, once the objective is level."""
     knee: float = 0.0
-    """If not 0, `settled` is instead the rms change of asinh(object / knee), and nothing need be level."""
+    """If not 0, `settled` is instead the rms change of asinh(object / knee)."""
     planned: int | None = None
     """Stop here at the latest, because hidden pixels were predicted best at this iteration."""
     patience: int = 3
@@ -142,7 +141,9 @@ class _Settling:
                 before -= self._object
                 change = norm(before) / math.sqrt(before.size)
             return (
-                (True, "step") if change <= self._tolerance and decrease <= LV[0] * abs(now.value) else None
+                (True, "step")
+                if change <= self._tolerance and decrease <= 2 * _LEVEL * abs(now.value)
+                else None
             )
         if self._object is not None:
             for layer in layers:

@@ -121,7 +121,13 @@ class _State:
         gamma = self._gamma()
         for i in self.order:
             second[i] = -first[i] - (gamma * across[i] + second @ self.gram[:, i]) / self.gram[i, i]
-        terms = second.astype(x.dtype), x.dtype.type(gamma), x.dtype.type(self.coarse.scale if self.coarse else np.inf), self.steps, row
+        terms = (
+            second.astype(x.dtype),
+            x.dtype.type(gamma),
+            x.dtype.type(self.coarse.scale if self.coarse else np.inf),
+            self.steps,
+            row,
+        )
         return float(self._each(_step, *terms, x, gradient, self.free, trial, bounded=True)[0])
 
     def _gamma(self) -> float:

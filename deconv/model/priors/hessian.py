@@ -64,7 +64,12 @@ class Hessian(Prior):
         real, (*depth, across, along) = x.dtype.type, _strides(x)
         pad = 2 * (sum(depth) + across + along)
         g, weights, rates, costs = scratch(4, np.broadcast_to(real(0), x.size + 2 * pad))
-        own, rates, costs, share = slice(pad, pad + x.size), rates[: x.size], costs[: x.size], real(self.slope / 4)
+        own, rates, costs, share = (
+            slice(pad, pad + x.size),
+            rates[: x.size],
+            costs[: x.size],
+            real(self.slope / 4),
+        )
         for padded, ends in itertools.product((g, weights), (slice(pad), slice(own.stop, None))):
             padded[ends] = 0
         _asinh(x.reshape(-1), real(self.delta), g[own], rates)
@@ -172,7 +177,11 @@ def _square_plane(g: Array, pad: int, s: int, t: int, share: float, out: Array) 
 @compiled
 def _square_depth(g: Array, pad: int, z: int, s: int, t: int, share: float, out: Array) -> None:
     for i in range(out.size):
-        out[i] += _square_along(g, i + pad, z, share) + _square_twist(g, i + pad, z, s) + _square_twist(g, i + pad, z, t)
+        out[i] += (
+            _square_along(g, i + pad, z, share)
+            + _square_twist(g, i + pad, z, s)
+            + _square_twist(g, i + pad, z, t)
+        )
 
 
 @compiled

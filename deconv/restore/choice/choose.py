@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from deconv.arrays import Array
 from deconv.model.priors import PRIORS
 from deconv.restore.choice.alpha_search import MAX_STEPS, Trial, Walk, walk
@@ -57,6 +59,10 @@ def _best_scale(search: Search, recipe: Recipe, given: Prior) -> Recipe:
     adds to their loss a toll for the surprise of the recipe, in units of the scatter of that loss.
     """
     rows = [row for row in _USUAL if given.name in ("auto", row[0])]
+    if (first := search.frames[0]).signal.ndim == 3 and given.name != "edges":
+        # In a volume the data leave so much open that a small delta gathers the light into spikes.
+        delta = max(6 * float(np.quantile(first.signal, 0.995)), 30.0)
+        rows = [("hessian", delta, 0.04 * math.sqrt(delta), 0.0)]
     if given.delta != "auto":
         rows = [min(rows, key=lambda row: abs(math.log(row[1] / recipe.delta)))]
     best: Walk | None = None

@@ -75,7 +75,7 @@ def trust(hidden: Sequence[Mask], usual: Array) -> Array:
     box = np.concatenate(boxes)
     means = (np.bincount(box, usual) / np.maximum(np.bincount(box), 1))[box]
     return (
-        np.asarray(1 / (1 + (means / (_FAILING * (np.quantile(means, 0.3) or 1))) ** 6))
+        np.asarray(1 / (1 + (means / (_FAILING * max(np.quantile(means, 0.3), 1))) ** 6))
         if box.size
         else usual
     )

@@ -19,6 +19,8 @@ from deconv.restore.survey.noise import NoiseLaw
 from deconv.restore.types import Progress
 from deconv.solvers.driver import Record
 
+_TRIAL = 32
+"""The most iterations of a trial, for a prior that is solved on several levels."""
 _CLASSIC = {"discrepancy": scores.discrepancy, "gcv": scores.gcv, "upre": scores.upre}
 
 
@@ -129,7 +131,7 @@ class Search:
             step=3 * rules.step,
             settled=(1 if rules.knee else 5) * rules.settled,
             patience=1 if rules.settled else rules.patience,
-            max_iterations=rules.max_iterations // 20,
+            max_iterations=_TRIAL if rules.knee else rules.max_iterations // 20,
         )
         observe = (lambda record: progress(f"trying {recipe.prior}", record)) if progress else None
         solution = problem.minimise(recipe, rules, near, observe=observe)
