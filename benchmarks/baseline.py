@@ -4,9 +4,10 @@ import numpy as np
 from scipy import fft
 
 from benchmarks.scenes import Problem
+from benchmarks.suite import Case
 
 
-def best_richardson_lucy(problem: Problem, most: int = 1000) -> tuple[float, int]:
+def best_richardson_lucy(problem: Problem | Case, most: int = 1000) -> tuple[float, int]:
     """The lowest error and its iteration, with free edges, the true sky and the true read noise."""
     size, frame = problem.psf.shape, problem.data.shape
     shape = [fft.next_fast_len(n + p - 1, real=True) for n, p in zip(frame, size, strict=True)]

@@ -5,27 +5,40 @@ from collections.abc import Iterator
 
 import numpy as np
 from astropy.io import fits
+from scipy import ndimage
 
 import deconv
-from benchmarks import scenes
+from benchmarks import scenes, suite
 from benchmarks.baseline import best_richardson_lucy
 from benchmarks.common import public_data, table
+from deconv.arrays import Array
 
 
-def suite(title: str, names: list[str], seed: int) -> None:
-    ratios = []
+def half(title: str, cases: dict[str, tuple], seeds: list[int]) -> None:
+    ratios: dict[str, list[float]] = {}
 
     def rows() -> Iterator[list[object]]:
-        for name in names:
-            problem = scenes.make(name, seed)
-            baseline, iteration = best_richardson_lucy(problem)
-            result = deconv.deconvolve(problem.data, problem.psf)
-            error = problem.error(result.image)
-            ratios.append(error / baseline)
-            yield [name, result.choices["prior"].value, error, baseline, iteration, f"{ratios[-1]:.2f}"]
+        for name, (_, _, given, _, _) in cases.items():
+            warned = 0
+            for seed in seeds:
+                case = suite.make(name, seed)
+                result = deconv.deconvolve(case.data, case.psf)
+                ratios.setdefault(name, []).append(case.error(result.image) / best_richardson_lucy(case)[0])
+                warned += bool(result.warnings)
+            yield [name, given, ", ".join(f"{ratio:.2f}" for ratio in ratios[name]), warned]
 
-    table([title, "Prior chosen", "Error", "Baseline", "at iteration", "Ratio"], rows())
-    print(f"Geometric mean {np.exp(np.mean(np.log(ratios))):.2f}, worst {max(ratios):.2f}")
+    table([title, "PSF given", "Error over the baseline's", "Runs that warned"], rows())
+    every = np.array(list(ratios.values()))
+    print(f"Geometric mean {np.exp(np.mean(np.log(every))):.2f}, worst {every.max():.2f}")
+
+
+def against_hubble(image: Array, hubble: Array, margin: int) -> float:
+    """What a scale and an offset leave of the difference, over the spread of Hubble's image, both smoothed."""
+    inside = ndimage.binary_erosion(np.isfinite(hubble), iterations=margin)
+    ours, theirs = (
+        ndimage.gaussian_filter(np.nan_to_num(v).astype(float), 0.7)[inside] for v in (image, hubble)
+    )
+    return float(np.std(theirs - np.polyval(np.polyfit(ours, theirs, 1), ours)) / np.std(theirs))
 
 
 def public_problems() -> Iterator[list[object]]:
@@ -38,48 +51,41 @@ def public_problems() -> Iterator[list[object]]:
             fits.getdata(folder / "truth" / name / f"{k}.fits") for k in ("blurred", "psf", "truth")
         )
         problem = scenes.Problem(name, data, psf, truth, sky, 0)
-        result = deconv.deconvolve(data, psf)
         # scikit-image takes the origin of an even PSF one pixel lower.
         signal, odd = np.maximum(data - sky, 0), psf[1:, 1:].astype(float)
         peer = min(
             problem.error(richardson_lucy(signal, odd, n, clip=False) + sky) for n in (10, 30, 100, 300)
         )
-        yield [name, result.choices["prior"].value, problem.error(result.image), peer]
+        yield [name, problem.error(data), peer, problem.error(deconv.deconvolve(data, psf).image)]
+    data, psf, hubble = (
+        fits.getdata(folder / "real" / "hsc_hst" / f"{k}.fits").astype(float) for k in ("hsc", "psf", "hst")
+    )
+    images = data, richardson_lucy(np.maximum(data, 0), psf, clip=False), deconv.deconvolve(data, psf).image
+    for margin in (4, 1):
+        yield [
+            f"HSC against HST, margin {margin}",
+            *(against_hubble(image, hubble, margin) for image in images),
+        ]
 
 
-def stars_on_a_galaxy(seed: int) -> Iterator[list[object]]:
-    """25 stars of S/N 70 to 500 on a spiral, half of them between pixels."""
-    for label, peak, psf in (
-        ("Moffat 4", 1e3, scenes.moffat(4, 33)),
-        ("Gaussian 3", 200, scenes.gaussian(3, 3)),
-    ):
-        rng, margin = np.random.default_rng(seed), scenes.MARGIN
-        galaxy, stars = peak * scenes.spiral(rng, 256), np.zeros((256, 256))
-        places = [(y, x) for y in range(68, 200, 30) for x in range(68, 200, 30)]
-        for index, (y, x) in enumerate(places):
-            v, u = rng.random(2) * (index % 2)
-            stars[y : y + 2, x : x + 2] = 10 ** rng.uniform(4.3, 5.5) * np.outer([1 - v, v], [1 - u, u])
-        problem = scenes.observe(label, galaxy + stars, psf, 50, 4, margin, rng)
-        result = deconv.deconvolve(problem.data, psf)
-        excess = np.pad(result.image - problem.sky, margin) - galaxy
-        sigmas = excess / np.sqrt(galaxy + problem.sky + problem.read_noise**2)
-        rings, fluxes = [], []
-        for y, x in places:
-            radius = np.hypot(*np.ogrid[-y : 256 - y, -x : 256 - x])
-            rings.append(min(sigmas[radius.astype(int) == k].mean() for k in range(1, 10)))
-            fluxes.append(100 * abs(excess[radius <= 4].sum() / stars[radius <= 4].sum() - 1))
-        yield [label, result.choices["prior"].value, -min(rings), float(np.median(fluxes)), max(fluxes)]
+def volumes_and_planets(seed: int) -> Iterator[list[object]]:
+    for name in ("3-D stack", "planet, wide PSF", "planet, faint"):
+        problem = scenes.make(name, seed)
+        yield [
+            name,
+            best_richardson_lucy(problem)[0],
+            problem.error(deconv.deconvolve(problem.data, problem.psf).image),
+        ]
 
 
-def main(seed: int = 0) -> None:
-    suite("Tuning half", list(scenes.TUNING), seed)
-    suite("Held-out half", list(scenes.HELD_OUT), seed)
-    table(["Public problem", "Prior chosen", "Error", "scikit-image at its best"], public_problems())
-    heads = ["PSF", "Prior chosen", "Deepest ring, sigma", "Median flux error, %", "Worst, %"]
-    table(heads, stars_on_a_galaxy(seed))
+def main(seeds: tuple[int, ...] = (1, 2)) -> None:
+    half("Tuning half", suite.TUNING, list(seeds))
+    half("Held-out half", suite.HELD_OUT, list(seeds))
+    table(["Public problem", "As it is", "scikit-image", "deconv"], public_problems())
+    table(["In the 2-norm", "Baseline", "deconv"], volumes_and_planets(seeds[0]))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=0)
-    main(parser.parse_args().seed)
+    parser.add_argument("--seeds", type=int, nargs="+", default=(1, 2))
+    main(tuple(parser.parse_args().seeds))

@@ -11,6 +11,7 @@ from deconv.arrays import Array, Shape
 from deconv.points import fitting
 from deconv.points.fitting import THRESHOLD, Beliefs, Scene
 from deconv.points.plate import IDENTITY, Plate
+from deconv.psf.detail import centred, radii
 from deconv.points.sources import EXTENDED, GONE, POINT, SOURCE, new_sources, places_of
 
 _ROUNDS = 7
@@ -20,6 +21,8 @@ _BENEFIT = 0.7
 that is drawn too small."""
 _SUSPICION = -2.0
 """In its place, where none of the brightest sources was a star."""
+_WING_ERROR = 0.2
+"""The share by which the wings of a good PSF may be off."""
 _CLEAR = 3.8
 """A peak must stand this far out of the scene's own bumps."""
 
@@ -74,6 +77,7 @@ class Finder:
         least: float = 0.9 * THRESHOLD,
         odds: float | None = None,
         most: int | None = None,
+        outshone: float = _WING_ERROR,
     ) -> None:
         """Add the peaks above `least` standard errors, the `most` brightest in each round, until few are new.
 
@@ -111,6 +115,7 @@ class Finder:
             self.settle(odds)
             if len(self.sources) - before <= (0.1 - 0.07 * self._crowd) * before:
                 break
+        self.drop_outshone(outshone)
         self.settle(odds)
 
     def settle(self, odds: float | None = None) -> None:
@@ -128,6 +133,28 @@ class Finder:
             self.sources = room[room["kind"] != GONE]
             if odds is None:
                 self._weigh_kinds()
+
+    def drop_outshone(self, share: float) -> None:
+        """Forget the sources that are lower than this share of a brighter point's wing, whose errors they may be."""
+        sources, plate = self.sources, self.plates[0]
+        sizes = np.abs(sources["flux"]) * np.exp(-2 * sources["grow"])
+        bright = np.flatnonzero((sources["kind"] == POINT) & (sizes > 30 * sizes.min(initial=np.inf)))
+        if not bright.size:
+            return
+        reach = min(max(plate.psf.shape) // 2, round(16 * plate.width))
+        rings, wing = np.round(radii(reach)).astype(int), np.zeros(2 * reach + 1)
+        np.maximum.at(wing, rings, centred(plate.central, reach) / plate.central.max())
+        # The further out, the less is known of a wing.
+        wing *= np.clip(np.arange(wing.size) / (2 * plate.width), 1, max(1.2 / share, 1))
+        places = places_of(sources)
+        pairs = KDTree(places[bright]).sparse_distance_matrix(KDTree(places), reach, output_type="ndarray")
+        under = share * sizes[bright[pairs["i"]]] * np.interp(pairs["v"], np.arange(wing.size), wing)
+        gone = np.unique(pairs["j"][(sizes[pairs["j"]] < under) & (pairs["v"] > 0.8 * plate.width)])
+        fitting.draw(self._scene(self._residual), sources[gone], 1.0)
+        sources["stale"][bright[pairs["i"][np.isin(pairs["j"], gone) & (pairs["v"] < 2.5 * plate.width)]]] = (
+            True
+        )
+        self.sources = np.delete(sources, gone)
 
     def refit(self) -> None:
         """Fit every source again, as after a change of PSF."""

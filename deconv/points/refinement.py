@@ -132,8 +132,9 @@ def _match_shape(plate: Plate, family: Family, signed: bool) -> tuple[Kernel, in
     start, radius = plate.psf, correction_radius(plate.width)
     correction = Correction(start, plate.field, radius, 1.1 * window_radius(plate.width) + plate.width / 2)
     finder = Finder([plate], plate.signal.shape, math.hypot(0.04, family.scatter), signed)
-    finder.search(3, 0.6 * _BRIGHT)
-    count, scatter, misfit = 0, family.scatter, 0.0
+    # Until the PSF has its own rings and spikes, they would be fitted as neighbours.
+    finder.search(3, 0.6 * _BRIGHT, outshone=1.5)
+    count, scatter, misfit, moved = 0, family.scatter, 0.0, 0.0
     for turn in range(5):
         chosen = _best_stars(finder, _PIXELS // (2 * radius + 1) ** 2)
         if not chosen.size:
@@ -141,13 +142,14 @@ def _match_shape(plate: Plate, family: Family, signed: bool) -> tuple[Kernel, in
         count, stars, last = len(chosen), _cut_out(finder, chosen, radius), plate.psf
         scatter = math.sqrt(max(np.median(chosen["size"] ** 2 / 0.455 - chosen["size_err"] ** 2), 0))
         misfit = float(np.quantile(chosen["misfit"][np.argsort(-chosen["flux"])[: max(count // 4, 3)]], 0.3))
-        if turn < 2 or (turn == 2 and count < 3):
+        if turn < 2 or (turn == 2 and (count < 3 or moved > 5 * _SETTLED)):
             correction.fit_modes(stars)
         elif count < 3 or not correction.fit_detail(stars):
             break
         if not correction.is_empty:
             plate.use(correction.kernel())
-        if turn >= 2 and difference(plate.psf.mean, last.mean) < _SETTLED:
+        moved = difference(plate.psf.mean, last.mean)
+        if moved < _SETTLED and (turn >= 2 or correction.is_empty):
             break
         if plate.psf is not last:
             finder.tolerance = math.hypot(0.025, scatter)

@@ -52,7 +52,9 @@ class Correction:
         self.width = core_width(central.values)
         self._modes = Modes(central.values, detailed(central, radius), self.width, core)
         self._common = len(self._modes.groups)
-        self._groups = np.concatenate([self._modes.groups, np.repeat([5, 5, 6, 6, 6], self._modes.local)])
+        self._groups = np.concatenate(
+            [self._modes.groups, np.repeat(len(GROUPS) + np.array([0, 0, 1, 1, 1]), self._modes.local)]
+        )
         self._amounts = np.zeros(self._groups.size)
         self._detail = np.zeros((2 * FINE * radius + 1,) * 2)
         self._steps = FINE if self.width < 3.5 else 2 if self.width < 7 else 1
@@ -158,11 +160,24 @@ class Correction:
 
     def _weights(self, stars: Stars) -> Array:
         """Lower for a star on a lumpy background, and where something is left that no PSF would explain."""
-        left = (stars.residuals - _levels(stars)[:, None, None]) * stars.weights
-        side = max(3, round(1.3 * self.width))
+        radius, side = radii(self.radius), max(3, round(1.3 * self.width))
+        outer = radius > min(2.5 * self.width, 0.6 * self.radius)
+        y, x = np.indices(radius.shape) / self.radius - 1
+        # A slope is the background's, and what is round may be the PSF's own error.
+        shapes = np.array(
+            [1 + 0 * y, y, x, radius / self.radius, np.minimum(self.width / np.maximum(radius, 1), 1) ** 2]
+        )
+        level = stars.residuals - _levels(stars)[:, None, None]
+        limit = 3 * np.median(np.abs(level[:, outer]), axis=1, keepdims=True)
+        amounts = (np.clip(level[:, outer], -limit, limit) * (stars.weights[:, outer] > 0)) @ np.linalg.pinv(
+            shapes[:, outer]
+        )
+        flat = ndimage.uniform_filter(
+            (level - np.tensordot(amounts, shapes, 1)) * stars.weights, (0, side, side)
+        )
+        lumps = np.maximum(side * np.median(np.abs(flat[:, outer]), axis=1) / 0.675, 1)[:, None, None]
+        left = (level - np.tensordot(amounts[:, 1:3], shapes[1:3], 1)) * stars.weights
         means = ndimage.uniform_filter(left, (0, side, side))
-        outer = radii(self.radius) > min(2.5 * self.width, 0.6 * self.radius)
-        lumps = np.maximum(side * np.median(np.abs(means[:, outer]), axis=1) / 0.675, 1)[:, None, None]
         room = 0.5 * stars.fluxes[:, None, None] * self._modes.envelope(radii(self.radius)) * stars.weights
         wild = np.maximum(np.abs(means) / (3 * lumps / side + room), np.abs(left) / (4 * lumps + 2 * room))
         return np.asarray(stars.weights / lumps / np.sqrt(1 + ndimage.maximum_filter(wild, (0, 3, 3)) ** 4))

@@ -10,17 +10,19 @@ from deconv.psf.cleaning import distances
 from deconv.psf.detail import centred, radii
 from deconv.psf.kernel import FINE
 
-GROUPS = ("width", "round", "lopsided", "oval", "lobed")
+GROUPS = ("width", "round", "lopsided", "oval", "lobed", "rings")
 """Each group of modes has one strength, which the stars decide."""
 _HARMONICS = ((0, 12), (1, 5), (2, 6), (3, 4), (4, 4))
 """Turns round the centre, and how many radial profiles go with each."""
 _LOCAL = (3, 2, 2, 2, 0)
 """How many of those, cut off at the core's edge, may also differ from star to star."""
 _KNOTS = 48
+_RINGS, _RING_STEP = 32, 0.25
+"""Narrow rings, such as diffraction makes: how many, and how far apart in widths."""
 
 
 class Modes:
-    """Three changes of width, and smooth radial profiles times harmonics. The last `local` modes are confined to
+    """Three changes of width, and smooth radial profiles times harmonics, and rings. The last `local` modes are confined to
     the core, and describe how the PSF changes over the field.
     """
 
@@ -41,7 +43,11 @@ class Modes:
             power, shapes = np.linalg.eigh(covariance)
             self._profiles.append((shapes * np.sqrt(np.maximum(power, 0))).T[::-1][:count])
         self.groups = np.concatenate(
-            [[0] * 3, *([min(turns + 1, 4)] * count * (2 if turns else 1) for turns, count in _HARMONICS)]
+            [
+                [0] * 3,
+                *([min(turns + 1, 4)] * count * (2 if turns else 1) for turns, count in _HARMONICS),
+                [5] * _RINGS,
+            ]
         )
         self.local = 3 + sum(count * (2 if turns else 1) for turns, count in enumerate(_LOCAL))
 
@@ -90,6 +96,18 @@ class Modes:
                 total[used] += (table[:, below] * (1 - share) + table[:, below + 1] * share) * (
                     plane * window
                 )
+            if window is not near:
+                mine, first = amounts[:, first : first + _RINGS], first + _RINGS
+                step = np.minimum(radius / (_RING_STEP * self._width), _RINGS)
+                table, inner, part = (
+                    np.pad(mine, [(0, 0), (0, 2)]),
+                    step.astype(int),
+                    (step % 1).astype(np.float32),
+                )
+                used = mine.any(axis=1)
+                total[used] += (
+                    table[used][:, inner] * (1 - part) + table[used][:, inner + 1] * part
+                ) * envelope
         return total
 
     def _depth(self, radius: Array) -> Array:

@@ -54,6 +54,8 @@ class Frame:
     """(2, 3): from y and x in the first frame's region to this one's; None if they are the same."""
     number: int = 1
     """Among the observations."""
+    trust: Array | float = 1.0
+    """The share of each pixel's variance that is noise, and not doubt about the model."""
 
     def with_bounds(self) -> tuple[Array, Mask]:
         """The signal and the good pixels, with the bounded ones among them."""
@@ -66,10 +68,15 @@ class Frame:
     def less(self, light: Array | float, doubt: Array | float) -> "Frame":
         """The frame with some light taken out, of which its noise and a further error stay behind."""
         photons = self.slope * np.maximum(light, 0) if self.model == "poisson" else 0.0
+        noise = self.variance + photons
+        variance = np.asarray(noise + np.square(doubt), self.signal.dtype)
         return replace(
             self,
+            trust=np.divide(
+                noise, variance, out=np.ones_like(variance), where=variance > 0, casting="unsafe"
+            ),
             signal=(self.signal - light * self.good).astype(self.signal.dtype, copy=False),
-            variance=np.asarray(self.variance + photons + np.square(doubt), self.signal.dtype),
+            variance=variance,
             ceiling=self.ceiling if self.bounded is None else self.ceiling - light,
         )
 
@@ -169,7 +176,7 @@ def side_by_side(frames: Sequence[Frame], gap: int) -> Frame:
             [*(np.pad(p, padding, constant_values=fill) for p in full[:-1]), full[-1]], axis=-2
         )
 
-    fills = {"signal": 0, "variance": 1, "ceiling": 0, "support": True}
+    fills = {"signal": 0, "variance": 1, "trust": 1, "ceiling": 0, "support": True}
     fills |= dict.fromkeys(("good", "finite", "clipped", "bounded"), False)
     return replace(first, **{name: join(name, fill) for name, fill in fills.items()})
 

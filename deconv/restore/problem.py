@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
 from deconv.arrays import Array
 from deconv.model.fft import FFT
@@ -19,6 +20,8 @@ from deconv.settings.solver import Solver
 from deconv.solvers.driver import Record, Rules, Solution, drive
 from deconv.solvers.problem import Bounds, Iterate
 from deconv.solvers.table import METHODS
+
+_BRIDGE = 31
 
 
 @dataclass(frozen=True)
@@ -169,8 +172,12 @@ class Problem:
         total, seen = np.zeros((2, *self.grid.shape), self.dtype)
         for view in self.views:
             signal, good = view.frame.with_bounds()
-            total += view.gathered(signal)
-            seen += view.gathered(good)
+            total += view.gathered(signal * view.frame.trust)
+            seen += view.gathered(good * view.frame.trust)
+        if np.ndim(self.frames[0].trust):
+            # Under a bright star, the level comes from further out.
+            for plane in (total, seen):
+                plane += 0.1 * ndimage.uniform_filter(plane, _BRIDGE * self.upsample)
         total += 1e-3 * max(float(total.sum() / (seen.sum() or 1)), 0.0)
         total /= np.maximum(seen, 0, out=seen) + 1e-3
         return np.pad(total[self.grid.frame], self.grid.margins, mode="edge")
