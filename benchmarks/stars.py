@@ -8,7 +8,12 @@ from scipy.spatial import KDTree
 from scipy.special import j1
 
 from deconv.arrays import Array
+from deconv.model.fft import FFT
+from deconv.psf.kernel import Kernel
 from deconv.psf.stars import stars_kernel
+from deconv.restore.plan import calibrate
+from deconv.restore.types import Observation
+from deconv.settings.schema import Settings
 
 SKY, READ_NOISE = 200.0, 5.0
 _STAMP = 81
@@ -54,6 +59,11 @@ def star_field(psf: Array, seed: int = 0, count: int = 150, side: int = 512) -> 
     )
 
 
+def measured(data: Array) -> Kernel:
+    """The PSF of `--psf stars`."""
+    return calibrate([Observation(data, stars_kernel(data))], Settings(), FFT())[0][0].refined.kernel
+
+
 def psf_error(found: Array, truth: Array) -> float:
     """The relative 2-norm distance of two PSFs with their origins at n//2."""
     half = max(*found.shape, *truth.shape)
@@ -83,8 +93,8 @@ def main() -> None:
     print("| PSF | PSF error | Fluxes within 2% | Median flux error | Largest |\n|---|---|---|---|---|")
     for name, psf in PSFS.items():
         field = star_field(psf)
-        found = stars_kernel(field.data).values
-        errors = flux_errors(field, deconvolve(field.data, found).image, psf)
+        found = measured(field.data).mean
+        errors = flux_errors(field, deconvolve(field.data, "stars").image, psf)
         within = f"{np.count_nonzero(np.abs(errors) <= 0.02)} of {errors.size}"
         figures = f"{np.median(errors):+.1%} | {errors[np.argmax(np.abs(errors))]:+.1%}"
         print(f"| {name} | {psf_error(found, psf):.1%} | {within} | {figures} |", flush=True)

@@ -33,22 +33,24 @@ class Family:
     of any width."""
 
 
-def find_family(sources: Array) -> Family | None:
-    """The most probable family among sources that were fitted with free shapes."""
-    if not sources.size:
+def find_family(sources: Array, widest: float = math.inf) -> Family | None:
+    """The most probable family among sources that were fitted with free shapes, whose `grow` is at most `widest`."""
+    if not np.any(sources["size"] <= widest):
         return None
     shapes = np.column_stack([sources[name] for name in ("size", "size_plus", "size_cross")])
     variance = sources["size_err"] ** 2 + _ALIKE**2
-    centres = shapes[np.argsort(variance + 1e-3 * shapes[:, 0])[:60], None]
+    order = np.argsort(variance + 1e-3 * shapes[:, 0])
+    centres = shapes[order[shapes[order, 0] <= widest][:60], None]
     for _ in range(3):
         stellar, other = _densities(shapes, centres, variance)
         weights = stellar / (stellar + other) / variance + 1e-200
         centres = (weights @ shapes / weights.sum(axis=1, keepdims=True))[:, None]
     stellar, other = _densities(shapes, centres, variance)
     scores = np.log(_SHARES[:, None, None] * stellar + (1 - _SHARES[:, None, None]) * other).sum(axis=2)
+    scores[:, centres[:, 0, 0] > widest] = -np.inf
     share, best = np.unravel_index(np.argmax(scores), scores.shape)
     members = _SHARES[share] * stellar[best] > (1 - _SHARES[share]) * other[best]
-    if not members.any():
+    if not members.any() or not np.isfinite(scores[share, best]):
         return None
     without = np.log(_densities(shapes, np.zeros((1, 1, 3)), variance)[1]).sum()
     grow, plus, cross = centres[best, 0].tolist()

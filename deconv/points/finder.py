@@ -11,7 +11,6 @@ from deconv.arrays import Array, Shape
 from deconv.points import fitting
 from deconv.points.fitting import THRESHOLD, Beliefs, Scene
 from deconv.points.plate import IDENTITY, Plate
-from deconv.psf.detail import centred, radii
 from deconv.points.sources import EXTENDED, GONE, POINT, SOURCE, new_sources, places_of
 
 _ROUNDS = 7
@@ -23,6 +22,8 @@ _SUSPICION = -2.0
 """In its place, where none of the brightest sources was a star."""
 _WING_ERROR = 0.2
 """The share by which the wings of a good PSF may be off."""
+_RAREST = -2.5
+"""However many galaxies or knots there are, a star is never less likely than this."""
 _CLEAR = 3.8
 """A peak must stand this far out of the scene's own bumps."""
 
@@ -141,9 +142,8 @@ class Finder:
         bright = np.flatnonzero((sources["kind"] == POINT) & (sizes > 30 * sizes.min(initial=np.inf)))
         if not bright.size:
             return
-        reach = min(max(plate.psf.shape) // 2, round(16 * plate.width))
-        rings, wing = np.round(radii(reach)).astype(int), np.zeros(2 * reach + 1)
-        np.maximum.at(wing, rings, centred(plate.central, reach) / plate.central.max())
+        wing = plate.wing_profile()[: round(16 * plate.width)] / plate.central.max()
+        reach = wing.size - 1
         # The further out, the less is known of a wing.
         wing *= np.clip(np.arange(wing.size) / (2 * plate.width), 1, max(1.2 / share, 1))
         places = places_of(sources)
@@ -182,7 +182,7 @@ class Finder:
         odds, share = np.clip(self.sources["odds"], -30, 30), 0.5
         for _ in range(20):
             share = (np.sum(1 / (1 + np.exp(-odds) * (1 - share) / share)) + 1) / (odds.size + 2)
-        self._odds = math.log(share / (1 - share)) + self._bias
+        self._odds = max(math.log(share / (1 - share)), _RAREST) + self._bias
         flips = (odds + self._odds > 0) != (self.sources["kind"] == POINT)
         self.sources["stale"] |= flips & (self.sources["grow"] >= fitting.SHARP)
 

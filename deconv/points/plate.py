@@ -105,6 +105,13 @@ class Plate:
             self._wings[size] = self._blur(self._wide, centred(self.central, radius) * beyond)
         return self._spread(self._wings[size], places, fluxes, 6)
 
+    def wing_profile(self) -> Array:
+        """For each whole radius, the PSF's highest value there or further out: a null may not be where it is said."""
+        reach = max(self.central.shape) // 2
+        highest = np.zeros(2 * reach + 1)
+        np.maximum.at(highest, np.round(radii(reach)).astype(int), centred(self.central, reach))
+        return np.maximum.accumulate(highest[::-1])[::-1][: reach + 1]
+
     def doubt(self, places: Array, amounts: Array, hollow: bool = False) -> Array:
         """How far pixels may miss the model, if so much of each point's flux is put in the wrong place.
 
@@ -112,10 +119,14 @@ class Plate:
         """
         if not len(places):
             return np.zeros(self.signal.shape, np.float32)
-        radius = max(self.central.shape) // 2
-        envelope = ndimage.grey_dilation(centred(self.central, radius), footprint=radii(1) <= 1)
-        envelope *= np.sqrt(1 + np.minimum(radii(radius) / self.width, 4) ** 2)
-        envelope *= np.clip(radii(radius) / self.width - 0.5, 0, 1) if hollow else 1
+        reach = max(self.central.shape) // 2
+        radius = radii(reach) / self.width
+        envelope = ndimage.grey_dilation(centred(self.central, reach), footprint=radii(1) <= 1)
+        envelope = np.maximum(
+            envelope, 0.3 * np.interp(radii(reach), np.arange(reach + 1), self.wing_profile(), right=0)
+        )
+        # The further out, the less is known of a wing.
+        envelope *= np.hypot(1, np.minimum(radius, 10)) * (np.clip(radius - 0.5, 0, 1) if hollow else 1)
         return np.abs(self._spread(self._blur(self._wide, envelope), places, amounts, 2))
 
     def roughness(self, image: Array) -> Array:

@@ -29,7 +29,8 @@ _STRIKING = 25.0
 """The log of the odds from which wider sources are too alike to be galaxies, and get a warning."""
 _PIXELS = 250_000
 """In the cut-outs of all the stars."""
-_SETTLED = 0.004
+_TURNS, _SETTLED = 6, 0.004
+_LEAST_TOLERANCE = 0.012
 _SHAPES_ONLY = -99.0
 """Odds at which every source is fitted as extended."""
 TOLERANCE = 0.02
@@ -67,7 +68,7 @@ def refine(plate: Plate, correct: bool, signed: bool) -> Refined:
             raise InputError(NO_STARS)
         return Refined(given, is_tried=correct)
     count, before, widths = int(family.members.sum()), fwhm_of(given.mean), None
-    if abs(grow) > _WIDEST and not given.is_guess:
+    if abs(grow) > _WIDEST and not given.is_guess and (grow < 0 or family.members.mean() > 0.5):
         widths = (before, before * math.exp(grow))
     if not given.is_guess and grow > _WIDEST:
         return Refined(given, widths=widths, is_tried=correct)
@@ -75,21 +76,14 @@ def refine(plate: Plate, correct: bool, signed: bool) -> Refined:
         return Refined(
             given, math.hypot(TOLERANCE, grow, family.scatter), count, widths=widths, misfit=abs(grow)
         )
-    kernel, count, scatter, misfit = _match_shape(plate, family, signed)
-    change = difference(kernel.mean, given.mean)
-    if kernel is given or not count:
-        if given.is_guess and not count:
-            raise InputError(NO_STARS)
-        return Refined(replace(given, is_guess=False), stars=count, is_tried=True, misfit=misfit)
-    return Refined(
-        replace(normalised(kernel), is_guess=False),
-        math.hypot(0.012, scatter),
-        count,
-        change,
-        widths,
-        True,
-        misfit,
-    )
+    found = _match_shape(plate, family, signed)
+    if given.is_guess and not found.stars:
+        raise InputError(NO_STARS)
+    found = replace(found, tolerance=math.hypot(_LEAST_TOLERANCE, found.tolerance), is_tried=True)
+    if found.kernel is given or not found.stars:
+        return replace(found, kernel=replace(given, is_guess=False))
+    kernel = replace(normalised(found.kernel), is_guess=False)
+    return replace(found, kernel=kernel, change=difference(kernel.mean, given.mean), widths=widths)
 
 
 def difference(psf: Array, reference: Array) -> float:
@@ -106,11 +100,14 @@ def _match_width(plate: Plate, correct: bool) -> tuple[Family | None, float]:
         finder = Finder([plate], plate.signal.shape, TOLERANCE)
         finder.search(1, _BRIGHT, _SHAPES_ONLY, most=300)
         sources = finder.sources
-        found = find_family(
-            sources[_is_whole(plate, sources) & (sources["size_err"] < 0.2) & (sources["size"] > -0.95)]
-        )
-        if found is None or not (turn or given.is_guess or _is_credible(found)):
+        sources = sources[_is_whole(plate, sources) & (sources["size_err"] < 0.2) & (sources["size"] > -0.95)]
+        # A few stars that suit the PSF count for more than any number of wider things that are alike.
+        families = (find_family(sources, widest) for widest in (_WIDEST, math.inf))
+        found = next((f for f in families if f and (turn or given.is_guess or _is_credible(f))), None)
+        if found is None:
             break
+        if found.grow > _WIDEST and not turn and not given.is_guess:
+            return found, found.grow
         family, step = found, np.array([found.grow, found.plus, found.cross])
         if np.abs(step).max() < 0.04 or not correct:
             return family, float(total[0] + found.grow)
@@ -127,34 +124,38 @@ def _is_credible(family: Family) -> bool:
     )
 
 
-def _match_shape(plate: Plate, family: Family, signed: bool) -> tuple[Kernel, int, float, float]:
-    """The corrected PSF, the stars that it rests on, the scatter of their sizes, and their misfit."""
+def _match_shape(plate: Plate, family: Family, signed: bool) -> Refined:
+    """Correct the PSF and fit the stars in turn. A correction after which they fit worse is not kept."""
     start, radius = plate.psf, correction_radius(plate.width)
     correction = Correction(start, plate.field, radius, 1.1 * window_radius(plate.width) + plate.width / 2)
     finder = Finder([plate], plate.signal.shape, math.hypot(0.04, family.scatter), signed)
     # Until the PSF has its own rings and spikes, they would be fitted as neighbours.
     finder.search(3, 0.6 * _BRIGHT, outshone=1.5)
-    count, scatter, misfit, moved = 0, family.scatter, 0.0, 0.0
-    for turn in range(5):
-        chosen = _best_stars(finder, _PIXELS // (2 * radius + 1) ** 2)
-        if not chosen.size:
+    best, most, moved = Refined(start, family.scatter), _PIXELS // (2 * radius + 1) ** 2, 0.0
+    lowest = math.inf
+    for turn in range(_TURNS):
+        if not (chosen := _best_stars(finder, most)).size:
             break
-        count, stars, last = len(chosen), _cut_out(finder, chosen, radius), plate.psf
+        bright = chosen[np.argsort(-chosen["flux"])[: max(len(chosen) // 4, 3)]]
+        if (chi2 := float(np.median(bright["chi2"]))) > 1.3 * lowest:
+            break
         scatter = math.sqrt(max(np.median(chosen["size"] ** 2 / 0.455 - chosen["size_err"] ** 2), 0))
-        misfit = float(np.quantile(chosen["misfit"][np.argsort(-chosen["flux"])[: max(count // 4, 3)]], 0.3))
-        if turn < 2 or (turn == 2 and (count < 3 or moved > 5 * _SETTLED)):
+        best = Refined(plate.psf, scatter, len(chosen), misfit=float(np.quantile(bright["misfit"], 0.3)))
+        stars, lowest = _cut_out(finder, chosen, radius), min(chi2, lowest)
+        if turn == _TURNS - 1:
+            break
+        if not turn or (turn < 3 and moved > 5 * _SETTLED):
             correction.fit_modes(stars)
-        elif count < 3 or not correction.fit_detail(stars):
+        elif len(chosen) < 3 or not correction.fit_detail(stars):
             break
-        if not correction.is_empty:
-            plate.use(correction.kernel())
-        moved = difference(plate.psf.mean, last.mean)
-        if moved < _SETTLED and (turn >= 2 or correction.is_empty):
+        if correction.is_empty:
             break
-        if plate.psf is not last:
-            finder.tolerance = math.hypot(0.025, scatter)
-            finder.refit()
-    return (start if correction.is_empty else plate.psf), count, scatter, misfit
+        plate.use(correction.kernel())
+        if (moved := difference(plate.psf.mean, best.kernel.mean)) < _SETTLED and turn:
+            return replace(best, kernel=plate.psf)
+        finder.tolerance = math.hypot(0.025, scatter)
+        finder.refit()
+    return best
 
 
 def _is_whole(plate: Plate, sources: Array) -> Array:

@@ -97,8 +97,8 @@ class Correction:
         # Each star samples the pattern at its own places, so the sums are smoothed before they are divided.
         blur = FINE * min(max(self.width / 7, 0.3), 0.2 * self.width) * (1.4 if len(first) < 12 else 1)
         pull, weight = ndimage.gaussian_filter(sums[:2], (0, blur, blur))[:, FINE:-FINE, FINE:-FINE]
-        squares = ndimage.gaussian_filter(sums[2], blur / math.sqrt(2))[FINE:-FINE, FINE:-FINE]
-        weight = np.maximum(weight, 1e-3 * ndimage.uniform_filter(weight, 2 * FINE + 1) + 1e-30)
+        squares = ndimage.gaussian_filter(sums[2], blur / math.sqrt(2), truncate=6)[FINE:-FINE, FINE:-FINE]
+        weight = np.maximum(weight, 0.2 * ndimage.uniform_filter(weight, 2 * FINE + 1) + 1e-30)
         # The stars' own scatter is the measure of the noise, so one neighbour's light never passes.
         mean, variance = pull / weight, squares / (4 * math.pi * blur**2) / weight**2
         power, noise = (

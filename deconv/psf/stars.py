@@ -46,7 +46,7 @@ def stars_kernel(pixels: Array, saturation: float | None = None) -> Kernel:
     squares = sliding_window_view(image, (2 * _LOOK + 1,) * 2)
     sizes = np.array([_size(squares[y, x], ceiling) for y, x in _peaks(image)]).reshape(-1, 2)
     fwhm = _stellar_width(*sizes[np.isfinite(sizes[:, 0])].T)
-    values = centred(moffat(fwhm), math.ceil(max(6 * fwhm, 20) if fwhm < 7 else max(40, 4 * fwhm)))
+    values = centred(moffat(fwhm), math.ceil(max(min(8 * fwhm, 48), 28, 4 * fwhm)))
     return Kernel(values / values.sum(), notes=("from the stars of the frame",), is_guess=True)
 
 

@@ -78,7 +78,8 @@ def solve_piece(
     predictions, shift = problem.predict(solution.x), 0.0
     if free_sky:
         shift = pedestal(parted.rests[0], predictions[0]) if plan.pedestal is None else plan.pedestal
-    x, points = settle_accounts(problem, solution.x, parted)
+    x, points = settle_accounts(problem, solution.x, predictions, parted)
+    x = x if x is solution.x else problem.bounds(plan.recipe).project(x)
     extended, errors, mask = problem.extended(x), None, None
     if output.errors:
         errors = uncertainty.errors(problem, plan.recipe, extended, points, output.resolution)

@@ -191,6 +191,8 @@ def _recipe_choices(
     if recipe.has_delta:
         choices["delta"] = Choice(recipe.delta * unit, reasons["delta"])
     choices |= {
-        key: Choice(value, "settings") for key in ("grain", "calm") if (value := getattr(recipe, key))
+        key: Choice(value, "PSF" if getattr(settings.prior, key) == "auto" else "settings")
+        for key in ("grain", "calm")
+        if (value := getattr(recipe, key))
     }
     return choices | ({"stop": Choice(rules.planned, "cv")} if rules.planned else {})

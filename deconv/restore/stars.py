@@ -144,28 +144,30 @@ def _without(frame: Frame, sharp: Array, width: float) -> Frame:
     return replace(frame.without(hits), outliers=frame.outliers + int(hits.sum()))
 
 
-def settle_accounts(problem: Problem, x: Array, parted: Parted) -> tuple[Array, Array]:
+def settle_accounts(
+    problem: Problem, x: Array, predictions: Sequence[Array], parted: Parted
+) -> tuple[Array, Array]:
     """The extended light and the points, each with the light that its own doubt has let the fit leave out.
 
     Doubt should keep a misfit from shaping the object, and should not lose its flux. So what the residuals hold
     where doubt outweighs noise goes back, by one step of Richardson-Lucy.
     """
     points, portions = parted.points.copy(), parted.portions
-    if not np.ndim(portions[0].extended_doubt):
+    if not np.ndim(portions[0].extended_doubt) or x.shape != problem.grid.shape:
         return x, points
+    # Even where the object is dark, light must have somewhere to go.
+    room = np.abs(x) + problem.views[0].gathered(np.asarray(portions[0].extended_doubt))
     gains = np.zeros((3, *problem.grid.shape), problem.dtype)
-    for view, portion, prediction in zip(problem.views, portions, problem.predict(x), strict=True):
+    for view, portion, prediction in zip(problem.views, portions, predictions, strict=True):
         rest = portion.rest
         left = (rest.signal - prediction) * rest.good / rest.variance_at(prediction)
-        for gain, doubt, light in zip(
-            gains, (portion.extended_doubt, portion.point_doubt), (prediction, portion.light), strict=False
-        ):
-            scale = np.maximum(np.abs(light), np.maximum(doubt, 1)) * np.sign(light)
+        shares = (portion.extended_doubt, view.predict(room)), (portion.point_doubt, portion.light)
+        for gain, (doubt, light), least in zip(gains, shares, (0.0, 0.3), strict=False):
             gain += view.gathered(
-                np.divide(left * np.square(doubt), scale, out=np.zeros_like(left), where=scale != 0)
+                left * np.square(doubt) * light / (np.square(light) + np.square(least * doubt) + 1e-2)
             )
         gains[2] += view.gathered(np.ones_like(rest.good))
-    gains = np.clip(gains[:2] / np.maximum(gains[2], 1 / problem.upsample**2), -0.5, 0.5)
+    gains = np.maximum(gains[:2] / np.maximum(gains[2], 1 / problem.upsample**2), -0.5)
     places = fine_places(points, problem.upsample) + [s.start for s in problem.grid.frame]
-    points["flux"] *= 1 + ndimage.map_coordinates(gains[1], places.T, order=1, mode="nearest")
-    return x * (1 + gains[0]), points
+    points["flux"] *= 1 + np.minimum(ndimage.map_coordinates(gains[1], places.T, order=1, mode="nearest"), 1)
+    return x + room * gains[0], points

@@ -7,26 +7,36 @@ import numpy as np
 
 from deconv.arrays import Shape
 from deconv.errors import InputError
-from deconv.model.blur import Grid
 from deconv.model.priors import PRIORS
 from deconv.psf.kernel import Kernel
-from deconv.restore.cells import Tile
-from deconv.restore.choice.recipes import prior_name
+from deconv.restore.cells import Tile, cell_side
+from deconv.restore.choice.recipes import lists_points, prior_name
+from deconv.restore.views import grid_shape
 from deconv.settings.schema import Settings
 
 _LEAST_OVERLAP = (8, 32, 32)
 
 
 def memory_needed(shape: Shape, kernel: Kernel, settings: Settings, frames: int = 1) -> int:
-    """Bytes that the solve of a frame or tile takes, from above."""
-    grid = Grid.around(tuple(shape), kernel.shape, settings.boundary == "periodic")
-    own, memory = 30, settings.solver.memory
+    """Bytes that the solve of a frame or tile takes, from above, on the threads of two cells."""
+    prior, output, size = PRIORS[prior_name(settings)], settings.output, np.dtype(settings.precision).itemsize
+    own, memory, periodic = 30, settings.solver.memory, settings.boundary == "periodic"
     if settings.solver.name in ("auto", "lbfgs"):
-        layered = PRIORS[prior_name(settings)].has_points
-        own = 4 * ((memory + 1) // 2) + 12 if layered else 2 * memory + 6
-    components = math.prod(kernel.grid) + 3 if kernel.grid else 0
-    arrays = own + 4 + (9 + components) * frames
-    return math.prod(grid.shape) * arrays * np.dtype(settings.precision).itemsize
+        own = 4 * ((memory + 1) // 2) + 12 if prior.has_points else 2 * memory + 6 + 4 * prior.multilevel
+    components = math.prod(kernel.grid) + 3 if kernel.grid and not prior.multilevel else 4 * bool(kernel.grid)
+    arrays = (
+        own
+        + 4
+        + (9 + components + 7 * (len(shape) == 2 and lists_points(settings))) * frames
+        + 6 * output.errors
+    )
+    tight, solved, planes = prior.multilevel and not periodic, tuple(shape), 0
+    if tight and len(shape) == 2:
+        side, margin = cell_side(kernel, output.upsample)
+        solved = tuple(min(n, 3 * side // 2 + 2 * margin) for n in shape)
+        planes = math.prod(shape) * (size * (1 + output.errors) * output.upsample**2 + size + 8)
+    grid = grid_shape(solved, [kernel], output.upsample, periodic, tight)
+    return math.prod(grid) * arrays * size * (2 if solved != tuple(shape) else 1) + planes
 
 
 def lay_tiles(shape: Shape, kernel: Kernel, settings: Settings, budget: int, frames: int = 1) -> list[Tile]:

@@ -32,19 +32,22 @@ def finer_region(region: Region, factor: int) -> Region:
     return (*region[:-2], *(slice(factor * s.start, factor * s.stop) for s in region[-2:]))
 
 
-def lay_grid(frames: Sequence[Frame], upsample: int, periodic: bool, tight: bool) -> Grid:
-    """A grid that holds any of the frames, with the first one's place on it.
+def grid_shape(frame: Shape, psfs: Sequence[Kernel], upsample: int, periodic: bool, tight: bool) -> Shape:
+    """Of a grid that holds a frame under any of the PSFs.
 
     On a tight grid no light of the frame wraps round either, but the margins of opposite edges are shared.
     """
-    largest = np.max([frame.signal.shape for frame in frames], axis=0)
-    spans = np.max([_span(frame.psf, largest) if tight else frame.psf.shape for frame in frames], axis=0)
-    margins = finer(tuple((spans - 1).tolist()), upsample)
-    least = 4 if any(frame.matrix is not None for frame in frames) else 0
-    shape = Grid.around(
-        finer(tuple(largest.tolist()), upsample), tuple(max(m, least) + 1 for m in margins), periodic
-    ).shape
-    shape = tuple(map(quickest_length, shape)) if tight else shape
+    spans = np.max([_span(psf, np.array(frame)) if tight else psf.shape for psf in psfs], axis=0)
+    # Interpolation between frames needs a few pixels of its own.
+    margins = np.maximum(finer(tuple((spans - 1).tolist()), upsample), 4 * (len(psfs) > 1 and tight))
+    shape = Grid.around(finer(frame, upsample), tuple((margins + 1).tolist()), periodic).shape
+    return tuple(map(quickest_length, shape)) if tight else shape
+
+
+def lay_grid(frames: Sequence[Frame], upsample: int, periodic: bool, tight: bool) -> Grid:
+    """A grid that holds any of the frames, with the first one's place on it."""
+    largest = tuple(np.max([frame.signal.shape for frame in frames], axis=0).tolist())
+    shape = grid_shape(largest, [frame.psf for frame in frames], upsample, periodic, tight)
     return Grid.centred(shape, finer(frames[0].signal.shape, upsample))
 
 

@@ -97,7 +97,8 @@ class Prior(Section):
     p: Annotated[float, Field(gt=0, lt=1)] = 0.5
     """tpv: the exponent."""
     grain: Auto | Annotated[float, Field(ge=0, le=20)] = "auto"
-    """FWHM of the finest detail in the object, in pixels; auto: 0."""
+    """FWHM of the finest detail in the object, in pixels; auto: for hessian a third of the PSF's, up to
+    1.3, else 0. With name auto, setting it turns automatic points off."""
     calm: Auto | NonNegative = "auto"
     """Weight of further smoothing where the frame is faint (lbfgs only); auto: 0."""
     threshold: Positive = 3.0

@@ -28,7 +28,9 @@ def test_the_default_sharpens_keeps_flux_and_repeats_itself():
 def test_the_summary_is_enough_to_repeat_a_run():
     first = deconvolve(DATA, PSF, truth=SCENE, background=50)
     assert first.history[-1].error == pytest.approx(gain(first) * RAW, rel=1e-3)
-    prior = {key: first.choices[key].value for key in ("alpha", "grain", "calm") if key in first.choices}
+    prior = {
+        key: first.choices[key].value for key in ("alpha", "delta", "grain", "calm") if key in first.choices
+    }
     again = deconvolve(DATA, PSF, background=50, prior={"name": first.choices["prior"].value, **prior})
     assert error(again.image, first.image) < 2e-3
 
@@ -76,12 +78,14 @@ def test_solvers_with_no_prior_stop_themselves_near_their_best(solver):
     assert gain(result) * RAW < 1.25 * min(record.error for record in longer.history)
 
 
-def test_stars_on_a_galaxy_get_the_two_part_prior_and_no_rings():
+@pytest.mark.parametrize("name", ["auto", "two-part"])
+def test_stars_on_a_galaxy_get_no_rings(name):
     y, x = np.indices((96, 96))
     galaxy, points = 800 * np.exp(-np.hypot(y - 48, x - 48) / 20), stars((96, 96), [(40, 56), (62, 38)], 1e5)
-    result = deconvolve(noisy(blurred(np.pad(galaxy + points, 8, "edge"))[8:-8, 8:-8] + 50), PSF)
+    result = deconvolve(
+        noisy(blurred(np.pad(galaxy + points, 8, "edge"))[8:-8, 8:-8] + 50), PSF, prior={"name": name}
+    )
     excess = result.image - 50 - galaxy
-    assert result.choices["prior"].value == "two-part"
     assert (excess / np.sqrt(galaxy + 59))[34:47, 50:63].min() > -3
     assert excess[37:44, 53:60].sum() == pytest.approx(1e5, rel=0.02)
 
@@ -132,5 +136,6 @@ def test_the_sky_round_a_bright_disc_stays_calm():
     y, x = np.indices((128, 128))
     disc = 800.0 * (np.hypot(y - 64, x - 64) < 30) * (1 + 0.1 * np.sin(y / 2.5))
     data = noisy(blurred(disc), gain=8, read_noise=16)
-    rough, calm = (deconvolve(data, PSF, background=-5, prior={"calm": c}).image for c in (0, "auto"))
-    assert calm[:20].std() < min(1.5 * data[:20].std(), 0.7 * rough[:20].std())
+    priors = [{"name": "smooth-tv"}, {"name": "smooth-tv", "calm": 0.03}, {}]
+    rough, *calm = (deconvolve(data, PSF, background=-5, prior=prior).image[:20].std() for prior in priors)
+    assert max(calm) < min(1.5 * data[:20].std(), 0.7 * rough)

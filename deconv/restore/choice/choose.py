@@ -8,6 +8,7 @@ import numpy as np
 from deconv.arrays import Array
 from deconv.model.priors import PRIORS
 from deconv.restore.choice.alpha_search import MAX_STEPS, Trial, Walk, walk
+from deconv.restore.choice.recipes import usual_grain
 from deconv.restore.choice.search import Search
 from deconv.restore.problem import Recipe
 from deconv.settings.schema import Prior
@@ -72,6 +73,7 @@ def _best_scale(search: Search, recipe: Recipe, given: Prior) -> Recipe:
             recipe, prior=name, alpha=alpha * search.law.area ** (1 if search.law.smooth else 0.5)
         )
         usual = replace(usual, delta=delta) if given.delta == "auto" else usual
+        usual = replace(usual, grain=usual_grain(name, search.frames)) if given.grain == "auto" else usual
         if search.law.smooth:
             return usual  # Its noise predicts hidden pixels as well as any scene does.
 

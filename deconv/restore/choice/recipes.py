@@ -6,6 +6,7 @@ import numpy as np
 
 from deconv.errors import SettingsError
 from deconv.model.priors import PRIORS
+from deconv.psf.detail import core_width
 from deconv.restore.frame import Frame
 from deconv.restore.problem import Recipe
 from deconv.settings.schema import Settings
@@ -74,8 +75,11 @@ def prior_name(settings: Settings) -> str:
         return prior.name
     if method and method.stops_early:
         return "none"
-    plain = prior.grain in ("auto", 0) and prior.calm in ("auto", 0)
-    if plain and prior.alpha in ("auto", "cv") and settings.solver.name in ("auto", "lbfgs"):
+    if (
+        prior.calm in ("auto", 0)
+        and prior.alpha in ("auto", "cv")
+        and settings.solver.name in ("auto", "lbfgs")
+    ):
         return "hessian"
 
     def usable(name: str) -> bool:
@@ -95,9 +99,10 @@ def refines(settings: Settings) -> bool:
 def lists_points(settings: Settings) -> bool:
     """Whether points are to be fitted apart from the extended light."""
     if settings.prior.points == "auto":
-        return settings.output.catalog or (
-            PRIORS[prior_name(settings)].multilevel and _allows_points(settings)
+        wanted = PRIORS[prior_name(settings)].multilevel and (
+            settings.prior.grain in ("auto", 0) or settings.prior.name != "auto"
         )
+        return settings.output.catalog or (wanted and _allows_points(settings))
     return bool(settings.prior.points)
 
 
@@ -112,7 +117,7 @@ def first_recipe(settings: Settings, frames: Sequence[Frame], unit: float, level
         p=prior.p if name == "tpv" else 1.0,
         level=level,
         calm=0.0 if prior.calm == "auto" else prior.calm,
-        grain=0.0 if prior.grain == "auto" else prior.grain,
+        grain=usual_grain(name, frames) if prior.grain == "auto" else prior.grain,
         threshold=prior.threshold,
         lower=-np.inf if limits.lower is None else limits.lower / unit,
         upper=np.inf if limits.upper is None else limits.upper / unit,
@@ -132,6 +137,13 @@ def first_recipe(settings: Settings, frames: Sequence[Frame], unit: float, level
     variance = float(np.median(frame.variance_at(np.array(typical))))
     slope = np.sqrt(len(frames) * np.sum(np.square(frame.psf.mean, dtype=np.float64)) / variance)
     return recipe.weighted(_GUESS.get(name, 1.0) * float(slope) * typical ** (1 - recipe.degree))
+
+
+def usual_grain(name: str, frames: Sequence[Frame]) -> float:
+    """`hessian` leaves creases a pixel wide, of which the data say nothing. A grain well under the PSF evens them."""
+    if name != "hessian" or frames[0].signal.ndim != 2 or frames[0].support is not None:
+        return 0.0
+    return round(min(*(0.35 * core_width(frame.psf.mean) for frame in frames), 1.3), 1)
 
 
 def _allows_points(settings: Settings) -> bool:

@@ -34,7 +34,7 @@ class Search:
     """Of the frame whose noise is the most correlated."""
     progress: Progress | None = None
     trials: list[Trial] = field(default_factory=list)
-    _problems: dict[bool, Problem] = field(default_factory=dict)
+    _problems: dict[tuple[float, bool], Problem] = field(default_factory=dict)
     _emphasis: Array | None = None
 
     @property
@@ -48,10 +48,10 @@ class Search:
 
     def problem(self, recipe: Recipe, hiding: bool = False) -> Problem:
         """The sample as a recipe needs it, with or without the hidden pixels."""
-        if hiding not in self._problems:
+        if (key := (recipe.grain, hiding)) not in self._problems:
             frames = list(map(Frame.without, self.frames, self._masks[0])) if hiding else self.frames
-            self._problems[hiding] = Problem(frames, recipe, self.fft)
-        return self._problems[hiding]
+            self._problems[key] = Problem(frames, recipe, self.fft)
+        return self._problems[key]
 
     def validate(self, recipe: Recipe, near: Array | None, toll: float = 0.0) -> tuple[Trial, Array]:
         """Fit without the hidden pixels, and score on them. The toll is divided by the root of their number."""
