@@ -20,7 +20,7 @@ from numba.extending import overload
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Sums may be reordered, but NaN and infinity keep their meaning.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 
 
 def compiled(function: F) -> F:
@@ -28,7 +28,7 @@ def compiled(function: F) -> F:
     for _ in range(2):
         with suppress(RuntimeError):
             return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
-        numba.config.CACHE_DIR = _private_folder()  # type: ignore[attr-defined]
+        numba.config.CACHE_DIR = _private_folder()
     return cast(F, numba.njit(**_OPTIONS)(function))
 
 
@@ -53,7 +53,6 @@ def log_ratio(base: Any, excess: Any) -> Any:
     return math.log1p(excess / base)
 
 
-@overload(log_ratio, jit_options={**_OPTIONS, "forceinline": True})
 def _log_ratio(base: Any, excess: Any) -> Any:
     if base != numba.float32 or excess != numba.float32:
         return log_ratio
@@ -76,8 +75,11 @@ def entry(values: Any, index: int) -> Any:
     return values[index] if isinstance(values, np.ndarray) else values
 
 
-@overload(entry, jit_options={**_OPTIONS, "forceinline": True}, strict=False)
 def _entry(values: Any, index: Any) -> Any:
     if isinstance(values, numba.types.Array):
         return lambda values, index: values[index]
     return lambda values, index: values
+
+
+for _function, _versions in ((log_ratio, _log_ratio), (entry, _entry)):
+    overload(_function, jit_options={**_OPTIONS, "forceinline": True}, strict=False)(_versions)

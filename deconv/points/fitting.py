@@ -331,7 +331,7 @@ def _both_stand(pair: _Fit, clutter: float) -> bool:
     """Whether each of the two is significant by itself, and can be told from those beside it."""
     count, stands = pair.p.size - 3, True
     lower = _newton(pair.rows, count, 0.0)[2]
-    for at in (np.int64(_FLUX), count - 1):
+    for at in (_FLUX, count - 1):
         clear = min(_contrast(pair.rows, at) / 4, 0.5 / math.sqrt(_variance(lower, at, count)))
         stands &= abs(pair.p[at]) * clear > math.sqrt(clutter)
     return stands
@@ -410,9 +410,8 @@ def _judge(scene: Scene, sources: Array, group: Array, beliefs: Beliefs, may_spl
     )
     lead.odds, lead.snr, lead.chi2 = odds, light / math.sqrt(clutter), fit.chi2 / (size - count)
     lead.misfit = math.sqrt(max(fit.chi2 - noise, 0.0)) / light
-    lead.y_err = math.sqrt(_variance(lower, np.int64(3), count) * clutter)
-    lead.x_err = math.sqrt(_variance(lower, np.int64(4), count) * clutter)
-    lead.flux_err = math.sqrt(_variance(lower, np.int64(_FLUX), count) * clutter)
+    errors = [math.sqrt(_variance(lower, at, count) * clutter) for at in range(3, 6)]
+    lead.y_err, lead.x_err, lead.flux_err = errors[0], errors[1], errors[2]
     faint = (
         light < THRESHOLD
         or lead.snr < 3.8 - 0.8 * crowd

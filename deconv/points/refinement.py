@@ -112,7 +112,7 @@ def _match_width(plate: Plate, correct: bool) -> tuple[Family | None, float]:
         if np.abs(step).max() < 0.04 or not correct:
             return family, float(total[0] + found.grow)
         total += step
-        plate.use(stretched(given, *total.tolist(), correction_radius(plate.width * math.exp(step[0]))))
+        plate.use(stretched(given, total, correction_radius(plate.width * math.exp(step[0]))))
     return family, float(total[0])
 
 

@@ -188,8 +188,12 @@ class Correction:
         if key not in self._designs:
             y, x = np.indices(weight.shape) - self.radius - np.reshape(key, (2, 1, 1))
             v, u = y / self.radius, x / self.radius
-            rows = [self._modes.at(y, x), self._modes.star(y, x), [1 + 0 * v, v, u, v * v, u * u, u * v]]
-            self._designs[key] = np.concatenate(rows, dtype=np.float32).reshape(-1, weight.size)
+            planes = (
+                self._modes.at(y, x),
+                self._modes.star(y, x),
+                np.array([1 + 0 * v, v, u, v * v, u * u, u * v]),
+            )
+            self._designs[key] = np.concatenate(planes, dtype=np.float32).reshape(-1, weight.size)
         rows = self._designs[key] * weight.ravel().astype(np.float32)
         count, flux = self._common + self._modes.local, stars.fluxes[k]
         left = stars.residuals[k].ravel() * weight.ravel()

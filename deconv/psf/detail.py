@@ -17,7 +17,8 @@ def centred(values: Array, radius: int) -> Array:
     out = np.zeros((*values.shape[:-2], 2 * radius + 1, 2 * radius + 1), values.dtype)
     spans = [(min(n // 2, radius), min((n - 1) // 2, radius), n // 2) for n in values.shape[-2:]]
     target = tuple(slice(radius - before, radius + after + 1) for before, after, _ in spans)
-    out[..., target[0], target[1]] = values[(..., *(slice(m - b, m + a + 1) for b, a, m in spans))]
+    rows, columns = (slice(middle - before, middle + after + 1) for before, after, middle in spans)
+    out[..., target[0], target[1]] = values[..., rows, columns]
     return out
 
 
@@ -76,8 +77,9 @@ def _interpolated(values: Array) -> Array:
     return np.asarray(fine)
 
 
-def stretched(kernel: Kernel, grow: float, plus: float, cross: float, radius: int) -> Kernel:
-    """The PSF made exp(grow) times as wide and sheared, with its detail out to a radius."""
+def stretched(kernel: Kernel, shape: Array, radius: int) -> Kernel:
+    """The PSF, with its detail out to a radius, made wider and sheared: `shape` is the log of the factor and two shears."""
+    grow, plus, cross = shape.tolist()
     matrix = math.exp(-grow) * np.array([[1 - plus, -cross], [-cross, 1 + plus]])
 
     def warp(planes: Array, reach: int, order: int) -> Array:
@@ -133,4 +135,4 @@ def _resampled(planes: Array, places: Array) -> Array:
     matrix = np.array(
         [ndimage.map_coordinates(unit, [places], mode="nearest") for unit in np.eye(planes.shape[-1])]
     )
-    return np.maximum(matrix.T @ planes @ matrix, 0)
+    return np.asarray(np.maximum(matrix.T @ planes @ matrix, 0))

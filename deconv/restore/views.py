@@ -37,7 +37,7 @@ def grid_shape(frame: Shape, psfs: Sequence[Kernel], upsample: int, periodic: bo
 
     On a tight grid no light of the frame wraps round either, but the margins of opposite edges are shared.
     """
-    spans = np.max([_span(psf, np.array(frame)) if tight else psf.shape for psf in psfs], axis=0)
+    spans = np.max([_span(psf, np.array(frame)) if tight else np.array(psf.shape) for psf in psfs], axis=0)
     # Interpolation between frames needs a few pixels of its own.
     margins = np.maximum(finer(tuple((spans - 1).tolist()), upsample), 4 * (len(psfs) > 1 and tight))
     shape = Grid.around(finer(frame, upsample), tuple((margins + 1).tolist()), periodic).shape
@@ -105,7 +105,9 @@ class View:
             # What reaches further than across the grid would wrap round, and falls on no pixel of the frame.
             spare = zip(psf.shape[-len(shape) :], shape, finer(frame.signal.shape, factor), strict=True)
             reaches = [(n // 2, min(n // 2, max(g - f, g // 2))) for n, g, f in spare]
-            psf = psf[(..., *(slice(middle - reach, middle + reach + 1) for middle, reach in reaches))]
+            psf = psf[
+                (slice(None),) * (psf.ndim - len(shape)) + tuple(slice(m - r, m + r + 1) for m, r in reaches)
+            ]
         psf = (psf * self._gain).astype(frame.signal.dtype)
         if kernel.grid is None:
             return Blur(psf, shape, self._fft)

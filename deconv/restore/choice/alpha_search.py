@@ -12,8 +12,6 @@ from deconv.restore.problem import Recipe
 STEP = math.sqrt(10)
 """Between the values of alpha that are tried."""
 MAX_STEPS = 12
-_REACH = 0.004
-"""The most that a better alpha is expected to gain over a good first guess."""
 _CAUTION = 0.7
 """Standard errors that a step to less smoothing must gain. A score barely feels the noise that a wide PSF
 lets into the object, so where it is flat the larger alpha is the better one."""
@@ -54,14 +52,8 @@ class Walk:
     recipe: Recipe
 
 
-def walk(
-    fit: Fit, first: Recipe, near: Array | None = None, rival: float = math.inf, steps: int = MAX_STEPS
-) -> Walk:
-    """Step alpha downhill from a first guess until the score turns, then fit a parabola.
-
-    `near` is a solution to start from, and `steps` bounds the walk. Given a rival's score, give up when it is
-    out of reach.
-    """
+def walk(fit: Fit, first: Recipe, steps: int = MAX_STEPS) -> Walk:
+    """Step alpha downhill from a first guess, at most so many steps, until the score turns; then fit a parabola."""
     done: dict[int, Trial] = {}
 
     def attempt(k: int, start: Array | None) -> Array:
@@ -72,16 +64,14 @@ def walk(
         """The cost of going from k to k + 1."""
         return done[k + 1].score - done[k].score - _CAUTION * done[k].doubt(done[k + 1])
 
-    best, x = 0, attempt(0, near)
-    for direction in () if done[0].score - done[0].toll > rival + _REACH else (1, -1):
+    best, x = 0, attempt(0, None)
+    for direction in (1, -1):
         while abs(best) < steps:
             step = attempt(best + direction, x)
             gain = -rise(best) if direction > 0 else rise(best - 1)
             if gain <= 1e-6 * abs(done[best].score):
                 break
             best, x = best + direction, step
-            if done[best].score - 2 * gain > rival:
-                break
         if best:
             break
     shift = 0.0

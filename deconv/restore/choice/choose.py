@@ -7,7 +7,7 @@ import numpy as np
 
 from deconv.arrays import Array
 from deconv.model.priors import PRIORS
-from deconv.restore.choice.alpha_search import MAX_STEPS, Trial, Walk, walk
+from deconv.restore.choice.alpha_search import MAX_STEPS, Trial, walk
 from deconv.restore.choice.recipes import usual_grain
 from deconv.restore.choice.search import Search
 from deconv.restore.problem import Recipe
@@ -54,39 +54,48 @@ def choose(search: Search, recipe: Recipe, given: Prior, stop: Stop) -> tuple[Re
 
 
 def _best_scale(search: Search, recipe: Recipe, given: Prior) -> Recipe:
-    """The prior, delta and alpha of lowest score.
+    """The prior, delta and alpha of lowest score: first among the usual recipes, then along alpha.
 
     Hidden pixels say little about the finest detail, and a PSF that is a little wrong can sway them. So the score
     adds to their loss a toll for the surprise of the recipe, in units of the scatter of that loss.
     """
+    usual = _usual_recipes(search, recipe, given)
+    if search.law.smooth:
+        return usual[0][0]  # Its noise predicts hidden pixels as well as any scene does.
+    tried: list[tuple[Trial, Array]] = []
+    for candidate, surprise in usual:
+        tried.append(search.validate(candidate, tried[0][1] if tried else None, _SCATTER * surprise))
+    leader, x = min(tried, key=lambda pair: pair[0].score)
+    surprise = next(surprise for candidate, surprise in usual if candidate is leader.recipe)
+
+    def fit(candidate: Recipe, near: Array | None) -> tuple[Trial, Array]:
+        if candidate == leader.recipe:
+            # A trial that was cut short goes on as long as its neighbours will, which start from where it is now.
+            return search.validate(candidate, x, _SCATTER * surprise)[0] if search.cut_short(
+                leader
+            ) else leader, x
+        oddness = (math.log(candidate.alpha / leader.recipe.alpha) / _SPREAD) ** 2 / 2
+        return search.validate(candidate, near, _SCATTER * (surprise + oddness))
+
+    return walk(fit, leader.recipe, steps=1).recipe
+
+
+def _usual_recipes(search: Search, recipe: Recipe, given: Prior) -> list[tuple[Recipe, float]]:
+    """Those that the settings allow, each with its surprise."""
     rows = [row for row in _USUAL if given.name in ("auto", row[0])]
     if (first := search.frames[0]).signal.ndim == 3 and given.name != "edges":
         # In a volume the data leave so much open that a small delta gathers the light into spikes.
         delta = max(6 * float(np.quantile(first.signal, 0.995)), 30.0)
         rows = [("hessian", delta, 0.04 * math.sqrt(delta), 0.0)]
     if given.delta != "auto":
-        rows = [min(rows, key=lambda row: abs(math.log(row[1] / recipe.delta)))]
-    best: Walk | None = None
-    for name, delta, alpha, surprise in rows:
-        # Noise that neighbours share averages down more slowly.
-        usual = replace(
-            recipe, prior=name, alpha=alpha * search.law.area ** (1 if search.law.smooth else 0.5)
-        )
-        usual = replace(usual, delta=delta) if given.delta == "auto" else usual
-        usual = replace(usual, grain=usual_grain(name, search.frames)) if given.grain == "auto" else usual
-        if search.law.smooth:
-            return usual  # Its noise predicts hidden pixels as well as any scene does.
-
-        def fit(
-            tried: Recipe, near: Array | None, usual: Recipe = usual, surprise: float = surprise
-        ) -> tuple[Trial, Array]:
-            return search.validate(
-                tried,
-                near,
-                _SCATTER * (surprise + (math.log(tried.alpha / usual.alpha) / _SPREAD) ** 2 / 2),
-            )
-
-        found = walk(fit, usual, best and best.x, best.best.score if best else math.inf, steps=1)
-        best = found if best is None or found.best.score < best.best.score else best
-    assert best is not None
-    return best.recipe
+        name, _, alpha, _ = min(rows, key=lambda row: abs(math.log(row[1] / recipe.delta)))
+        rows = [(name, recipe.delta, alpha, 0.0)]
+    # Noise that neighbours share averages down more slowly.
+    shared = search.law.area ** (1 if search.law.smooth else 0.5)
+    grains = {
+        row[0]: usual_grain(row[0], search.frames) if given.grain == "auto" else given.grain for row in rows
+    }
+    return [
+        (replace(recipe, prior=name, delta=delta, alpha=alpha * shared, grain=grains[name]), surprise)
+        for name, delta, alpha, surprise in rows
+    ]

@@ -19,8 +19,8 @@ from deconv.restore.survey.noise import NoiseLaw
 from deconv.restore.types import Progress
 from deconv.solvers.driver import Record
 
-_TRIAL = 32
-"""The most iterations of a trial, for a prior that is solved on several levels."""
+_TRIAL = {2: 64, 3: 32}
+"""The most iterations of a trial, for a prior that is solved on several levels, by the frame's axes."""
 _CLASSIC = {"discrepancy": scores.discrepancy, "gcv": scores.gcv, "upre": scores.upre}
 
 
@@ -58,6 +58,13 @@ class Search:
         x, iterations = self._fit(self.problem(recipe, hiding=True), recipe, near)
         losses = self._losses(recipe, x)
         return self._record(recipe, losses, iterations, toll / math.sqrt(max(losses.size, 1))), x
+
+    def cut_short(self, trial: Trial) -> bool:
+        """Whether a trial's solve was stopped before it had settled."""
+        return trial.iterations >= self._most_iterations(trial.recipe)
+
+    def _most_iterations(self, recipe: Recipe) -> int:
+        return _TRIAL[self.frames[0].signal.ndim] if recipe.rules.knee else recipe.rules.max_iterations // 20
 
     def by_rule(self, rule: str, recipe: Recipe) -> Recipe:
         """The recipe at the alpha that one of the classic rules chooses."""
@@ -131,7 +138,7 @@ class Search:
             step=3 * rules.step,
             settled=(1 if rules.knee else 5) * rules.settled,
             patience=1 if rules.settled else rules.patience,
-            max_iterations=_TRIAL if rules.knee else rules.max_iterations // 20,
+            max_iterations=self._most_iterations(recipe),
         )
         observe = (lambda record: progress(f"trying {recipe.prior}", record)) if progress else None
         solution = problem.minimise(recipe, rules, near, observe=observe)
