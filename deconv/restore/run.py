@@ -52,6 +52,8 @@ def solve(
     """Carry out a plan on the whole frame, or on a tile. The arrays of the result then cover its inner region."""
     began, first, output = time.perf_counter(), observations[0], settings.output
     _check_truth(truth, first)
+    if output.resolution:
+        output = output.model_copy(update={"resolution": output.resolution / first.pitch})
     tile = tile or Tile(whole(first.data.shape), whole(first.data.shape))
     cells = [tile]
     if plan.recipe.is_local and len(tile.outer) == 2:
@@ -70,10 +72,10 @@ def solve(
     result = assembly.result(first, plan.calibrations[0].survey, time.perf_counter() - began)
     return replace(
         result,
-        choices=_choices(plan, assembly, output),
+        choices=_choices(plan, assembly, settings.output),
         trials=plan.trials,
         warnings=[
-            *_warnings(plan, assembly, output, tile.inner == whole(first.data.shape)),
+            *_warnings(plan, assembly, settings.output, first.pitch, tile.inner == whole(first.data.shape)),
             *result.warnings,
         ],
         catalog=result.catalog if output.catalog else None,
@@ -98,15 +100,17 @@ def _choices(plan: Plan, assembly: Assembly, output: Output) -> dict[str, Choice
     }
 
 
-def _warnings(plan: Plan, assembly: Assembly, output: Output, is_whole: bool) -> Iterator[str]:
+def _warnings(plan: Plan, assembly: Assembly, output: Output, pitch: int, is_whole: bool) -> Iterator[str]:
     for number, tally in sorted(assembly.tallies.items()):
         survey, refined = plan.calibrations[number - 1].survey, plan.calibrations[number - 1].refined
         found = diagnose(tally, survey.law.noiseless, refined.is_tried, is_whole)
         label = f"frame {number}: " if len(plan.calibrations) > 1 else ""
         yield from (label + text for text in (*survey.warnings, *width_warning(refined), *found))
+    if output.catalog and not plan.listing:
+        yield "the catalogue is empty: points are listed only on a plane that is far larger than its PSF"
     if output.resolution:
         psfs = [calibration.refined.kernel.mean for calibration in plan.calibrations]
-        finest = finest_beam(psfs, assembly.tallies[1].contrast, output.upsample)
+        finest = pitch * finest_beam(psfs, assembly.tallies[1].contrast, output.upsample)
         if output.resolution < finest:
             yield (
                 f"the data support a beam of about {finest:.2g} pixels, not {output.resolution:g}: listed points have "
