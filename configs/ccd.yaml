@@ -7,3 +7,5 @@ noise:
   gain: auto          # the header's value if the pixels agree with it, else measured
   saturation: auto    # clipped cores are left out of the fit
   outliers: true      # and so are hot pixels and cosmic rays
+output:
+  resolution: 2.5     # every source through one Gaussian beam of this FWHM, in pixels; about 0.6 of the seeing

@@ -23,6 +23,34 @@ def real_array(values: ArrayLike, name: str) -> Array:
     return np.where(np.ma.asarray(values).mask, np.nan, array) if np.ma.is_masked(values) else array
 
 
+def for_each_frame(images: Any, psf: Any, settings: dict[str, Any]) -> list[tuple[Any, Any, dict[str, Any]]]:
+    """Each frame with its PSF and its settings. A list of arrays or of PSFs is shared out; the rest is for all."""
+    frames = list(images) if np.iterable(images) else []
+    if not frames or any(np.ndim(frame) < 2 for frame in frames):
+        raise InputError("with joint, the image must be a sequence of frames, each with two or three axes")
+
+    def own(value: Any, number: int, name: str) -> Any:
+        if isinstance(value, dict):
+            return {key: own(item, number, key) for key, item in value.items()}
+        is_list = isinstance(value, list | tuple) or np.ndim(value) > np.ndim(frames[0])
+        if not is_list or not len(value):
+            return value
+        if np.ndim(value[0]) < np.ndim(frames[0]) and not (
+            name == "psf" and isinstance(value[0], str | dict)
+        ):
+            return value
+        if len(value) != len(frames):
+            raise InputError(
+                f"{name} has {len(value)} entries for {len(frames)} frames; give one, or one for each"
+            )
+        return value[number]
+
+    return [
+        (frame, psf if isinstance(psf, dict) else own(psf, number, "psf"), own(settings, number, ""))
+        for number, frame in enumerate(frames)
+    ]
+
+
 def take_arrays(settings: dict[str, Any]) -> dict[str, Array]:
     """Move the arrays out of the settings."""
     planes = {}

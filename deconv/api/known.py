@@ -1,20 +1,23 @@
 """`deconv.deconvolve`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deconv.api.arguments import make_observation, read_files, real_array, take_arrays
+from deconv.api.arguments import for_each_frame, make_observation, read_files, real_array, take_arrays
+from deconv.errors import SettingsError
 from deconv.psf.prepare import prepare_kernel
 from deconv.restore.run import restore
-from deconv.restore.types import Progress, Result
+from deconv.restore.types import Observation, Progress, Result
 from deconv.settings.read import from_mapping
+from deconv.settings.schema import Settings
 
 
 def deconvolve(
-    image: ArrayLike,
-    psf: ArrayLike | str | None = None,
+    image: ArrayLike | Sequence[ArrayLike],
+    psf: ArrayLike | str | dict[str, Any] | Sequence[Any] | None = None,
     *,
     truth: ArrayLike | None = None,
     threads: int | None = None,
@@ -26,8 +29,23 @@ def deconvolve(
     `psf` is an array, anything that `--psf` takes, or a mapping of the `psf` settings whose `source` is
     either. The other keywords are the sections of the settings, as in `prior={"alpha": 1e-3}`. `background`,
     `constraints.support` and the `variance`, `error`, `weight` and `mask` of `noise` may be arrays.
+
+    With `joint=True`, or the `joint` section, `image` is a sequence of frames of one object, which are aligned
+    on their pixels. `psf` and each of those arrays may then be a list with an entry for each frame.
     Bad input raises a `DeconvError`, which is a `ValueError`.
     """
+    joint = settings.pop("joint", None)
+    frames = [(image, psf, settings)]
+    if joint is True or isinstance(joint, dict):
+        frames = for_each_frame(image, psf, settings | ({} if joint is True else {"joint": joint}))
+    elif joint:
+        raise SettingsError(f"joint must be True or a mapping such as {{'align': 'none'}}, not {joint!r}")
+    observations, chosen = zip(*(_observe(*frame) for frame in frames), strict=True)
+    wanted = None if truth is None else real_array(truth, "truth")
+    return restore(observations, chosen[0], truth=wanted, threads=threads, progress=progress)
+
+
+def _observe(image: Any, psf: Any, settings: dict[str, Any]) -> tuple[Observation, Settings]:
     data = real_array(image, "image")
     planes = take_arrays(settings)
     blur: dict[str, Any] = dict(psf) if isinstance(psf, dict) else {"source": psf}
@@ -43,6 +61,4 @@ def deconvolve(
         kernel = prepare_kernel(values, centre=chosen.psf.centre, oversample=oversample, grid=chosen.psf.grid)
     if "background" in planes:
         chosen = chosen.model_copy(update={"background": "the array given"})
-    observation = make_observation(data, kernel, read_files(chosen, planes) | planes)
-    wanted = None if truth is None else real_array(truth, "truth")
-    return restore([observation], chosen, truth=wanted, threads=threads, progress=progress)
+    return make_observation(data, kernel, read_files(chosen, planes) | planes), chosen

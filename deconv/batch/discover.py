@@ -10,7 +10,7 @@ from deconv.errors import InputError, SettingsError
 from deconv.io.formats import is_image_name, output_format
 from deconv.loading import templates
 from deconv.outputs.names import default_name, full_path, output_folder
-from deconv.outputs.records import SUMMARY, beside
+from deconv.outputs.records import ERRORS, MASK, SUMMARY, beside
 from deconv.report.summary import read_summary
 from deconv.settings.files import named_files, split_extension
 from deconv.settings.schema import Settings
@@ -40,6 +40,7 @@ def find_frames(
     # A shell pattern such as *.fits brings the PSF and earlier outputs along, as a directory does.
     companions = _companions(list(found.values()), settings, truth)
     companions |= {path.with_name(default_name(path)) for path in found} & found.keys()
+    companions |= set(filter(_is_product, found))
     return [one for one in found.values() if one.path not in companions], sorted(companions)
 
 
@@ -79,8 +80,16 @@ def _scan(folder: Path, root: Path, recursive: bool) -> Iterator[Found]:
         elif is_image_name(name) and ".deconv." not in name.lower():
             # An output that was given another name is known by its summary.
             is_output = name + SUMMARY in entries and read_summary(beside(folder / name, SUMMARY))
-            if not is_output:
+            if not is_output and not _is_product(folder / name):
                 yield Found(folder / name, root)
+
+
+def _is_product(path: Path) -> bool:
+    """Whether these are the errors or the mask of an output."""
+    return any(
+        path.name.endswith(suffix) and read_summary(path.with_name(path.name.removesuffix(suffix) + SUMMARY))
+        for suffix in (ERRORS, MASK)
+    )
 
 
 def _companions(found: list[Found], settings: Sequence[Settings], truth: Path | None) -> set[Path]:

@@ -17,6 +17,7 @@ from deconv.report.text import explain
 @options.psf_options
 @options.solver_option
 @options.problem_options
+@options.output_options
 @options.memory_option
 @click.option("-v", "--verbose", is_flag=True, help="Describe every part of a stack, not only the first few.")
 def command(files: tuple[Path, ...], max_memory: int | None, verbose: bool, **given: Any) -> None:

@@ -26,6 +26,10 @@ _KEYS = {
     "alpha": "prior.alpha",
     "noise": "noise.model",
     "iterations": "stop.iterations",
+    "resolution": "output.resolution",
+    "upsample": "output.upsample",
+    "errors": "output.errors",
+    "catalog": "output.catalog",
 }
 _PSF_HELP = "A PSF file or template, gaussian:FWHM, moffat:FWHM[,BETA] (pixels), or stars."
 
@@ -75,6 +79,16 @@ problem_options = stack(
     click.option("--alpha", metavar="VALUE", help="The weight of the prior, or the rule that chooses it."),
     click.option("--noise", metavar="MODEL", help="gaussian or poisson."),
     click.option("--iterations", metavar="N", help="Run exactly N iterations."),
+)
+output_options = stack(
+    click.option(
+        "--resolution", metavar="FWHM", help="Show the result through a Gaussian beam (input pixels)."
+    ),
+    click.option("--upsample", metavar="N", help="Output pixels for each input pixel along y and x, 1 to 4."),
+    click.option("--errors", flag_value="true", default=None, help="Add the planes ERR and MASK."),
+    click.option(
+        "--catalog", flag_value="true", default=None, help="List the point sources in OUT.stars.ecsv."
+    ),
 )
 truth_option = click.option("--truth", type=PATH, metavar="FILE", help="Log the error against this image.")
 report_option = click.option("--report", is_flag=True, help="Also write an HTML report.")

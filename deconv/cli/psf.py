@@ -28,8 +28,8 @@ from deconv.report.text import printable
 def command(frame: Path | None, output: Path, size: int, overwrite: bool, quiet: bool, **given: Any) -> None:
     """Write the PSF that run would use.
 
-    It has a sum of 1 and its origin at index n//2. FRAME supplies the stars, the pixel scale and the fields
-    of a template, where the PSF needs them.
+    It has a sum of 1 and its origin at index n//2. FRAME supplies the stars on which it is measured or
+    refined, the pixel scale and the fields of a template.
     """
     from deconv.jobs.psf import write_psf
 

@@ -17,8 +17,9 @@ from deconv.cli import options
 @options.joint_psf_options
 @options.solver_option
 @options.problem_options
+@options.output_options
 @options.truth_option
-@click.option("--joint", is_flag=True, help="The inputs are aligned frames of one object; --psf may repeat.")
+@click.option("--joint", is_flag=True, help="Align the inputs and fit one object to all; --psf may repeat.")
 @options.report_option
 @options.overwrite_option
 @options.dry_run_option

@@ -34,6 +34,11 @@ _READ_NOISES = (
 _EXPOSURES = ("EXPTIME", "XPOSURE", "EFFEXPTM", "EXPOSURE")
 _ELECTRONS = re.compile(r"(?i)\s*(electrons?|e-?|photons?|ph)\s*($|/|per |s)")
 _RATE = re.compile(r"(?i)(/|per)\s*s(ec(ond)?)?\b|\bs\s*(\*\*|\^)?\(?-1|^cps$")
+_PER_AREA = re.compile(
+    r"(?i)(?<![a-z])(sr|sterad\w*|beam|bm|arcsec\w*|arcmin\w*|deg\w*|mas|rayleighs?|kelvin|i/f)(?![a-z])|''|\""
+    r"|(?-i:^[mu]?K(?![A-Za-z])|^k?R$)"
+)
+"""Units with a solid angle in them, brightness temperatures, and others of radiance."""
 _ARCSEC = {"deg": 3600.0, "degree": 3600.0, "degrees": 3600.0, "arcmin": 60.0, "arcsec": 1.0, "mas": 1e-3}
 _LONGITUDE = re.compile(r"RA--|RA$|.LON|..LN")
 _LATITUDE = re.compile(r"DEC-|DEC$|.LAT|..LT")
@@ -80,6 +85,11 @@ def saturation(facts: Facts) -> Hint | None:
     if _RATE.search(facts.unit or ""):
         return None
     return _first(facts.keywords, ("SATURATE", "SATURAT[A-D]", "SATLEVEL", "MAXLIN"))
+
+
+def is_per_area(facts: Facts) -> bool:
+    """Whether the values are a surface brightness, which does not depend on the size of the pixels."""
+    return bool(_PER_AREA.search(facts.unit or ""))
 
 
 def bad_bits(facts: Facts) -> int:

@@ -13,6 +13,8 @@ from deconv.io.storage import Mapped, as_float
 
 INPUT_PREFIX = "INPUT_"
 """Marks, in an output, an error plane that describes the input."""
+OWNER = "SCIHDU"
+"""The keyword by which a plane of an output gives the index of its science image."""
 
 _WORDS = {
     Role.SCIENCE: "SCI|SCIENCE|IMAGE|DATA|FLUX",
@@ -60,6 +62,9 @@ def with_roles(images: Sequence[Image], warnings: list[str]) -> list[Image]:
 def belonging(frame: Frame, science: Image, candidates: Sequence[Image]) -> Image | None:
     """The candidate that goes with a science image: by name and version, else by place."""
     peers = frame.science
+    for image in candidates:
+        if image.facts.keywords.get(OWNER) == science.index:
+            return image
     if len(peers) == 1:
         # VAR is the whole variance, where VAR_POISSON is one share of it.
         return min(candidates, key=lambda image: (_tag(image) != _tag(science), image.index), default=None)

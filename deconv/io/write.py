@@ -4,7 +4,7 @@ import gzip
 import io
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +12,13 @@ from deconv.arrays import Array, Sliceable
 from deconv.io.arrange import as_stored
 from deconv.io.atomic import Staging
 from deconv.io.fits.cards import commentary, make_card
+from deconv.io.fits.frame_units import frame_units
 from deconv.io.fits.read import FitsLayout
 from deconv.io.fits.scan import scan
-from deconv.io.fits.write import Unit, copied_unit, frame_units, image_unit, write_units
+from deconv.io.fits.write import Unit, copied_unit, image_unit, write_units
 from deconv.io.formats import output_format
 from deconv.io.frame import Frame, Image
+from deconv.io.rendering import PLAIN, Rendering
 
 
 @dataclass(frozen=True)
@@ -57,17 +59,30 @@ def write_images(
 
 
 def write_frame(
-    target: Path, name: Path, frame: Frame, restored: Mapping[int, Sliceable], history: Sequence[str]
+    target: Path,
+    name: Path,
+    frame: Frame,
+    restored: Mapping[int, Sliceable],
+    history: Sequence[str],
+    rendering: Rendering = PLAIN,
 ) -> None:
-    """Write to `target`, in the format of `name`, a frame whose science images are replaced (by index)."""
+    """Write to `target`, in the format of `name`, a frame whose science images are replaced (by index).
+
+    Only FITS has room for the errors and masks.
+    """
     kind = output_format(name)
+    errors, masks = (as_stored(frame, planes)[1] for planes in (rendering.errors, rendering.masks))
     frame, restored = as_stored(frame, restored)
     if kind == "fits":
-        _write_fits(target, name, frame_units(frame, restored, history))
+        _write_fits(
+            target,
+            name,
+            frame_units(frame, restored, history, replace(rendering, errors=errors, masks=masks)),
+        )
     elif kind == "tiff":
         from deconv.io.tiff.write import write_tiff
 
-        write_tiff(target, frame, restored, history)
+        write_tiff(target, frame, restored, history, rendering.upsample)
     else:
         from deconv.io.preview import write_preview
 

@@ -19,9 +19,11 @@ from deconv.io.formats import output_format
 from deconv.io.storage import TruncatedError, slabs
 from deconv.io.write import write_frame
 from deconv.jobs import arrivals
+from deconv.jobs.canvas import Canvas
 from deconv.jobs.freshness import finished, origin_of, unconverged
 from deconv.jobs.outcome import Outcome, Resources, Status, Tell
-from deconv.jobs.solve import Canvas, Solved, TileRunner, memory_for, solve_part
+from deconv.jobs.products import StarList, check_output, stage_products
+from deconv.jobs.solve import Solved, TileRunner, memory_for, solve_part
 from deconv.loading.job import Job
 from deconv.loading.parts import Inputs, Part, open_inputs
 from deconv.outputs import stamps
@@ -47,6 +49,7 @@ def rehearse(job: Job) -> Outcome:
         with open_inputs(job) as inputs:
             if done := finished(job, origin_of(job, inputs.keywords)):
                 return done
+            check_output(inputs.frames[0], job.settings[0].output, job.output)
             count = sum(1 for _ in inputs.parts())
         return Outcome(job, Status.PLANNED, f"{count} parts" if count > 1 else "")
 
@@ -94,27 +97,32 @@ def _claim_and_make(job: Job, resources: Resources, tell: Tell, run_tiles: TileR
         if done := finished(job, origin):
             return done
         seen = origin.glance() | seen
+        frame, output = inputs.frames[0], job.settings[0].output
+        notes = check_output(frame, output, job.output)
         _check_room(inputs)
         parts = list(inputs.parts())
         need = max(map(memory_for, parts))
         if need > resources.budget and not resources.may_tile:
             return Outcome(job, Status.TOO_LARGE, memory=need)
 
-        canvas = Canvas(inputs.frames[0], job.settings[0].precision, stack, job.output.parent)
+        canvas = Canvas(frame, job.settings[0], stack, job.output.parent)
+        stars = StarList(frame, notes.append) if output.catalog else None
         solve = partial(solve_part, canvas=canvas, resources=resources, run_tiles=run_tiles)
-        records = _solve_all(inputs, parts, canvas, solve, tell)
+        records = _solve_all(inputs, parts, canvas, stars, solve, notes, tell)
         if job.strict and (complaint := unconverged(job, {"results": records.results})):
             raise InputError(complaint)
 
         tell("writing")
         with Staging() as staging:
             written = staging.add(job.output)
-            write_frame(
-                written, job.output, inputs.frames[0], canvas.images, list(_history(job, records.results))
-            )
+            history = list(_history(job, records.results))
+            write_frame(written, job.output, frame, canvas.images, history, canvas.rendering)
+            listed = stars.parts if stars else []
+            products = stage_products(staging, job.output, output, frame, canvas.rendering, listed)
             finished(job, origin)  # Raises if a file has taken the output's place during the solve.
             more = {"keywords": inputs.keywords, "seconds": round(time.perf_counter() - began, 4)}
-            summary = stage_records(staging, job.output, written, origin, seen, replace(records, more=more))
+            records = replace(records, more=more, products=products)
+            summary = stage_records(staging, job.output, written, origin, seen, records)
         return Outcome(job, Status.OK, summary=summary)
 
 
@@ -134,8 +142,9 @@ def _check_room(inputs: Inputs) -> None:
     if output_format(job.output) == "png" or job.output.suffix.lower() == ".gz":
         return
     pixels = sum(math.prod(image.shape) for image in inputs.frames[0].science)
+    output = job.settings[0].output
     usage = shutil.disk_usage(job.output.parent)
-    if usage.total and usage.free < 4 * pixels:
+    if usage.total and usage.free < (9 if output.errors else 4) * pixels * output.upsample**2:
         raise OSError(errno.ENOSPC, "No space left on device", str(job.output))
 
 
@@ -156,10 +165,16 @@ def _with_light(parts: list[Part], canvas: Canvas, warnings: list[str]) -> list[
 
 
 def _solve_all(
-    inputs: Inputs, parts: list[Part], canvas: Canvas, solve: Callable[..., Solved], tell: Tell
+    inputs: Inputs,
+    parts: list[Part],
+    canvas: Canvas,
+    stars: StarList | None,
+    solve: Callable[..., Solved],
+    notes: list[str],
+    tell: Tell,
 ) -> Records:
     """Restore every part onto the canvas. If there are several, each message says which it is about."""
-    notes, report = inputs.warnings + inputs.damage(), _Report() if inputs.job.report else None
+    notes, report = inputs.warnings + inputs.damage() + notes, _Report() if inputs.job.report else None
     parts = _with_light(parts, canvas, notes)
     results, histories, warnings = [], [], list(notes)
     for number, part in enumerate(parts, 1):
@@ -170,6 +185,8 @@ def _solve_all(
         except InputError as error:
             raise type(error)(f"{label}{error}") from None
         results.append(solved.entry)
+        if stars and solved.catalog is not None:
+            stars.add(part, solved.catalog)
         histories += solved.histories
         warnings += [label + text for text in solved.warnings]
     return Records(

@@ -3,19 +3,16 @@
 import re
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from deconv.arrays import Array, Region, whole
-from deconv.errors import InputError
-from deconv.io.frame import Frame
-from deconv.io.storage import IN_MEMORY, RawArray, Section, scratch_array, scratch_file, slabs
+from deconv.arrays import Array, whole
+from deconv.jobs.canvas import Canvas
 from deconv.jobs.outcome import Resources, Tell
 from deconv.loading.parts import Part
+from deconv.points import catalog
 from deconv.psf.kernel import Kernel
 from deconv.report.summary import describe
 from deconv.restore.cells import Tile
@@ -33,37 +30,6 @@ Draw = Callable[[str, Observation, Result], None]
 _TELL_EVERY = 0.1
 
 
-class Canvas:
-    """The restored images of a frame, by index. Large ones are kept in a scratch file."""
-
-    def __init__(self, frame: Frame, dtype: str, stack: ExitStack, scratch: Path) -> None:
-        self.dtype = np.dtype(dtype)
-        self.images: dict[int, Array | RawArray]
-        if sum(np.prod(image.shape) for image in frame.science) * self.dtype.itemsize <= IN_MEMORY:
-            self.images = {image.index: np.empty(image.shape, dtype) for image in frame.science}
-        else:
-            file = stack.enter_context(scratch_file(scratch))
-            self.images = {image.index: scratch_array(file, image.shape, dtype) for image in frame.science}
-
-    def section(self, part: Part) -> Section:
-        """The restored pixels of a part."""
-        return Section(self.images[part.image.index], part.index)
-
-    def put(self, part: Part, region: Region, values: Array) -> None:
-        fixed = tuple(axis for axis, i in enumerate(part.index) if i is not None)
-        try:
-            with np.errstate(over="raise", under="ignore"):
-                values = values.astype(self.dtype, copy=False)
-        except FloatingPointError:
-            raise InputError("its values are too large for float32; set precision: float64") from None
-        self.images[part.image.index][self.section(part).in_base(region)] = np.expand_dims(values, fixed)
-
-    def copy(self, part: Part) -> None:
-        """Pass a part on as it came."""
-        for region in slabs(part.shape):
-            self.put(part, region, part.observations[0].data[region])
-
-
 @dataclass(frozen=True)
 class Solved:
     """What is kept of a part once its pixels are on the canvas."""
@@ -72,6 +38,7 @@ class Solved:
     """For the summary's results."""
     histories: list[tuple[str, list[Record]]]
     warnings: list[str]
+    catalog: Array | None
 
 
 def memory_for(part: Part) -> int:
@@ -99,10 +66,10 @@ def solve_part(
         part.observations, part.settings, truth=part.truth, threads=resources.threads, progress=telling(tell)
     )
     result = replace(result, choices=part.choices | result.choices)
-    canvas.put(part, whole(part.shape), result.image)
+    canvas.put(part, whole(part.shape), result)
     if draw:
         draw(part.name, part.observations[0], result)
-    return Solved(describe(part.name, result), [(part.name, result.history)], result.warnings)
+    return Solved(describe(part.name, result), [(part.name, result.history)], result.warnings, result.catalog)
 
 
 def _in_tiles(
@@ -121,7 +88,7 @@ def _in_tiles(
     results = {}
     for number, result in solved:
         inner = tiles[number].inner
-        canvas.put(part, inner, result.image)
+        canvas.put(part, inner, result)
         if draw and all(s.start <= n // 2 < s.stop for s, n in zip(inner, part.shape, strict=True)):
             name = f"{part.name}, the middle one of {len(tiles)} tiles"
             draw(
@@ -129,12 +96,14 @@ def _in_tiles(
                 replace(first, data=first.data[inner]),
                 replace(result, choices=part.choices | result.choices),
             )
-        results[number] = replace(result, image=np.empty(0), residual=None, ignored=None)
+        results[number] = replace(
+            result, image=np.empty(0), residual=None, ignored=None, errors=None, mask=None, psf=None
+        )
         del result  # Its pixels would stay in memory through the next tile.
     merged = _merged([results[number] for number in sorted(results)], plan, part.choices)
     histories = [(f"{part.name} tile {number + 1}", results[number].history) for number in sorted(results)]
     entry = describe(part.name, replace(merged, seconds=time.perf_counter() - began)) | {"tiles": len(tiles)}
-    return Solved(entry | _averages(results.values()), histories, merged.warnings)
+    return Solved(entry | _averages(results.values()), histories, merged.warnings, merged.catalog)
 
 
 def telling(tell: Tell, prefix: str = "") -> Progress:
@@ -178,10 +147,12 @@ def _merged(results: list[Result], plan: Plan, known: Mapping[str, Choice]) -> R
     """The tiles as one result, which ends as the slowest of them did."""
     worst = max(results, key=lambda result: (not result.converged, len(result.history)))
     choices = {**known, **worst.choices, "tiles": Choice(len(results), "memory")}
-    if "outliers" in choices:
-        choices["outliers"] = replace(
-            choices["outliers"], value=sum(r.choices["outliers"].value for r in results)
-        )
+    for name in choices.keys() & {"outliers", "points"}:
+        choices[name] = replace(choices[name], value=sum(r.choices[name].value for r in results))
+    tables = [result.catalog for result in results if result.catalog is not None]
+    rows = catalog.merged(tables) if tables else None
+    if rows is not None and "points" in choices:
+        choices["points"] = replace(choices["points"], value=len(rows))  # Two tiles may list one point.
     # Tiles give the same warning with their own figures, and one of each kind is enough.
     kinds: dict[str, list[str]] = {}
     for text in (text for result in results for text in result.warnings):
@@ -192,7 +163,8 @@ def _merged(results: list[Result], plan: Plan, known: Mapping[str, Choice]) -> R
         else f"in {len(texts)} of {len(results)} tiles, such as: {texts[0]}"
         for texts in kinds.values()
     ]
-    return replace(worst, choices=choices, warnings=warnings, ffts=plan.ffts + sum(r.ffts for r in results))
+    ffts = plan.ffts + sum(result.ffts for result in results)
+    return replace(worst, choices=choices, warnings=warnings, ffts=ffts, catalog=rows)
 
 
 def _averages(results: Iterable[Result]) -> dict[str, float]:

@@ -11,7 +11,7 @@ class Job:
     """One output to make. Every path is absolute, so that another machine can do it."""
 
     inputs: tuple[Path, ...]
-    """One file, or the aligned frames of --joint."""
+    """One file, or the frames of --joint."""
     settings: tuple[Settings, ...]
     """For each input. They differ in psf.source alone."""
     output: Path

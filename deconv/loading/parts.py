@@ -15,10 +15,12 @@ from deconv.io.beam import has_beam
 from deconv.io.frame import Frame, Image, Role
 from deconv.io.planes import is_psf
 from deconv.io.read import damage
+from deconv.io.sky import site_of
 from deconv.io.storage import Mapped, Section, as_float
 from deconv.loading import templates
 from deconv.loading.companions import Index, Library, Plane, cut, find_planes, with_stated_roles
 from deconv.loading.job import Job
+from deconv.loading.joining import check_joinable, wcs_mapping
 from deconv.loading.kernels import PartKernels
 from deconv.loading.psf_choice import AS_DEPTH
 from deconv.loading.templates import Keywords
@@ -72,13 +74,8 @@ class Inputs:
         self.job, self._library = job, library
         pairs = zip(job.inputs, job.settings, strict=True)
         self.frames = [_arranged(with_stated_roles(library.open(path), one), one.axes) for path, one in pairs]
-        first, *others = ([image.shape for image in frame.science] for frame in self.frames)
-        for frame, shapes in zip(self.frames[1:], others, strict=True):
-            if shapes != first:
-                raise InputError(
-                    f"{frame.path} has the shape {_listed(shapes)} and {job.inputs[0].name} "
-                    f"{_listed(first)}; --joint needs aligned frames of one shape"
-                )
+        for frame in self.frames[1:]:
+            check_joinable(self.frames[0], frame)
 
     @property
     def keywords(self) -> Keywords:
@@ -129,6 +126,11 @@ class Inputs:
         observations = [
             _observation(member, index, psf) for member, psf in zip(members, kernels, strict=True)
         ]
+        if members[0].settings.joint.align in ("auto", "wcs"):
+            first, *others = zip(self.frames, (member.image for member in members), strict=True)
+            for number, other in enumerate(others, 1):
+                mapping = wcs_mapping(first, other, index, observations[0].data.shape)
+                observations[number] = replace(observations[number], mapping=mapping)
         name, choices = self._name(image, index), _choices(members, kernels)
         return Part(name, place, image, index, observations, members[0].settings, choices, truth)
 
@@ -176,10 +178,6 @@ def _check_not_itself(frame: Frame, unfilled: Settings, settings: Settings) -> N
                 f"{frame.path}: {'.'.join(key)} is a template that finds no file but the frame itself; "
                 "add the missing file, or mend the template"
             )
-
-
-def _listed(shapes: list[Shape]) -> str:
-    return ", ".join(map(str, shapes))
 
 
 def _is_opacity(image: Image, index: Index) -> bool:
@@ -240,6 +238,8 @@ def _observation(member: _Member, index: Index, kernel: Kernel) -> Observation:
         read_noise=Choice(*read_noise) if read_noise else None,
         saturation=Choice(*saturation) if saturation else None,
         overscan=_overscan(image, index),
+        per_area=hints.is_per_area(image.facts),
+        pitch=site_of(image, index)[0],
         has_beam=has_beam(image.facts.keywords),
     )
 

@@ -11,6 +11,7 @@ from deconv.errors import InputError
 from deconv.io import psf_grids
 from deconv.io.fits.psfex import read_psfex
 from deconv.io.frame import Facts, Frame, Image
+from deconv.io.hints import number
 from deconv.io.read import damage
 from deconv.loading.psf_choice import Target, candidates, choose_image, for_channel, pixels_of
 from deconv.psf.field import Field, Polynomial, over_frame
@@ -21,6 +22,8 @@ from deconv.settings.schema import Psf
 
 READY = "PSFREADY"
 """The keyword by which `deconv psf` marks a PSF that is clean and has its origin at n//2."""
+GRID = ("PSFROWS", "PSFCOLS")
+"""Those by which it states psf.grid."""
 _SAME_SCALE = 0.02
 
 
@@ -86,6 +89,9 @@ def _from_image(file: Frame, image: Image, psf: Psf, data: Sliceable, frame: Fac
     facts, from_blind = image.facts, _is_from_blind(file, image)
     if psf_grids.is_stdpsf(facts.keywords) or psf_grids.is_webbpsf_grid(facts.keywords):
         return _from_grid(image, psf, data.shape, frame, target)
+    rows, columns = (int(number(facts.keywords, key) or 0) for key in GRID)
+    if not psf.grid and rows > 0 and columns > 0:
+        psf = psf.model_copy(update={"grid": (rows, columns)})
     if from_blind:
         values, notes = _recovered(pixels_of(image), pixels_of((file.science or file.images)[0]), data)
     else:

@@ -17,13 +17,15 @@ from typing import Any
 
 from deconv.errors import InputError
 from deconv.io.atomic import Staging
+from deconv.io.formats import output_format
 from deconv.outputs import stamps
 from deconv.report.log import COLUMNS, Histories, write_log
 from deconv.report.summary import Summary, read_summary, write_summary
 from deconv.settings.files import named_files, split_extension
-from deconv.settings.schema import Settings
+from deconv.settings.schema import Output, Settings
 
 LOG, SUMMARY, REPORT = ".log.csv", ".json", ".html"
+CATALOG, ERRORS, MASK = PRODUCTS = ".stars.ecsv", ".err.tif", ".mask.tif"
 Source = tuple[str, Path]
 """A file that is read, after its role: "frame", "truth" or the key of a setting."""
 
@@ -70,11 +72,18 @@ class Records:
     """The HTML report."""
     more: Mapping[str, Any] = field(default_factory=dict)
     """Further entries of the summary."""
+    products: Mapping[str, Path] = field(default_factory=dict)
+    """Where the staged catalogue and the like lie for now, by suffix."""
 
 
 def beside(output: Path, suffix: str) -> Path:
     """The log, the summary or the report of an output."""
     return output.with_name(output.name + suffix)
+
+
+def products(output: Path, wanted: Output) -> list[str]:
+    """The suffixes of the results that go beside an output of `deconv run`."""
+    return [CATALOG] * wanted.catalog + [ERRORS, MASK] * (wanted.errors and output_format(output) != "fits")
 
 
 def up_to_date(
@@ -88,7 +97,10 @@ def up_to_date(
     difference = _difference(output, origin, summary)
     if summary and not difference and _complete(output, origin, summary, report):
         return summary
-    for path in (output, *(beside(output, suffix) for suffix in (LOG, SUMMARY, REPORT))):
+    for path in (
+        output,
+        *(beside(output, suffix) for suffix in (LOG, SUMMARY, REPORT, *_due(output, origin))),
+    ):
         if path.exists() and any(source.exists() and path.samefile(source) for _, source in origin.sources):
             raise InputError(f"{path} is an input, and an input is never overwritten; choose another -o")
         if path.is_dir():
@@ -105,6 +117,11 @@ def up_to_date(
         ):
             raise InputError(
                 f"{beside(output, suffix)} exists and is not from deconv; move it, or give --overwrite"
+            )
+    for suffix in _due(output, origin):
+        if beside(output, suffix).exists() and not _is_as_written(output, suffix, summary):
+            raise InputError(
+                f"{beside(output, suffix)} exists and is not as deconv wrote it; move it, or give --overwrite"
             )
     return None
 
@@ -125,8 +142,9 @@ def stage_records(
     if records.page is not None:
         staging.add(beside(output, REPORT)).write_text(records.page, encoding="utf-8", errors="replace")
     write_log(staging.add(beside(output, LOG)), records.histories)
-    image = stamps.stamp(written, stamps.glance(written))
-    del image["ctime_ns"]  # The rename will change it.
+    image, earlier = _staged_stamp(written), read_summary(beside(output, SUMMARY))
+    if records.products:
+        image["products"] = {suffix: _staged_stamp(path) for suffix, path in records.products.items()}
     contents = {
         "inputs": [
             {"role": role, "path": str(path), **stamps.stamp(path, seen[path])}
@@ -142,7 +160,27 @@ def stage_records(
     summary = write_summary(staging.add(beside(output, SUMMARY)), contents)
     if records.page is None and _is_ours(output, REPORT):
         beside(output, REPORT).unlink(missing_ok=True)  # It describes the image that is being replaced.
+    for suffix in PRODUCTS:
+        if suffix not in records.products and _is_as_written(output, suffix, earlier):
+            beside(output, suffix).unlink(missing_ok=True)
     return summary
+
+
+def _staged_stamp(path: Path) -> stamps.Stamp:
+    stamp = stamps.stamp(path, stamps.glance(path))
+    del stamp["ctime_ns"]  # The rename will change it.
+    return stamp
+
+
+def _due(output: Path, origin: Origin) -> list[str]:
+    return products(output, origin.settings.output) if origin.recipe["command"] == "run" else []
+
+
+def _is_as_written(output: Path, suffix: str, summary: Summary | None) -> bool:
+    match summary:
+        case {"output": {"products": dict(written)}} if isinstance(written.get(suffix), dict):
+            return stamps.matches(beside(output, suffix), written[suffix])
+    return False
 
 
 def _recipe(settings: Settings) -> Any:
@@ -185,6 +223,8 @@ def _complete(output: Path, origin: Origin, summary: Summary, report: bool) -> b
     for role, path in origin.sources:
         if role == "truth" and not any(_same_file(path, entry) for entry in truths):
             return False
+    if not all(_is_as_written(output, suffix, summary) for suffix in _due(output, origin)):
+        return False
     has_report = summary["output"].get("report") and beside(output, REPORT).exists()
     return beside(output, LOG).exists() and bool(has_report or not report)
 

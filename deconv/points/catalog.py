@@ -11,6 +11,7 @@ from deconv.points.plate import Plate
 from deconv.points.sources import places_of
 
 SATURATED, BLENDED, EDGE, MASKED = 1, 2, 4, 8
+FLAGS = {SATURATED: "saturated", BLENDED: "blended", EDGE: "at an edge", MASKED: "masked"}
 """The bits of `flags`."""
 ROW = np.dtype(
     [*((name, "f8") for name in ("x", "y", "flux", "x_err", "y_err", "flux_err", "chi2")), ("flags", "i2")]

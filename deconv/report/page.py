@@ -9,6 +9,8 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from deconv.arrays import Array, Sliceable
+from deconv.points.catalog import FLAGS
+from deconv.psf.detail import centred
 from deconv.psf.kernel import Kernel
 from deconv.psf.models import fwhm_of
 from deconv.report import markup, plots
@@ -22,6 +24,7 @@ from deconv.restore.types import Observation, Result
 MOST_DRAWN = 16
 """Parts, or frames of `blind`, that get pictures. Further parts get their words alone."""
 _SIGMAS = 4
+_LISTED = 12
 
 
 def run_page(
@@ -40,7 +43,12 @@ def part_section(name: str, observation: Observation, result: Result, index: int
     """The section of the part that comes at `index`."""
     pieces = [text("h2", name) if name else Html(""), *_verdict(result)]
     if index < MOST_DRAWN:
-        pieces += [*_images(observation.data, result), *_psf(observation.psf), *_progress(result)]
+        pieces += [*_images(observation.data, result, observation.per_area), *_stars(result.catalog)]
+        pieces += [
+            *_psf(result.psf or observation.psf),
+            *_refinement(observation.psf, result),
+            *_progress(result),
+        ]
     return markup.joined([*pieces, *_choices(result)])
 
 
@@ -64,25 +72,35 @@ def _verdict(result: Result) -> Iterator[Html]:
     yield markup.warnings(result.warnings) or text("p", "No warnings.")
 
 
-def _images(data: Sliceable, result: Result) -> Iterator[Html]:
+def _images(data: Sliceable, result: Result, per_area: bool = False) -> Iterator[Html]:
+    factor = result.image.shape[-1] // data.shape[-1]
+    gain = 1 if per_area else factor**2  # To the values of the input's pixels.
     for view in views(data):
-        before, after = view.of(data), view.of(result.image)
+        before, after = view.of(data), gain * view.finer(factor).of(result.image)
         stretch = Stretch.of(before, after)
         scale = f"{stretch.low:.3g} to {stretch.high:.3g}, asinh"
         pictures = [
             figure(plots.picture(before, stretch), f"Before ({scale})", "large"),
-            figure(plots.picture(after, stretch), "After, on the same stretch", "large"),
+            figure(plots.picture(after, stretch), f"After{_rendering(result)}, on the same stretch", "large"),
         ]
         if result.residual is not None:
             residual = plots.picture(view.of(result.residual, True), Stretch(-_SIGMAS, _SIGMAS), "RdBu_r")
             caption = f"Residuals, -{_SIGMAS} (blue) to +{_SIGMAS} (red) sigma; green is left out"
             pictures.append(figure(residual, caption, "large"))
+        if result.errors is not None and result.mask is not None:
+            errors = gain * view.finer(factor).of(np.where(result.mask, np.nan, result.errors))
+            spread = Stretch.of(errors)
+            caption = f"Errors ({spread.low:.3g} to {spread.high:.3g}, asinh); green is unconstrained"
+            pictures.append(figure(plots.picture(errors, spread, "magma"), caption, "large"))
         yield markup.joined([text("h3", view.title), row(pictures)])
     if result.residual is not None:
         yield text("p", "Good residuals look like noise. Rings or spots on bright sources mean a wrong PSF.")
 
     sky = result.choices["background"].value if "background" in result.choices else 0.0
-    old, new = figures(data, result.image, sky if isinstance(sky, float | int) else 0.0)
+    image = result.image
+    if factor > 1:
+        image = gain * image.reshape(*data.shape[:-1], factor, -1, factor).mean(axis=(-3, -1))
+    old, new = figures(data, image, sky if isinstance(sky, float | int) else 0.0)
     names = {"flux": "Flux", "peak": "Peak", "sharpness": "Sharpness (sum of squares)"}
     pairs = {label: (getattr(old, key), getattr(new, key)) for key, label in names.items()}
     yield text("h3", "Flux and sharpness")
@@ -90,6 +108,54 @@ def _images(data: Sliceable, result: Result) -> Iterator[Html]:
         ("Above the background", "Before", "After", "Ratio"),
         [(label, f"{a:.5g}", f"{b:.5g}", f"{b / a:.3f}" if a > 0 else "") for label, (a, b) in pairs.items()],
     )
+
+
+def _rendering(result: Result) -> str:
+    words = {"resolution": ", through a beam of {:g} pixels", "upsample": ", on pixels {} times finer"}
+    return "".join(
+        form.format(result.choices[key].value) for key, form in words.items() if key in result.choices
+    )
+
+
+def _stars(catalog: Array | None) -> Iterator[Html]:
+    if catalog is None:
+        return
+    yield text("h3", "Catalogue")
+    yield text(
+        "p", f"{len(catalog)} points" + (f"; the {_LISTED} brightest:" if len(catalog) > _LISTED else ".")
+    )
+    rows = [
+        (
+            *(f"{star[axis]:.3f} \N{PLUS-MINUS SIGN} {star[axis + '_err']:.2g}" for axis in "xy"),
+            f"{star['flux']:.5g} \N{PLUS-MINUS SIGN} {star['flux_err']:.3g}",
+            f"{star['chi2']:.2f}",
+            ", ".join(meaning for bit, meaning in FLAGS.items() if star["flags"] & bit),
+        )
+        for star in catalog[:_LISTED]
+    ]
+    if rows:
+        yield table(("x", "y", "Flux", "Chi-square", "Flags"), rows)
+
+
+def _refinement(given: Kernel, result: Result) -> Iterator[Html]:
+    choice = result.choices.get("refined psf")
+    if choice is None or result.psf is None:
+        return
+    facts = choice.value
+    if not facts["change"]:
+        yield text("p", f"The PSF was {choice.source}.")
+        return
+    start = "a first guess" if given.is_guess else "the PSF as given"
+    yield text(
+        "p",
+        f"This PSF was refined on {facts['stars']} stars. It differs by {facts['change']:.1%} from {start}, "
+        f"and its FWHM went from {facts['given_fwhm']:.2f} to {facts['fwhm']:.2f} pixels.",
+    )
+    old, new = (centred(psf.mean, max(result.psf.shape) // 2) for psf in (given, result.psf))
+    limit = float(np.abs(new - old).max()) or 1.0
+    caption = f"Refined less {start}: up to {limit / new.max():.1%} of the peak, red where it gained"
+    change = figure(plots.picture(new - old, Stretch(-limit, limit), "RdBu_r"), caption, "small")
+    yield row([_psf_picture(old, f"{start[0].upper()}{start[1:]}, asinh"), change])
 
 
 def _psf(kernel: Kernel) -> Iterator[Html]:

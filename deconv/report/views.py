@@ -36,6 +36,14 @@ class View:
             bands.append(total / (np.sqrt(count) if noise_like else count))
         return np.concatenate(bands)
 
+    def finer(self, factor: int) -> "View":
+        """The same cut through an image with so many times the pixels along y and x."""
+        *depth, rows, columns = self.region
+        is_side = bool(depth) and rows.stop - rows.start == 1
+        rows = slice(factor * rows.start, factor * rows.start + 1 if is_side else factor * rows.stop)
+        region = (*depth, rows, slice(factor * columns.start, factor * columns.stop))
+        return View(self.title, region, self.binning * (factor if self.binning > 1 else 1))
+
     def _summed(self, values: Array) -> Array:
         for axis, n in enumerate(values.shape):
             values = np.add.reduceat(values, np.arange(0, n, self.binning), axis)

@@ -32,7 +32,7 @@ _OF_THE_PIXELS = re.compile(
     r"(CTYPE|CUNIT|CDELT|CROTA|LTV)\d|(CD|PC)\d_\d|PIXELSCL|PIXSCAL[E1]|SECPIX|OVERSAMP|DET_SAMP|\w+SEC[A-D\d]*"
     r"|BAYERPAT|PSFREADY"
 )
-_ASTROPY = threading.Lock()
+ASTROPY = threading.Lock()
 """Silencing astropy's warnings changes the whole process, so one thread does it at a time."""
 
 
@@ -74,6 +74,12 @@ def read_fits(path: Path, file: IO[bytes], stack: ExitStack, scratch: Path | Non
     if type(declared) is int and 0 < len(hdus) - 1 < declared:
         notes.append(f"NEXTEND promises {declared} extensions and there are {len(hdus) - 1}: is it complete?")
     return Frame(path, with_roles(images, notes), FitsLayout(hdus, headers), notes)
+
+
+def pixel_axes(image: Image) -> tuple[int, int]:
+    """The numbers that the header has for X and Y."""
+    axes = (image.stored or image).axes
+    return len(axes) - axes.index("X"), len(axes) - axes.index("Y")
 
 
 def _image(index: int, stored: Sliceable, header: Header, primary: Hdu) -> Image:
@@ -199,7 +205,7 @@ class _Tiles:
 
 
 def _quietly(action: Any) -> Any:
-    with _ASTROPY, warnings.catch_warnings():
+    with ASTROPY, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
             return action()

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -21,11 +22,14 @@ _CLASSIC_BYTES = (1 << 32) - (1 << 26)
 """What fits in a file with 32-bit offsets, with room for the tags."""
 
 
-def write_tiff(path: Path, frame: Frame, restored: Mapping[int, Sliceable], history: Sequence[str]) -> None:
-    """Write the restored images of a frame, one series each."""
+def write_tiff(
+    path: Path, frame: Frame, restored: Mapping[int, Sliceable], history: Sequence[str], upsample: int
+) -> None:
+    """Write the restored images of a frame, one series each. They have `upsample` times its pixels along y and x."""
     layout = frame.native if isinstance(frame.native, TiffLayout) else TiffLayout("plain", {})
     images = [
-        (restored[i.index], _labelled(layout.series.get(i.index), i.axes), i.opacity) for i in frame.science
+        (restored[i.index], _finer(_labelled(layout.series.get(i.index), i.axes), upsample), i.opacity)
+        for i in frame.science
     ]
     dtype = _float_type(images[0][0])
     big = sum(math.prod(pixels.shape) for pixels, *_ in images) * dtype.itemsize > _CLASSIC_BYTES
@@ -59,6 +63,21 @@ def _labelled(series: Series | None, axes: str) -> Series:
         return series
     kept = {k: v for k, v in (series.metadata or {}).items() if k not in ("Channel", "LUTs", "mode")}
     return replace(series, axes=axes, metadata=kept)
+
+
+def _finer(series: Series, factor: int) -> Series:
+    if factor == 1:
+        return series
+    metadata, resolution = dict(series.metadata or {}), series.resolution
+    for key in metadata.keys() & {"PhysicalSizeX", "PhysicalSizeY"}:
+        with suppress(ValueError):
+            metadata[key] = float(metadata[key]) / factor
+    for key in metadata.keys() & {"xorigin", "yorigin"}:
+        with suppress(ValueError):
+            metadata[key] = float(metadata[key]) * factor  # ImageJ counts from the corner of a pixel.
+    if resolution:
+        resolution = (resolution[0] * factor, resolution[1] * factor, resolution[2])
+    return replace(series, metadata=metadata, resolution=resolution)
 
 
 def _float_type(pixels: Sliceable) -> np.dtype:

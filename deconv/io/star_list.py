@@ -1,0 +1,62 @@
+"""The catalogue of points as ECSV."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from deconv.arrays import Array
+from deconv.io.sky import Sky
+from deconv.points.catalog import FLAGS, ROW
+from deconv.version import __version__
+
+_COLUMNS = {
+    "part": (None, "the image or plane, as the summary names it"),
+    "x": ("pix", "column in the input; the middle of the first pixel is 0"),
+    "y": ("pix", "row in the input; the middle of the first pixel is 0"),
+    "flux": (None, "in the input's units, summed over the input's pixels"),
+    "x_err": ("pix", "standard error of x"),
+    "y_err": ("pix", "standard error of y"),
+    "flux_err": (None, "standard error of flux"),
+    "ra": ("deg", "right ascension by the input's WCS"),
+    "dec": ("deg", "declination by the input's WCS"),
+    "chi2": (None, "reduced chi-square of the pixels round the point"),
+    "flags": (None, "the sum of " + ", ".join(f"{bit} ({meaning})" for bit, meaning in FLAGS.items())),
+}
+
+
+@dataclass(frozen=True)
+class Stars:
+    """The points of one part, in the file's pixels."""
+
+    part: str
+    rows: Array
+    sky: Sky | None
+
+
+def write_star_list(path: Path, parts: Sequence[Stars], facts: Mapping[str, str]) -> None:
+    """Plain columns only, so that any reader of ECSV takes it. `facts` go into its header."""
+    from astropy.table import Column, Table
+
+    rows = np.concatenate([np.zeros(0, ROW), *(stars.rows for stars in parts)])
+    columns = {name: rows[name] for name in ROW.names or ()}
+    columns["part"] = np.array([stars.part for stars in parts for _ in stars.rows], str)
+    meta = {"creator": f"deconv {__version__}", **facts}
+    if any(stars.sky for stars in parts):
+        ras, decs, systems = zip(*map(_coordinates, parts), strict=True)
+        columns |= {"ra": np.concatenate(ras), "dec": np.concatenate(decs)}
+        meta["coordinates"] = ", ".join(filter(None, dict.fromkeys(systems)))
+    described = [
+        Column(columns[name], name, unit=unit, description=meaning)
+        for name, (unit, meaning) in _COLUMNS.items()
+        if name in columns
+    ]
+    with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
+        Table(described, meta=meta).write(file, format="ascii.ecsv")
+
+
+def _coordinates(stars: Stars) -> tuple[Array, Array, str]:
+    if stars.sky is None or not stars.rows.size:
+        return np.full(len(stars.rows), np.nan), np.full(len(stars.rows), np.nan), ""
+    return stars.sky.coordinates(np.column_stack([stars.rows["y"], stars.rows["x"]]))
