@@ -7,6 +7,8 @@ NAMES = (
     "quality",
     "real",
     "stars",
+    "measuring",
+    "joint",
     "rules",
     "speed",
     "batch",
