@@ -13,9 +13,10 @@ from deconv.points.refinement import Refined, refine
 from deconv.psf.detail import core_width
 from deconv.psf.stars import NO_STARS
 from deconv.restore import refining
-from deconv.restore.alignment import Alignment, align, inside
+from deconv.restore.alignment import Alignment, inside
 from deconv.restore.frame import Frame, Reading, prepare_frame
-from deconv.restore.rejection import without_transients
+from deconv.restore.joint.registration import register
+from deconv.restore.joint.rejection import without_transients
 from deconv.restore.stars import can_hold_points
 from deconv.restore.survey.findings import Survey
 from deconv.restore.types import Choice, Observation
@@ -99,14 +100,14 @@ def aligned(
             raise InputError(f"frame {number} or the first has no celestial WCS; set joint.align: pixels")
         if how != "none":
             mapping = None if how == "pixels" else observation.mapping
+            other = partial(calibration.prepare, observation, reading)
             try:
-                found = align(
-                    first, partial(calibration.prepare, observation, reading), shapes, mapping, how != "wcs"
-                )
+                found = register(first, other, shapes, mapping, how != "wcs", observation.per_area)
             except InputError as error:
                 raise InputError(f"frame {number}: {error}") from None
             calibration = replace(calibration, alignment=found if free_sky else replace(found, sky=0.0))
-            source = "pixels" if mapping is None else "WCS" if how == "wcs" else "WCS, refined on the pixels"
+            refined = "" if how == "wcs" else ", refined on the pixels"
+            source = "pixels" if mapping is None else f"WCS{refined}"
             choices[f"alignment {number}"] = Choice(found.describe(shape), source)
         done.append(calibration)
     return done, choices

@@ -105,7 +105,8 @@ def _warnings(plan: Plan, assembly: Assembly, output: Output, pitch: int, is_who
         survey, refined = plan.calibrations[number - 1].survey, plan.calibrations[number - 1].refined
         found = diagnose(tally, survey.law.noiseless, refined.is_tried, is_whole)
         label = f"frame {number}: " if len(plan.calibrations) > 1 else ""
-        yield from (label + text for text in (*survey.warnings, *width_warning(refined), *found))
+        doubts = filter(None, [plan.calibrations[number - 1].alignment.doubt])
+        yield from (label + text for text in (*survey.warnings, *width_warning(refined), *doubts, *found))
     if output.catalog and not plan.listing:
         yield "the catalogue is empty: points are listed only on a plane that is far larger than its PSF"
     if output.resolution:

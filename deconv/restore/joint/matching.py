@@ -1,0 +1,83 @@
+"""The shift and the turn between two pictures, to about a pixel, by the correlation of their features."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage
+
+from deconv.arrays import Array
+from deconv.restore.alignment import resampled
+
+_COARSE = 128
+"""The side to which features are binned while every turn is tried."""
+_STANDS_OUT = 4.0
+"""In the units of the features, from which a peak is no noise."""
+
+
+@dataclass(frozen=True)
+class Match:
+    """One way to lay their features on ours."""
+
+    matrix: Array
+    """(2, 3): from our pixels to theirs."""
+    score: float
+    """The sum of the products."""
+
+
+def best_shift(ours: Array, theirs: Array, matrix: Array) -> Match:
+    """The best of the matrices that differ from this one by a shift of whole pixels of ours."""
+    linear, corners = matrix[:, :2], np.array(list(np.ndindex(2, 2))) * (np.array(theirs.shape) - 1)
+    outline = (corners - matrix[:, 2]) @ np.linalg.inv(linear).T
+    low, high = np.floor(outline.min(axis=0) + 1e-6), np.ceil(outline.max(axis=0) - 1e-6)
+    size = tuple((high - low + 1).astype(int).tolist())
+    laid = resampled(theirs, np.c_[linear, matrix[:, 2] + linear @ low], size)
+    padded = [fft.next_fast_len(m + n, real=True) for m, n in zip(size, ours.shape, strict=True)]
+    scores = fft.irfft2(fft.rfft2(laid, padded) * fft.rfft2(ours, padded).conj(), padded)
+    peak = np.array(np.unravel_index(np.argmax(scores), padded))
+    shift = low + (peak + ours.shape) % padded - ours.shape
+    return Match(np.c_[linear, matrix[:, 2] + linear @ shift], float(scores.max()))
+
+
+def best_turn(ours: Array, theirs: Array, width: float) -> Match:
+    """The best of all turns and shifts, for features of this width."""
+    binning = max(round(width / 2), math.ceil(max(*ours.shape, *theirs.shape) / _COARSE), 1)
+    coarse = [_binned(features, binning) for features in (ours, theirs)]
+    count = 4 * math.ceil(0.35 * min(max(features.shape) for features in coarse))
+    turns = 2 * math.pi * np.arange(count) / count
+    turn = turns[np.argmax([best_shift(coarse[0], coarse[1], _turned(angle)).score for angle in turns])]
+    best, step = best_shift(ours, theirs, _turned(turn)), math.pi / count
+    while step * max(ours.shape) > width / 2:
+        for angle in (turn - step, turn + step):
+            if (tried := best_shift(ours, theirs, _turned(angle))).score > best.score:
+                best, turn = tried, angle
+        step /= 2
+    return best
+
+
+def likeness(ours: Array, theirs: Array, matrix: Array) -> float | None:
+    """How surely what stands out in the poorer picture is also in the other: 1 if always, and 0 by chance.
+
+    None if in one of them nothing stands out, anywhere.
+    """
+    if min(ours.max(), theirs.max()) < _STANDS_OUT + 1:
+        return None
+    laid = resampled(theirs, matrix, ours.shape)
+    shared = (laid != 0) & (ours != 0)
+    poorer, richer = sorted((ours[shared], laid[shared]), key=lambda values: float(values @ values))
+    # A faint source in the poorer one may be bright in the other, but not missing from it.
+    clear = np.abs(poorer) > _STANDS_OUT
+    if not clear.any():
+        return 0.0
+    return float(np.mean(np.clip(richer[clear] / poorer[clear], -1, 1)))
+
+
+def _turned(angle: float) -> Array:
+    return np.array([[math.cos(angle), math.sin(angle), 0], [-math.sin(angle), math.cos(angle), 0]])
+
+
+def _binned(features: Array, by: int) -> Array:
+    """Each source's ring would cancel its peak within one bin, so only peaks are kept."""
+    peaks = np.pad(np.maximum(features - 1.5, 0), [(0, -n % by) for n in features.shape])
+    peaks = peaks.reshape(len(peaks) // by, by, -1, by).mean(axis=(1, 3))
+    return np.asarray(ndimage.gaussian_filter(peaks, 0.8) - ndimage.gaussian_filter(peaks, 3))
