@@ -87,6 +87,9 @@ class Correction:
         half, side = self.radius, len(self._detail)
         weights = self._weights(stars) ** 2
         left = stars.residuals - _levels(stars)[:, None, None]
+        # What is smooth is left to the modes, which can tell it from a nebula.
+        near = (0, self.width, self.width)
+        left -= ndimage.gaussian_filter(left * weights, near) / (ndimage.gaussian_filter(weights, near) + 1e-30)
         first = np.round(-FINE * stars.offsets).astype(int) + FINE
         sums = np.zeros((3, side + 2 * FINE, side + 2 * FINE))
         for k, (y, x) in enumerate(first):
@@ -126,9 +129,8 @@ class Correction:
         amounts[1:, self._common :] = self._amounts[self._common :].reshape(5, -1)[: len(amounts) - 1]
         terms = np.column_stack([np.ones(len(places)), self._polynomials(places)])[:, : len(amounts)]
         offsets = np.arange(-FINE * self.radius, FINE * self.radius + 1) / FINE
-        fine = (
-            fine + self._detail + np.tensordot(terms, self._modes.at(offsets[:, None], offsets, amounts), 1)
-        )
+        added = self._detail + np.tensordot(terms, self._modes.at(offsets[:, None], offsets, amounts), 1)
+        fine = _with_phase_sums(np.maximum(fine + added, 0), fine)
         offsets = np.arange(-reach, reach + 1.0)
         values = (
             values + np.zeros((len(places), 1, 1)) + self._modes.at(offsets[:, None], offsets, amounts[:1])
@@ -200,6 +202,17 @@ class Correction:
         taken = np.linalg.solve(block, normal[own, :count]).T
         normal, pull = normal[:count, :count] - taken @ normal[own, :count], pull[:count] - taken @ pull[own]
         return flux**2 * normal, flux * pull
+
+
+def _with_phase_sums(fine: Array, given: Array) -> Array:
+    """How much light the pixels collect depends on where a star falls only as much as in the given PSF. The stars
+    cannot tell, since their fluxes would take up any such change.
+    """
+    gain = fine.sum(axis=(1, 2), keepdims=True) / given.sum(axis=(1, 2), keepdims=True)
+    for y, x in np.ndindex(FINE, FINE):
+        ours, theirs = (values[:, y::FINE, x::FINE] for values in (fine, given))
+        ours *= gain * theirs.sum(axis=(1, 2), keepdims=True) / ours.sum(axis=(1, 2), keepdims=True)
+    return fine
 
 
 def _levels(stars: Stars) -> Array:
