@@ -410,6 +410,7 @@ def _judge(scene: Scene, sources: Array, group: Array, beliefs: Beliefs, may_spl
     )
     lead.odds, lead.snr, lead.chi2 = odds, light / math.sqrt(clutter), fit.chi2 / (size - count)
     lead.misfit = math.sqrt(max(fit.chi2 - noise, 0.0)) / light
+    lead.clutter = clutter
     lead.y_err = math.sqrt(_variance(lower, np.int64(3), count) * clutter)
     lead.x_err = math.sqrt(_variance(lower, np.int64(4), count) * clutter)
     lead.flux_err = math.sqrt(_variance(lower, np.int64(_FLUX), count) * clutter)

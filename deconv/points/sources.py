@@ -31,6 +31,8 @@ SOURCE = np.dtype(
         # The log of the odds that the data give to a point over an extended source.
         ("odds", "f8"),
         ("snr", "f8"),
+        # The factor by which the search raised the variances for the scene's bumps.
+        ("clutter", "f8"),
         ("y_err", "f8"),
         ("x_err", "f8"),
         ("flux_err", "f8"),

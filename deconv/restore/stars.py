@@ -12,6 +12,7 @@ from deconv.arrays import Array
 from deconv.model.fft import FFT
 from deconv.points.catalog import flags_of
 from deconv.points.drawing import deposit
+from deconv.points.errors import with_errors
 from deconv.points.finder import Finder
 from deconv.points.fitting import SHARP
 from deconv.points.plate import IDENTITY, Plate
@@ -99,9 +100,10 @@ def plate_of(frame: Frame, fft: FFT, locate: Callable[[Array], Array] | None = N
     )
 
 
-def take_points(frames: Sequence[Frame], listing: Listing | None, fft: FFT) -> Parted:
+def take_points(frames: Sequence[Frame], listing: Listing | None, fft: FFT, measure: bool = False) -> Parted:
     """Find and subtract the points. Round each, the variance grows by what the PSF may have left of it, so that
-    the extended layer digs no ring there and the choice of alpha does not hear of it.
+    the extended layer digs no ring there and the choice of alpha does not hear of it. The errors of the
+    points are fit to publish only if it is to `measure` them.
     """
     if listing is None or not frames[0].good.any():
         return Parted([Portion(frame) for frame in frames], np.zeros(0, SOURCE), np.zeros(0, int))
@@ -127,6 +129,8 @@ def take_points(frames: Sequence[Frame], listing: Listing | None, fft: FFT) -> P
         portions.append(
             Portion(_without(frame, sharp, plate.width), light, on_points, np.maximum(rough, knots))
         )
+    if measure:
+        points = with_errors(finder.sources, plates, finder.residuals(), finder.shape, finder.width)
     return Parted(portions, points, flags_of(points, finder.sources, plates, finder.width))
 
 
