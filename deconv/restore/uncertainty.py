@@ -1,23 +1,32 @@
 """How far the result may be from the truth.
 
-The scatter of a smoothed result is far less than its error, most of which is detail that the data do not show.
-So the error of the extended light is the width of its posterior, with the weights of the data and of the prior
-taken as constant round each pixel. The points add the errors of their fluxes and places.
+The scatter of a smoothed result is far less than its error, most of which is detail that the data do not
+show. So the error of the extended light is the width of its posterior, with the weights of the data and of
+the prior taken as constant round each pixel. The points add the errors of their fluxes, places and kinds.
 """
 
 import math
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from deconv.arrays import Array, Mask
 from deconv.model.priors import PRIORS
 from deconv.model.priors.hessian import Hessian
 from deconv.points.drawing import deposit, through_beam
+from deconv.psf.detail import core_width
+from deconv.model.grain import FWHM_PER_SIGMA
 from deconv.restore.problem import Problem, Recipe
 from deconv.restore.render import beam_taps, fine_places
 
-E = [2.0, 1.0]
+_FIRMNESS = 0.95
+"""Of the prior, against alpha^1.5. Both were set on the tuning scenes of the benchmarks, to cover 70% of pixels."""
+_CHANCE = 2.0
+"""The square of a matched filter's signal-to-noise ratio up to which it hints at nothing."""
+_USUAL_ALPHA, _ALPHAS = 0.7, (0.2, 3.0)
+"""The range is that over which the errors were calibrated. An alpha beyond it is no belief about the object."""
+_HALO = 0.7
+"""The FWHM, over the PSF's, of a galaxy that may pass for a point."""
 _RATIOS = np.geomspace(1e-7, 1e7, 43)
 """Of the prior's weight over the data's, at which the posterior's width is tabulated."""
 
@@ -28,25 +37,35 @@ def errors(
     """One standard error of each output pixel, in the units of a `Frame`."""
     factor, frame = problem.upsample, problem.grid.frame
     beam = resolution and factor * resolution
-    precisions = [
-        v.frame.good / v.frame.variance_at(p)
-        for v, p in zip(problem.views, problem.predict(extended), strict=True)
-    ]
-    weights = [
-        view.gathered(p / view.frame.redundancy) for view, p in zip(problem.views, precisions, strict=True)
-    ]
-    data = np.maximum(np.sum(weights, axis=0), 1e-12)
-    kind = PRIORS[recipe.prior]
-    prior = kind(recipe.delta) if kind.multilevel else Hessian(1.0)
-    # The object is as rough at a pixel as it has been found to be near it.
-    roughness = 1 / prior.curvature(np.ascontiguousarray(extended), extended.ndim)
-    smoothing = [0.0] * (extended.ndim - 2) + [E[1] * factor] * 2
-    ratio = E[0] / factor**0 / (ndimage.gaussian_filter(roughness, smoothing) * data)[frame]
+    weights, pull, information = [], 0.0, 0.0
+    for view, prediction in zip(problem.views, problem.predict(extended), strict=True):
+        precision = view.frame.good / (view.frame.redundancy * view.frame.variance_at(prediction))
+        weights.append(np.maximum(view.gathered(precision)[frame], 1e-12))
+        pull += view.gathered(precision * (view.frame.signal - prediction))[frame]
+        information += weights[-1] * np.sum(np.square(view.frame.psf.mean)) / factor**2
+    data = np.sum(weights, axis=0)
+    ratio = _stiffness(recipe, extended)[frame] / data
     table = _variances(problem, [float(weight.mean()) for weight in weights], beam)
-    variance = np.exp(np.interp(np.log(ratio), np.log(_RATIOS), np.log(table))) / data[frame]
+    variance = np.exp(np.interp(np.log(ratio), np.log(_RATIOS), np.log(table))) / data
+    # A source that the residuals hint at may lie anywhere under the PSF.
+    hinted = np.maximum(np.square(pull) / information - _CHANCE, 0) / data
+    variance += hinted * (np.sum(np.square(beam_taps(beam))) ** 2 if beam else 1 / factor**2)
     if points.size:
-        variance += _of_points(points, variance.shape, factor, beam)
+        width = factor * core_width(problem.frames[0].psf.mean)
+        variance += _of_points(points, variance.shape, factor, beam, width)
     return np.asarray(np.sqrt(variance), problem.dtype)
+
+
+def _stiffness(recipe: Recipe, extended: Array) -> Array:
+    """The weight of the object's curvature, if it is as rough at each pixel as it has been found to be near it.
+
+    Other priors than the default say nothing of that, so their results are judged by the default's.
+    """
+    kind, factor = PRIORS[recipe.prior], recipe.upsample
+    prior, alpha = (kind(recipe.delta), recipe.alpha) if kind.multilevel else (Hessian(1.0), _USUAL_ALPHA)
+    roughness = 1 / prior.curvature(np.ascontiguousarray(extended), extended.ndim)
+    roughness = ndimage.gaussian_filter(roughness, factor, axes=(-2, -1))
+    return np.asarray(_FIRMNESS * np.clip(alpha, *_ALPHAS) ** 1.5 / (math.sqrt(factor) * roughness))
 
 
 def unconstrained(problem: Problem) -> Mask:
@@ -82,7 +101,7 @@ def _variances(problem: Problem, shares: list[float], beam: float | None) -> Arr
     )
 
 
-def _of_points(points: Array, shape: tuple[int, ...], factor: int, beam: float | None) -> Array:
+def _of_points(points: Array, shape: tuple[int, ...], factor: int, beam: float | None, width: float) -> Array:
     """Points are drawn in interleaved sets, far enough apart within each that their errors add in squares."""
     places, fluxes = fine_places(points, factor), points["flux"] * factor**2
     variance, order = np.zeros(shape), np.argsort(places[:, 0] + 0.618 * places[:, 1], kind="stable")
@@ -90,7 +109,12 @@ def _of_points(points: Array, shape: tuple[int, ...], factor: int, beam: float |
     def draw(at: Array, amounts: Array) -> Array:
         return through_beam(at, amounts, shape, beam) if beam else deposit(at, amounts, shape)
 
+    # A faint point may be a small galaxy. It then has a halo, with about as much light again.
+    growth = np.expm1(2 * np.hypot(np.maximum(points["size"], 0), np.minimum(points["size_err"], 1)))
+    halos = 2 * fluxes * np.minimum(growth / _HALO**2, 1) * np.sqrt(special.expit(-points["odds"]))
     for some in (order[k::3] for k in range(3)):
+        cores = draw(places[some], halos[some])
+        variance += (cores - ndimage.gaussian_filter(cores, _HALO * width / FWHM_PER_SIGMA)) ** 2
         variance += draw(places[some], points["flux_err"][some] * factor**2) ** 2
         for axis, name in enumerate(("y_err", "x_err")):
             step = factor * points[name][some, None] * np.eye(2)[axis]
