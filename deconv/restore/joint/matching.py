@@ -11,6 +11,7 @@ from deconv.restore.alignment import resampled
 
 _COARSE = 128
 """The side to which features are binned while every turn is tried."""
+_MANY = 6
 _STANDS_OUT = 4.0
 """In the units of the features, from which a peak is no noise."""
 
@@ -25,8 +26,8 @@ class Match:
     """The sum of the products."""
 
 
-def best_shift(ours: Array, theirs: Array, matrix: Array) -> Match:
-    """The best of the matrices that differ from this one by a shift of whole pixels of ours."""
+def best_shift(ours: Array, theirs: Array, matrix: Array, reach: float = math.inf) -> Match:
+    """The best of the matrices that differ from this one by a shift of whole pixels of ours, up to `reach`."""
     linear, corners = matrix[:, :2], np.array(list(np.ndindex(2, 2))) * (np.array(theirs.shape) - 1)
     outline = (corners - matrix[:, 2]) @ np.linalg.inv(linear).T
     low, high = np.floor(outline.min(axis=0) + 1e-6), np.ceil(outline.max(axis=0) - 1e-6)
@@ -34,8 +35,10 @@ def best_shift(ours: Array, theirs: Array, matrix: Array) -> Match:
     laid = resampled(theirs, np.c_[linear, matrix[:, 2] + linear @ low], size)
     padded = [fft.next_fast_len(m + n, real=True) for m, n in zip(size, ours.shape, strict=True)]
     scores = fft.irfft2(fft.rfft2(laid, padded) * fft.rfft2(ours, padded).conj(), padded)
-    peak = np.array(np.unravel_index(np.argmax(scores), padded))
-    shift = low + (peak + ours.shape) % padded - ours.shape
+    dy, dx = (start + (np.arange(n) + m) % n - m for start, n, m in zip(low, padded, ours.shape, strict=True))
+    scores[np.abs(dy) > reach] = scores[:, np.abs(dx) > reach] = -np.inf
+    row, column = np.unravel_index(np.argmax(scores), padded)
+    shift = np.array([dy[row], dx[column]])
     return Match(np.c_[linear, matrix[:, 2] + linear @ shift], float(scores.max()))
 
 
@@ -70,6 +73,16 @@ def likeness(ours: Array, theirs: Array, matrix: Array) -> float | None:
     if not clear.any():
         return 0.0
     return float(np.mean(np.clip(richer[clear] / poorer[clear], -1, 1)))
+
+
+def is_beyond_chance(ours: Array, theirs: Array, matrix: Array, or_most: bool) -> bool:
+    """Some shift and turn lays a few sources of any field on those of any other. So a match needs many of them,
+    or if allowed, most of what the poorer picture shows.
+    """
+    laid = resampled(theirs, matrix, ours.shape)
+    both = (np.minimum(ours, laid) > _STANDS_OUT / 2) & (np.maximum(ours, laid) > _STANDS_OUT)
+    poorer = min(np.count_nonzero(features > _STANDS_OUT) for features in (ours, theirs))
+    return bool(ndimage.label(both)[1] >= _MANY or (or_most and np.count_nonzero(both) > 0.7 * poorer))
 
 
 def _turned(angle: float) -> Array:

@@ -24,8 +24,10 @@ _SEARCHED, _WINDOW, _WINDOWS = 1280, 256, 3
 """The side of the part that is correlated; that of a window for the fit, and the most along each axis."""
 _ALIKE, _UNSURE, _UNLIKE = 0.95, 0.75, 0.5
 """Of `matching.likeness`: no turn is sought from the first, and a place is doubted or refused below the others."""
+_LUCK = 3.0
+"""What noise may add to the best score of all turns, over the root of that score times the width."""
 _ERRORS = 4.0
-"""Standard errors from which a correction is believed; half as many once the frames are known to differ."""
+"""Standard errors from which a correction is believed; fewer once the frames are known to differ."""
 _LEAST = np.array([0.01, 0.01, 0.02, 0.02, 0.02, 0.02, 0.002, 0, 0, 0, 0])
 """Corrections too small to matter."""
 _RANGES = np.array([30, 30, 10, 2, 1, 1, 10, 1e6, 10, 10, 10])
@@ -100,26 +102,44 @@ def _roughly(first: Reader, other: Reader, shapes: Sequence[Shape], start: Align
     if stated is None:
         doubt = "it or the first has nothing that stands out, so they were taken as aligned; check that they are"
         return start if has_wcs else replace(start, doubt=doubt)
-    best = matching.best_shift(a, b, matrix)
-    alike = matching.likeness(a, b, best.matrix) or 0.0
-    if alike < _ALIKE and not has_wcs and (turned := matching.best_turn(a, b, width)).score > 1.05 * best.score:
-        best, alike = turned, matching.likeness(a, b, turned.matrix) or 0.0
+    best, alike = _near_wcs(a, b, matrix, width) if has_wcs else _anywhere(a, b, matrix, width)
     if max(alike, stated) < _UNLIKE:
         if has_wcs:
-            return replace(start, doubt="its pixels do not confirm its WCS; check that it shows the first's field")
+            return replace(start, doubt="its pixels do not confirm its WCS; check that it shows the same field")
         raise InputError(
-            "no shift or turn lays it on the first, so they do not overlap or their pixels differ in size; give "
-            "both a WCS, or set joint.align: none if they are aligned already"
+            "no shift or turn lays it on the first, so they do not overlap or their pixels differ in size; "
+            "give both a WCS, or set joint.align: none if they are aligned already"
         )
-    if np.abs(best.matrix - matrix).max() < 1e-6 or stated >= alike:
+    if np.abs(best - matrix).max() < 1e-6 or stated >= alike:
         return start
-    change = np.linalg.solve(np.vstack([matrix, [0, 0, 1]]), np.vstack([best.matrix, [0, 0, 1]]))[:2]
+    change = np.linalg.solve(np.vstack([matrix, [0, 0, 1]]), np.vstack([best, [0, 0, 1]]))[:2]
 
     def moved(places: Array) -> Array:
         return start.at((places - ours.corner) @ change[:, :2].T + change[:, 2] + ours.corner)
 
     doubt = "few sources fix its place; check its alignment in the summary" if alike < _UNSURE else ""
     return replace(start, mapping=fit_mapping(moved, shapes[0]), doubt=doubt)
+
+
+def _near_wcs(ours: Array, theirs: Array, matrix: Array, width: float) -> tuple[Array, float]:
+    """The best matrix and its likeness. It takes many sources to overrule a WCS by more than a few widths."""
+    near = matching.best_shift(ours, theirs, matrix, 6 * width).matrix
+    if (alike := matching.likeness(ours, theirs, near) or 0.0) < _UNLIKE:
+        far = matching.best_shift(ours, theirs, matrix).matrix
+        if matching.is_beyond_chance(ours, theirs, far, or_most=False):
+            return far, matching.likeness(ours, theirs, far) or 0.0
+    return near, alike
+
+
+def _anywhere(ours: Array, theirs: Array, matrix: Array, width: float) -> tuple[Array, float]:
+    """The best matrix and its likeness. A turn must do clearly better than none."""
+    best = matching.best_shift(ours, theirs, matrix)
+    is_sure = matching.is_beyond_chance(ours, theirs, best.matrix, or_most=True)
+    if not is_sure or (matching.likeness(ours, theirs, best.matrix) or 0.0) < _ALIKE:
+        turned = matching.best_turn(ours, theirs, width)
+        if turned.score > best.score + max(0.05 * best.score, _LUCK * math.sqrt(abs(best.score)) * width):
+            best, is_sure = turned, matching.is_beyond_chance(ours, theirs, turned.matrix, or_most=True)
+    return best.matrix, (matching.likeness(ours, theirs, best.matrix) or 0.0) * is_sure
 
 
 def _fitted(
@@ -155,7 +175,9 @@ def _fitted(
     optional = [group for group in groups if group not in settled]
     kept = _believed(total, normal / excess, free, optional, _ERRORS)
     if kept[: SKY[0]].any() or not _is_unmoved(start, shapes):
-        kept = _believed(total, normal / excess, free, optional, _ERRORS / 2)
+        # A turn that two sources barely show would do harm far from them.
+        errors = np.where(np.isin(np.arange(COUNT), TURN + STRETCH), 0.75, 0.5) * _ERRORS
+        kept = _believed(total, normal / excess, free, optional, errors)
     return _corrected(start, kept, shapes[0])
 
 
@@ -165,7 +187,7 @@ def _errors(normal: Array, free: Array) -> Array:
     return errors
 
 
-def _believed(total: Array, normal: Array, free: Array, optional: list[list[int]], errors: float) -> Array:
+def _believed(total: Array, normal: Array, free: Array, optional: list[list[int]], errors: Array | float) -> Array:
     """Drop the least clear group, and let the others make up for it, until all that remain are clear."""
     total, optional = total.copy(), list(optional)
     while optional:

@@ -1,63 +1,112 @@
 """Cosmic rays and trails that one of several frames has, and the others deny."""
 
-import warnings
+import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, signal
 
 from deconv.arrays import Array
+from deconv.psf.detail import centred, core_width, detailed, radii
+from deconv.psf.kernel import FINE, Kernel
 from deconv.restore.alignment import resampled
 from deconv.restore.frame import Frame
 
-_SIGMAS = 5.0
+_BOXES = (1, 3)
+"""Single pixels show a sharp hit, and the means of boxes its faint rim or a trail."""
+_SIGMAS, _RIM = 5.0, 1.5
+"""The excess from which a patch is rejected, and that out to which it reaches."""
+_REACH = 48
 _LEEWAY = 1.4
 """A source may be this much brighter at its peak than the two PSFs explain."""
+
+
+@dataclass(frozen=True)
+class _Means:
+    """Of a frame's good pixels in boxes of one size. All are NaN where a box has none."""
+
+    frame: Frame
+    values: Array
+    variance: Array
+    highest: Array
+    """Next to each pixel: a scene is nowhere much above this. NaN beside a pixel that is not good."""
+    least_peak: float
+    """Of a point of unit flux that falls on the corner of a pixel."""
 
 
 def without_transients(frames: Sequence[Frame]) -> list[Frame]:
     """The frames without the pixels that are far brighter than any scene which the other frames allow."""
     if len(frames) < 2 or frames[0].signal.ndim != 2:
         return list(frames)
-    # What each frame allows near a pixel: a scene is nowhere much above the highest pixel next to it.
-    highest = [
-        np.where(ndimage.minimum_filter(f.good, 3), ndimage.maximum_filter(f.signal, 3), np.nan).astype(
-            np.float32
-        )
-        for f in frames
-    ]
-    return [
-        _screened(frame, [(f, h) for f, h in zip(frames, highest, strict=True) if f is not frame])
-        for frame in frames
-    ]
+    excesses = [np.zeros(frame.signal.shape, np.float32) for frame in frames]
+    for box in _BOXES:
+        every = [_means(frame, box) for frame in frames]
+        for own, excess in zip(every, excesses, strict=True):
+            np.fmax(excess, _excess(own, [other for other in every if other is not own]), out=excess)
+    return list(map(_without_patches, frames, excesses))
 
 
-def _screened(frame: Frame, others: Sequence[tuple[Frame, Array]]) -> Frame:
-    limits = []
-    for other, highest in others:
-        between = (_square(other) @ np.linalg.inv(_square(frame)))[:2]
-        area = abs(np.linalg.det(between[:, :2]))
-        matrix = None if frame.matrix is None and other.matrix is None else between
-        level = resampled(highest, matrix, frame.signal.shape, 0)
-        if matrix is not None:
-            level[resampled(np.ones_like(highest), matrix, frame.signal.shape, 0) == 0] = np.nan
-        sharper = max(frame.psf.mean.max() / (other.psf.mean.max() * area), 1)
-        # A wider PSF reaches further, where the other frame is dark.
-        reach = 2 * round(1.5 * max(np.sqrt(other.psf.mean.max() * area / frame.psf.mean.max()) - 1, 0)) + 1
-        if reach > 1:
-            level = np.where(np.isnan(level), np.nan, ndimage.maximum_filter(np.nan_to_num(level), reach))
-        base = np.minimum(
-            np.maximum(level, 0), np.maximum(ndimage.minimum_filter(np.nan_to_num(level), 9), 0)
-        )
-        limits.append(1.1 * base + _LEEWAY * sharper * np.maximum(level - base, 0))
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        limit = np.nanmedian(limits, axis=0) if len(limits) > 1 else limits[0]
-    excess = np.nan_to_num((frame.signal - limit) / np.sqrt(frame.variance_at(np.nan_to_num(limit))))
-    found = ndimage.binary_propagation(excess > _SIGMAS, np.ones((3, 3)), excess > _SIGMAS / 3)
-    found = ndimage.binary_dilation(found) & frame.good
-    return replace(frame.without(found), outliers=frame.outliers + int(found.sum())) if found.any() else frame
+def _without_patches(frame: Frame, excess: Array) -> Frame:
+    if not (seeds := excess > _SIGMAS).any():
+        return frame
+    found = ndimage.binary_dilation(ndimage.binary_propagation(seeds, np.ones((3, 3)), excess > _RIM)) & frame.good
+    return replace(frame.without(found), outliers=frame.outliers + int(found.sum()))
 
 
-def _square(frame: Frame) -> Array:
-    return np.eye(3) if frame.matrix is None else np.vstack([frame.matrix, [0, 0, 1]])
+def _means(frame: Frame, box: int) -> _Means:
+    cover = ndimage.uniform_filter(frame.good.astype(np.float32), box)
+    cover[cover < 0.5 / box**2] = np.nan
+    values = ndimage.uniform_filter(frame.signal.astype(np.float32), box) / cover
+    samples = np.maximum(cover * box**2 / frame.redundancy, 1)
+    known = ndimage.minimum_filter(frame.good, box + 2)
+    highest = np.where(known, ndimage.maximum_filter(np.nan_to_num(values), 3), np.nan)
+    corner = detailed(Kernel(frame.psf.mean), 1)[FINE // 2 :: FINE, FINE // 2 :: FINE].max()
+    variance = np.asarray(frame.variance_at(np.nan_to_num(values)) / samples)
+    return _Means(frame, values, variance, highest, max(float(corner), frame.psf.mean.max() / 4))
+
+
+def _excess(own: _Means, others: Sequence[_Means]) -> Array:
+    """Over the median of the others' limits, in sigmas; NaN where none of them can tell."""
+    limits, variances = (np.array(planes) for planes in zip(*(_limit(own, other) for other in others), strict=True))
+    count = np.count_nonzero(~np.isnan(limits), axis=0)
+    # Of two the higher counts, so both must deny a source. NaN is sorted last.
+    limit = np.take_along_axis(np.sort(limits, axis=0), count[None] // 2, axis=0)[0]
+    variance = np.nansum(variances, axis=0) / np.maximum(count, 1) ** 2
+    scene = np.maximum(np.nan_to_num(np.fmin(own.values, limit)), 0)
+    above = own.values - limit - signal.fftconvolve(scene, _heavier_wings(own.frame, others), "same")
+    # A hit is narrow. What is broad is the halo of a star that is clipped, or lies past the edge.
+    side = 2 * math.ceil(2 * core_width(own.frame.psf.mean)) + 1
+    above -= np.maximum(ndimage.grey_opening(np.nan_to_num(above), side), 0)
+    return np.asarray(above / np.sqrt(own.variance + variance))
+
+
+def _heavier_wings(frame: Frame, others: Sequence[_Means]) -> Array:
+    """Generously, the rings, spikes and halo that a frame's PSF has and another's lacks."""
+    radius = min(max(frame.psf.shape) // 2, _REACH)
+    own, theirs = centred(frame.psf.mean, radius), []
+    for other in others:
+        linear = _between(frame, other.frame)[:, :2]
+        matrix = np.c_[linear, radius - linear @ (radius, radius)]
+        theirs.append(resampled(centred(other.frame.psf.mean, radius), matrix, own.shape) * abs(np.linalg.det(linear)))
+    more = np.maximum(own - np.min(theirs, axis=0), 0) * (radii(radius) > 0.7 * core_width(own))
+    return np.asarray(2 * ndimage.maximum_filter(more, 3), np.float32)
+
+
+def _limit(own: _Means, other: _Means) -> tuple[Array, Array]:
+    """How bright another frame allows each pixel to be, and the variance of that."""
+    frame, shape, between = own.frame, own.values.shape, _between(own.frame, other.frame)
+    matrix = None if frame.matrix is None and other.frame.matrix is None else between
+    known = resampled(~np.isnan(other.highest), matrix, shape, 0) > 0
+    level = np.maximum(resampled(np.nan_to_num(other.highest), matrix, shape, 0), 0)
+    sharper = frame.psf.mean.max() / (other.least_peak * abs(np.linalg.det(between[:, :2])))
+    base, gain = ndimage.minimum_filter(level, 9), _LEEWAY * max(sharper, 1)
+    # The highest of nine has a third of the variance of one.
+    variance = gain**2 / 3 * resampled(np.nan_to_num(other.variance), matrix, shape, 0)
+    return np.where(known, 1.1 * base + gain * (level - base), np.nan), np.where(known, variance, np.nan)
+
+
+def _between(frame: Frame, other: Frame) -> Array:
+    """(2, 3): from a frame's pixels to another's."""
+    ours, theirs = (np.eye(3) if f.matrix is None else np.vstack([f.matrix, [0, 0, 1]]) for f in (frame, other))
+    return np.asarray(theirs @ np.linalg.inv(ours))[:2]

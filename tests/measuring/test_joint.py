@@ -1,0 +1,130 @@
+"""Frames that are shifted, turned and scaled against each other."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.table import Table
+
+from benchmarks import joint, skies
+from benchmarks.exposures import MARGIN, matched, places_in, scattered
+from benchmarks.skies import binned, lumpy
+from deconv import DeconvError, deconvolve
+from deconv.jobs.outcome import Status
+from tests.cli.tools import deconv, save, summary
+from tests.measuring.scenes import KERNEL, SKY, exposed, placed, run, sky_cards, stars
+
+WIDER = lumpy(4, 27)(1, 1)
+NAMED = {"prior": {"name": "laplacian", "alpha": 1e-4}, "noise": {"sigma": 12.0}, "background": SKY}
+
+
+def with_nebula(field):
+    return replace(field, smooth=skies.nebula(60)(np.random.default_rng(3), field.side + 2 * MARGIN))
+
+
+def error(image, field):
+    truth = field.truth(2.5)
+    return np.sqrt(np.mean((np.arcsinh((image - SKY) / 30) - np.arcsinh(truth / 30))[4:-4, 4:-4] ** 2))
+
+
+def test_frames_are_joined_by_a_wcs_that_is_a_little_off():
+    field, matrix = with_nebula(stars()), placed(6.3, 9.6, 35, 1.2)
+    other = exposed(field, 1, WIDER, sky=300, matrix=matrix, shape=(80, 90), throughput=2.5)
+    frames = save("a.fits", exposed(field), **sky_cards()), save("b.fits", other, **sky_cards(placed(7, 8.3, 35, 1.2)))
+    psfs = "--psf", save("p.fits", KERNEL), "--psf", save("q.fits", binned(WIDER))
+    deconv("run", *frames, "--joint", *psfs, "--set", "psf.refine=false", "--resolution", 2.5, "--catalog", "--errors", "--threads", 1)
+    found = summary("a.deconv.fits")["results"][0]["choices"]["alignment 2"]["value"]
+    assert (found["dy"], found["dx"]) == pytest.approx((6.3, 9.6), abs=0.04)
+    assert (found["flux_scale"], found["pixel_scale"]) == pytest.approx((2.5, 1 / 1.2), rel=0.015)
+    table = Table.read("a.deconv.fits.stars.ecsv")
+    ours, known = matched(places_in(table), field.places, 0.1)
+    assert len(known) == 9
+    assert np.allclose(table["flux"][ours], field.fluxes[known], rtol=0.05)
+    alone = deconvolve(exposed(field), KERNEL, threads=1, output={"resolution": 2.5}).image
+    assert error(fits.getdata("a.deconv.fits"), field) < error(alone, field)
+
+
+@pytest.mark.parametrize(("dy", "dx", "degrees"), [(0.3, -0.2, 0), (-11.4, 17.7, 0), (2.2, 1.1, 3), (1.5, 0.4, 180)])
+def test_frames_are_aligned_by_their_pixels_alone(dy, dx, degrees):
+    field = scattered(np.random.default_rng(2), 64, 0.004, 1e5, 1.5)
+    frames = [exposed(field), exposed(field, 1, WIDER, sky=40, matrix=placed(dy, dx, degrees), throughput=0.6)]
+    result = deconvolve(frames, [KERNEL, binned(WIDER)], joint=True, threads=1)
+    found = result.choices["alignment 2"].value
+    assert (found["dy"], found["dx"], found["flux_scale"]) == pytest.approx((dy, dx, 0.6), abs=0.04)
+    assert abs(found["rotation"]) == pytest.approx(degrees, abs=0.1)
+    assert not result.warnings
+
+
+@pytest.mark.parametrize("width", [1.0, 1.08])
+def test_frames_that_are_aligned_already_are_left_as_they_are(width):
+    field = with_nebula(stars())
+    frames, psfs = [exposed(field), exposed(field, 1, WIDER)], [binned(lumpy(3, 21)(width, 1)), binned(WIDER)]
+    aligned = deconvolve(frames, psfs, joint=True, threads=1, **NAMED)
+    noise = NAMED["noise"] | {"outliers": False}
+    plain = deconvolve(frames, psfs, joint={"align": "none"}, threads=1, **NAMED | {"noise": noise})
+    assert np.array_equal(aligned.image, plain.image)
+
+
+def test_a_cosmic_ray_as_wide_as_a_star_is_rejected_by_the_other_frames():
+    field, dithers = stars(), [placed(), placed(2.4, -1.3), placed(-1.7, 3.5)]
+    frames = [exposed(field, seed, matrix=matrix) for seed, matrix in enumerate(dithers)]
+    frames[1][12:33, 11:32] += 2e4 * KERNEL
+    result = deconvolve(frames, KERNEL, joint=True, threads=1, output={"catalog": True})
+    assert len(result.catalog) == 9
+    assert abs(np.sum(result.image[15:25, 17:28] - SKY)) < 500
+
+
+@pytest.mark.parametrize("optics", [(skies.diffraction(3), lumpy(3)), (lumpy(1.3), lumpy(1.3))])
+def test_rings_and_undersampled_peaks_are_not_rejected(optics):
+    field, psfs = stars(), [one(1, 1) for one in optics]
+    field = replace(field, fluxes=30 * field.fluxes)
+    frames = [exposed(field, 0, psfs[0]), exposed(field, 1, psfs[1], matrix=placed(2.5, 1.5))]
+    settings = NAMED | {"noise": {"gain": 1, "read_noise": 5}, "stop": {"iterations": 1}}
+    assert deconvolve(frames, list(map(binned, psfs)), joint=True, threads=1, **settings).choices["outliers"].value == 0
+
+
+def test_dithered_frames_split_pairs_on_finer_pixels():
+    field, psf = joint.pairs_field(7, 0), lumpy(1.4, 21)(1, 1)
+    frames = [exposed(field, seed, psf, matrix=placed(*dither)) for seed, dither in enumerate(joint.DITHERS)]
+    output = {"upsample": 2, "resolution": 1, "catalog": True}
+    result = deconvolve(frames, {"source": psf, "oversample": 3}, joint=True, threads=1, output=output)
+    ours, known = matched(places_in(result.catalog), field.places, 0.1)
+    assert len(known) == 24
+    assert np.allclose(result.catalog["flux"][ours], field.fluxes[known], rtol=0.02)
+    truth = field.truth(1, 2)
+    assert np.linalg.norm(result.image - SKY / 4 - truth) < 0.02 * np.linalg.norm(truth)
+
+
+def test_tiles_of_frames_that_overlap_in_part():
+    field, matrix = with_nebula(stars(160, 6)), placed(-70.4, 3.3, 4, middle=79.5)
+    save("a.fits", exposed(field), **sky_cards())
+    save("b.fits", exposed(field, 1, matrix=matrix, shape=(100, 170)), **sky_cards(matrix))
+    settings = {"psf": {"source": str(save("p.fits", KERNEL).absolute())}, "output": {"resolution": 2.5}}
+    run("a.fits", to="alone.fits", **settings)
+    assert run("a.fits", "b.fits", budget=2 * 10**6, **settings).summary["results"][0]["tiles"] >= 4
+    assert error(fits.getdata("out.fits"), field) < error(fits.getdata("alone.fits"), field)
+
+
+def test_frames_that_do_not_overlap_are_refused():
+    one, other = (exposed(scattered(np.random.default_rng(seed), 64, 0.004, 1e5, 1.5)) for seed in (0, 1))
+    save("a.fits", one, **sky_cards())
+    for cards in (sky_cards(placed(300, 0)), sky_cards() | {"CRVAL1": 330.0, "CRVAL2": -30.0}, {}):
+        assert "overlap" in run("a.fits", save("b.fits", other, **cards), status=Status.FAILED).message
+    assert "no celestial WCS" in run("a.fits", "b.fits", joint={"align": "wcs"}, status=Status.FAILED).message
+    outcome = run("a.fits", save("b.fits", other, **sky_cards()))
+    assert any("do not confirm its WCS" in text for text in outcome.summary["warnings"])
+
+
+def test_python_shares_out_psfs_and_planes_or_says_why_not():
+    field = stars()
+    frames, masks = [exposed(field), exposed(field, 1)], np.zeros((2, 64, 64), bool)
+    masks[0, :5] = True
+    result = deconvolve(frames, ["gaussian:3", KERNEL], joint=True, threads=1, noise={"mask": list(masks)})
+    assert result.ignored[:5].all()
+    with pytest.raises(DeconvError, match="3 entries for 2 frames"):
+        deconvolve(frames, [KERNEL] * 3, joint=True)
+    with pytest.raises(DeconvError, match="sequence of frames"):
+        deconvolve(frames[0], KERNEL, joint=True)
+    with pytest.raises(DeconvError, match="one shape"):
+        deconvolve([frames[0], frames[1][:50]], KERNEL, joint={"align": "none"})
