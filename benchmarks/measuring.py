@@ -49,6 +49,8 @@ def beam() -> None:
             field = Field(192, lattice(rng, 192, 6), flux_at(ratios, binned(psf), SKY + 1.5 * level), smooth)
             data, given = field.expose(psf, rng), binned(optics(width, 1))
             image = deconvolve(data, given, threads=1, output={"resolution": 2.5}).image
+            # The nebula's own bumps would change the width of even a true star.
+            image = image - replace(field, fluxes=0 * field.fluxes).truth(2.5)
             off = np.array([fitted_width(image, place) / 2.5 - 1 for place in field.places])
             yield [name, *(f"{np.abs(off[ratios == r]).max():.1%}" for r in np.unique(ratios))]
 

@@ -124,7 +124,8 @@ def _roughly(first: Reader, other: Reader, shapes: Sequence[Shape], start: Align
 def _near_wcs(ours: Array, theirs: Array, matrix: Array, width: float) -> tuple[Array, float]:
     """The best matrix and its likeness. It takes many sources to overrule a WCS by more than a few widths."""
     near = matching.best_shift(ours, theirs, matrix, 6 * width).matrix
-    if (alike := matching.likeness(ours, theirs, near) or 0.0) < _UNLIKE:
+    is_sure = np.abs(near - matrix).max() <= width or matching.is_beyond_chance(ours, theirs, near, or_most=True)
+    if (alike := is_sure * (matching.likeness(ours, theirs, near) or 0.0)) < _UNLIKE:
         far = matching.best_shift(ours, theirs, matrix).matrix
         if matching.is_beyond_chance(ours, theirs, far, or_most=False):
             return far, matching.likeness(ours, theirs, far) or 0.0

@@ -59,7 +59,7 @@ def _means(frame: Frame, box: int) -> _Means:
     cover[cover < 0.5 / box**2] = np.nan
     values = ndimage.uniform_filter(frame.signal.astype(np.float32), box) / cover
     samples = np.maximum(cover * box**2 / frame.redundancy, 1)
-    known = ndimage.minimum_filter(frame.good, box + 2)
+    known = ndimage.minimum_filter(frame.good, box + 2, mode="constant")
     highest = np.where(known, ndimage.maximum_filter(np.nan_to_num(values), 3), np.nan)
     corner = detailed(Kernel(frame.psf.mean), 1)[FINE // 2 :: FINE, FINE // 2 :: FINE].max()
     variance = np.asarray(frame.variance_at(np.nan_to_num(values)) / samples)
@@ -100,7 +100,11 @@ def _limit(own: _Means, other: _Means) -> tuple[Array, Array]:
     known = resampled(~np.isnan(other.highest), matrix, shape, 0) > 0
     level = np.maximum(resampled(np.nan_to_num(other.highest), matrix, shape, 0), 0)
     sharper = frame.psf.mean.max() / (other.least_peak * abs(np.linalg.det(between[:, :2])))
-    base, gain = ndimage.minimum_filter(level, 9), _LEEWAY * max(sharper, 1)
+    zoom = math.sqrt(abs(np.linalg.det(between[:, :2])))
+    width, their_width = core_width(frame.psf.mean), core_width(other.frame.psf.mean) / zoom
+    # A wider PSF brings in more of what the other frame does not show.
+    known = ndimage.minimum_filter(known, 2 * round(2 * max(width - their_width, 0)) + 1, mode="constant")
+    base, gain = ndimage.minimum_filter(level, 2 * math.ceil(2 * their_width) + 3), _LEEWAY * max(sharper, 1)
     # The highest of nine has a third of the variance of one.
     variance = gain**2 / 3 * resampled(np.nan_to_num(other.variance), matrix, shape, 0)
     return np.where(known, 1.1 * base + gain * (level - base), np.nan), np.where(known, variance, np.nan)
