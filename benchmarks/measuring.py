@@ -34,7 +34,7 @@ def fitted_width(image: Array, place: Array) -> float:
     return abs(optimize.least_squares(misfit, [np.ptp(values), *place, 3, values.min(), 0, 0]).x[3])
 
 
-def flux_at(ratio: Array, psf: Array, level: float) -> Array:
+def flux_at(ratio: Array, psf: Array, level: Array | float) -> Array:
     """The flux of a star with this signal-to-noise ratio, over a background."""
     variance = (level + READ_NOISE**2) / np.sum(psf**2)
     return ratio**2 / 2 + np.sqrt(ratio**4 / 4 + ratio**2 * variance)
@@ -43,16 +43,18 @@ def flux_at(ratio: Array, psf: Array, level: float) -> Array:
 def beam() -> None:
     def widths() -> Iterator[list[object]]:
         ratios, optics = np.resize([50.0, 100, 300, 1000], 36), seeing(4)
-        for name, level, width in (("sky", 0, 1), ("nebula", 100, 1), ("nebula, PSF 5% wide", 100, 1.05)):
+        scenes = [("bare sky", skies.nebula(0), 1), ("bare sky, PSF 5% wide", skies.nebula(0), 1.05)]
+        for name, draw, width in [*scenes, ("spiral", skies.spiral(100), 1), ("nebula", skies.nebula(100), 1)]:
             rng, psf = np.random.default_rng(1), optics(1, 1)
-            smooth = skies.nebula(level)(rng, 192 + 2 * MARGIN) if level else None
-            field = Field(192, lattice(rng, 192, 6), flux_at(ratios, binned(psf), SKY + 1.5 * level), smooth)
+            field = Field(192, lattice(rng, 192, 6), np.zeros(36), draw(rng, 192 + 2 * MARGIN))
+            below = field.truth(2.5)
+            levels = SKY + below[tuple(field.places.round().astype(int).T)]
+            field = replace(field, fluxes=flux_at(ratios, binned(psf), levels))
             data, given = field.expose(psf, rng), binned(optics(width, 1))
-            image = deconvolve(data, given, threads=1, output={"resolution": 2.5}).image
-            # The nebula's own bumps would change the width of even a true star.
-            image = image - replace(field, fluxes=0 * field.fluxes).truth(2.5)
-            off = np.array([fitted_width(image, place) / 2.5 - 1 for place in field.places])
-            yield [name, *(f"{np.abs(off[ratios == r]).max():.1%}" for r in np.unique(ratios))]
+            # The bumps of the light below would change the fitted width of even a true star.
+            image = deconvolve(data, given, threads=1, output={"resolution": 2.5}).image - below
+            off = np.array([abs(fitted_width(image, place) / 2.5 - 1) for place in field.places])
+            yield [name, *(f"{np.sum(off[ratios == r] <= 0.05)} of 9" for r in np.unique(ratios))]
 
     def errors() -> Iterator[list[object]]:
         for name, width in (("exact", 1), ("5% wide", 1.05)):
@@ -66,7 +68,7 @@ def beam() -> None:
                 found.append(float(np.linalg.norm(image - SKY - truth) / np.linalg.norm(truth)))
             yield [name, *found]
 
-    table(["Largest error of the width, on", "S/N 50", "100", "300", "1000"], widths())
+    table(["Stars with the width to 5%, on", "S/N 50", "100", "300", "1000"], widths())
     table(["16 stars on a galaxy, PSF", "Relative error, field 1", "2", "3"], errors())
 
 
@@ -129,7 +131,7 @@ def pulls() -> None:
     table(["Field", "Stars", "Spread: flux", "x", "y", "Median, flux", "Standard deviation, flux"], rows())
 
 
-def by_photutils(data: Array, psf: Array, fwhm: float, threshold: float) -> Array:
+def by_photutils(data: Array, psf: Array, fwhm: float, threshold: float, mode: str) -> Array:
     """The places from iterative PSF photometry, given the fine PSF, the true sky and the true noise."""
     from photutils.detection import DAOStarFinder
     from photutils.psf import ImagePSF, IterativePSFPhotometry, SourceGrouper
@@ -139,19 +141,21 @@ def by_photutils(data: Array, psf: Array, fwhm: float, threshold: float) -> Arra
     finder = DAOStarFinder(threshold * np.sqrt(SKY + READ_NOISE**2), fwhm, min_separation=0.7 * fwhm)
     photometry = IterativePSFPhotometry(
         ImagePSF(pixel, oversampling=skies.FINE),
-        (7, 7),
+        (5, 5),
         finder,
-        grouper=SourceGrouper(1.5 * fwhm),
+        grouper=SourceGrouper(1.2 * fwhm),
         aperture_radius=fwhm,
         xy_bounds=2.0,
-        maxiters=3,
-        mode="all",
+        maxiters=3 if mode == "new" else 2,
+        mode=mode,
         sub_shape=(25, 25),
     )
+    # In a masked border, so that stars may be fitted at the very edge.
+    mask, data = np.pad(np.zeros(data.shape, bool), 12, constant_values=True), np.pad(data, 12, constant_values=SKY)
     with warnings.catch_warnings(action="ignore"):
-        found = photometry(data - SKY, error=np.sqrt(np.maximum(data, SKY) + READ_NOISE**2))
+        found = photometry(data - SKY, mask=mask, error=np.sqrt(np.maximum(data, SKY) + READ_NOISE**2))
     found = found[found["flux_fit"] > 4.5 * found["flux_err"]]
-    return np.column_stack([found["y_fit"], found["x_fit"]])
+    return np.column_stack([found["y_fit"], found["x_fit"]]) - 12
 
 
 def crowded() -> None:
@@ -170,8 +174,9 @@ def crowded() -> None:
 
     def rows() -> Iterator[list[object]]:
         yield row("deconv", places_in(deconvolve(data, binned(psf), threads=1, output={"catalog": True}).catalog))
-        for threshold in (2.5, 5):
-            yield row(f"photutils, peaks from {threshold} sigma", by_photutils(data, psf, 3.2, threshold))
+        for threshold, mode in ((3, "new"), (5, "new"), (4, "all")):
+            name = f"photutils, mode {mode}, peaks from {threshold} sigma"
+            yield row(name, by_photutils(data, psf, 3.2, threshold, mode))
 
     table([f"{inside(field.places).sum()} stars", "Complete", "Pure"], rows())
 
