@@ -412,6 +412,7 @@ def _judge(scene: Scene, sources: Array, group: Array, beliefs: Beliefs, may_spl
     lead.misfit = math.sqrt(max(fit.chi2 - noise, 0.0)) / light
     errors = [math.sqrt(_variance(lower, at, count) * clutter) for at in range(3, 6)]
     lead.y_err, lead.x_err, lead.flux_err = errors[0], errors[1], errors[2]
+    lead.clutter = clutter
     faint = (
         light < THRESHOLD
         or lead.snr < 3.8 - 0.8 * crowd
