@@ -31,7 +31,9 @@ def pairs_field(seed: int, galaxies: float) -> Field:
     turns = rng.uniform(0, np.pi, 8)
     half = GAP / 2 * np.column_stack([np.sin(turns), np.cos(turns)])
     smooth = skies.galaxies(galaxies)(rng, SIDE + 2 * MARGIN) if galaxies else None
-    return Field(SIDE, np.r_[places[:8] - half, places[:8] + half, places[8:]], np.r_[fluxes[:8], fluxes], smooth)
+    return Field(
+        SIDE, np.r_[places[:8] - half, places[:8] + half, places[8:]], np.r_[fluxes[:8], fluxes], smooth
+    )
 
 
 def drizzled(frames: list[Array], pixfrac: float) -> Array:
@@ -56,7 +58,10 @@ def by_drizzle(frames: list[Array], psf: Array, truth: Array) -> float:
         kernel = np.maximum(drizzled(stars, pixfrac)[14:51, 14:51], 0)
         kernel /= kernel.sum()
         data = np.maximum(drizzled([frame - SKY for frame in frames], pixfrac) + SKY + 25, 1)
-        x, cover = np.full(data.shape, data.mean()), signal.fftconvolve(np.ones(data.shape), kernel[::-1, ::-1], "same")
+        x, cover = (
+            np.full(data.shape, data.mean()),
+            signal.fftconvolve(np.ones(data.shape), kernel[::-1, ::-1], "same"),
+        )
         for count in range(1, 401):
             model = signal.fftconvolve(x, kernel, "same") + SKY + 25
             x *= np.maximum(signal.fftconvolve(data / model, kernel[::-1, ::-1], "same"), 0) / cover
@@ -75,17 +80,29 @@ def dithered() -> None:
     psf = skies.lumpy(1.4, 21)(1, 1)
 
     def rows() -> Iterator[list[object]]:
-        for seed, (name, galaxies) in enumerate({"stars": 0, "stars and galaxies": 300, "bright galaxies": 3e3}.items()):
+        for seed, (name, galaxies) in enumerate(
+            {"stars": 0, "stars and galaxies": 300, "bright galaxies": 3e3}.items()
+        ):
             field, rng = pairs_field(seed, galaxies), np.random.default_rng(seed)
             frames = [field.expose(psf, rng, SKY, 5, np.c_[np.eye(2), dither]) for dither in DITHERS]
             output = {"upsample": 2, "resolution": BEAM, "catalog": True}
-            result = deconvolve(frames, {"source": psf, "oversample": skies.FINE}, joint=True, threads=1, output=output)
+            result = deconvolve(
+                frames, {"source": psf, "oversample": skies.FINE}, joint=True, threads=1, output=output
+            )
             ours, known = matched(places_in(result.catalog), field.places, 0.3)
             off = np.abs(result.catalog["flux"][ours] / field.fluxes[known] - 1)
             split = sum({k, k + 8} <= set(known) for k in range(8))
             truth = field.truth(BEAM, 2)
             error, rival = _error(result.image - SKY / 4, truth), by_drizzle(frames, psf, truth)
-            yield [name, f"{split} of 8", f"{np.median(off):.1%}", f"{off.max():.1%}", error, rival, error / rival]
+            yield [
+                name,
+                f"{split} of 8",
+                f"{np.median(off):.1%}",
+                f"{off.max():.1%}",
+                error,
+                rival,
+                error / rival,
+            ]
 
     heads = ["Pairs split", "Median flux error", "Largest", "Error", "Drizzle and Richardson-Lucy", "Ratio"]
     table(["Field", *heads], rows())
@@ -111,7 +128,10 @@ def decam() -> None:
         return
     from astropy.io import fits
 
-    paths, stack = sorted((folder / "real/decam").glob("exposure_*.fits")), folder / "real/decam/sharper_stack.fits"
+    paths, stack = (
+        sorted((folder / "real/decam").glob("exposure_*.fits")),
+        folder / "real/decam/sharper_stack.fits",
+    )
     with tempfile.TemporaryDirectory() as scratch:
         out, psf = Path(scratch, "joint.fits"), Path(scratch, "psf.fits")
         for words in (["run", *paths, "--joint", "--threads", "1", "-o", out], ["psf", stack, "-o", psf]):
@@ -119,7 +139,10 @@ def decam() -> None:
         image, kernel = fits.getdata(out).astype(float), fits.getdata(psf)
     seen = signal.fftconvolve(np.nan_to_num(image - np.nanmedian(image)), kernel, "same")
     images = {"joint result": seen} | {path.name: fits.getdata(path) for path in paths}
-    table(["Image", "Distance from the stack"], ([n, distance(v, fits.getdata(stack))] for n, v in images.items()))
+    table(
+        ["Image", "Distance from the stack"],
+        ([n, distance(v, fits.getdata(stack))] for n, v in images.items()),
+    )
 
 
 def main() -> None:

@@ -44,7 +44,11 @@ def beam() -> None:
     def widths() -> Iterator[list[object]]:
         ratios, optics = np.resize([50.0, 100, 300, 1000], 36), seeing(4)
         scenes = [("bare sky", skies.nebula(0), 1), ("bare sky, PSF 5% wide", skies.nebula(0), 1.05)]
-        for name, draw, width in [*scenes, ("spiral", skies.spiral(100), 1), ("nebula", skies.nebula(100), 1)]:
+        for name, draw, width in [
+            *scenes,
+            ("spiral", skies.spiral(100), 1),
+            ("nebula", skies.nebula(100), 1),
+        ]:
             rng, psf = np.random.default_rng(1), optics(1, 1)
             field = Field(192, lattice(rng, 192, 6), np.zeros(36), draw(rng, 192 + 2 * MARGIN))
             below = field.truth(2.5)
@@ -78,7 +82,13 @@ def suite_field(name: str, side: int, seed: int = 0) -> tuple[Field, Array, Arra
     rng = np.random.default_rng([seed, *name.encode()])
     scene = draw(rng, side + 2 * MARGIN)
     case = suite.expose(scene, optics(1, 1), optics(*suite.GIVEN[given]), sky, read_noise, rng)
-    return Field(side, np.zeros((0, 2)), np.zeros(0), scene), case.data, case.psf, sky, np.hypot(sky**0.5, read_noise)
+    return (
+        Field(side, np.zeros((0, 2)), np.zeros(0), scene),
+        case.data,
+        case.psf,
+        sky,
+        np.hypot(sky**0.5, read_noise),
+    )
 
 
 def errors(names: tuple[str, ...] = tuple(suite.TUNING), fwhm: float = 2.5) -> None:
@@ -151,7 +161,10 @@ def by_photutils(data: Array, psf: Array, fwhm: float, threshold: float, mode: s
         sub_shape=(25, 25),
     )
     # In a masked border, so that stars may be fitted at the very edge.
-    mask, data = np.pad(np.zeros(data.shape, bool), 12, constant_values=True), np.pad(data, 12, constant_values=SKY)
+    mask, data = (
+        np.pad(np.zeros(data.shape, bool), 12, constant_values=True),
+        np.pad(data, 12, constant_values=SKY),
+    )
     with warnings.catch_warnings(action="ignore"):
         found = photometry(data - SKY, mask=mask, error=np.sqrt(np.maximum(data, SKY) + READ_NOISE**2))
     found = found[found["flux_fit"] > 4.5 * found["flux_err"]]
@@ -173,7 +186,9 @@ def crowded() -> None:
         return [name, f"{complete:.1%}", f"{inside(places)[ours].sum() / inside(places).sum():.1%}"]
 
     def rows() -> Iterator[list[object]]:
-        yield row("deconv", places_in(deconvolve(data, binned(psf), threads=1, output={"catalog": True}).catalog))
+        yield row(
+            "deconv", places_in(deconvolve(data, binned(psf), threads=1, output={"catalog": True}).catalog)
+        )
         for threshold, mode in ((3, "new"), (5, "new"), (4, "all")):
             name = f"photutils, mode {mode}, peaks from {threshold} sigma"
             yield row(name, by_photutils(data, psf, 3.2, threshold, mode))
@@ -191,7 +206,9 @@ def jwst() -> None:
     for name in "ab":
         data, error = (fits.getdata(folder / f"real/jwst/{name}.fits", key) for key in ("SCI", "ERR"))
         psf = str(folder / f"real/jwst/{name}_psf.fits")
-        lists.append(deconvolve(data, psf, threads=1, noise={"error": error}, output={"catalog": True}).catalog)
+        lists.append(
+            deconvolve(data, psf, threads=1, noise={"error": error}, output={"catalog": True}).catalog
+        )
     a, b = (stars[index] for stars, index in zip(lists, matched(*map(places_in, lists), 1.5), strict=True))
     print(f"{len(lists[0])} and {len(lists[1])} points, {len(a)} in both")
     ratio, rows = np.median(b["flux"] / a["flux"]), []

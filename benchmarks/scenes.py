@@ -1,4 +1,4 @@
-"""The quality suite: problems with truth, each cut from a larger scene so that light crosses its edges."""
+"""Scenes on the frame's own pixels, for timing and for scores in the 2-norm. `suite` has the harder ones."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -214,3 +214,18 @@ def make(name: str, seed: int = 0, side: int = SIDE) -> Problem:
     rng = np.random.default_rng([seed, *name.encode()])
     side, margin = (side, MARGIN) if psf.ndim == 2 else (side // 3, 8)
     return observe(name, photons * draw(rng, side + 2 * margin), psf, sky, read_noise, margin, rng)
+
+
+def widefield() -> Problem:
+    """A stack of 48 x 96 x 96 under the 95 x 127 x 127 PSF of a water objective, with light from outside it."""
+    k = np.hypot(*np.meshgrid(*[np.fft.fftfreq(256, 0.1)] * 2))
+    depths = 0.25 * (np.arange(95) - 47)[:, None, None]
+    pupil = (k <= 1.2 / 0.52) * np.exp(
+        2j * np.pi * depths * np.sqrt(np.maximum((1.33 / 0.52) ** 2 - k**2, 0))
+    )
+    psf = np.fft.fftshift(np.abs(np.fft.ifft2(pupil)) ** 2, axes=(1, 2))[:, 65:192, 65:192]
+    rng, inside = np.random.default_rng(0), np.s_[4:52, 8:104, 8:104]
+    whole = observe("widefield", 3e4 * filaments(rng, 112), psf / psf.sum(), 100, 3, 0, rng)
+    return Problem(
+        whole.name, whole.data[inside], whole.psf, whole.truth[inside], whole.sky, whole.read_noise
+    )

@@ -1,31 +1,26 @@
-"""Time and memory, as ratios to peers in the same run: python -m benchmarks.speed [PART...]"""
+"""The cost of an iteration, as ratios to peers in the same run: python -m benchmarks.speed [PART...]"""
 
-import json
-import os
-import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from functools import cache, partial
-from pathlib import Path
 
 import numpy as np
 import scipy.optimize
-from astropy.io import fits
 from skimage.restoration import richardson_lucy
 
 import deconv
 from benchmarks import scenes
 from benchmarks.common import table
 from deconv.arrays import Array, whole
-from deconv.blocks import one_blas_thread
-from deconv.model.blur import Grid
+from deconv.blocks import Workers, one_blas_thread
 from deconv.model.fft import FFT
+from deconv.psf.kernel import Kernel
 from deconv.psf.prepare import prepare_kernel
 from deconv.restore.plan import make_plan
 from deconv.restore.problem import Problem, Recipe
 from deconv.restore.types import Observation
+from deconv.restore.views import grid_shape
 from deconv.settings.schema import Settings
 from deconv.solvers.driver import Rules
 
@@ -73,10 +68,13 @@ def their_iteration(run: Callable[[int], object]) -> float:
     return (best(partial(run, count), repeats) - one) / (count - 1)
 
 
-def four_ffts(data: Array, psf: Array) -> float:
-    fft, x = FFT(), np.ones(Grid.around(data.shape, psf.shape, periodic=False).shape, np.float32)
+def four_ffts(data: Array, psf: Array, tight: bool = False, threads: int | None = None) -> float:
+    fft, x = (
+        FFT(Workers(threads)),
+        np.ones(grid_shape(data.shape, [Kernel(psf)], 1, False, tight), np.float32),
+    )
     spectrum = fft.forward(x, x.ndim)
-    return best(lambda: [fft.inverse(fft.forward(x, x.ndim, spectrum), x.shape, x) for _ in range(48)]) / 24
+    return best(lambda: [fft.inverse(fft.forward(x, x.ndim, spectrum), x.shape, x) for _ in range(24)]) / 12
 
 
 def iterations() -> None:
@@ -105,6 +103,15 @@ def iterations() -> None:
         for prior, alpha in (("relative", 0.01), ("log", 2), ("two-part", 0.05)):
             ours = our_iteration(flat, PSF, prior={"name": prior, "alpha": alpha})
             yield [f"lbfgs, {prior}, 2048x2048", 1e3 * ours, ours / four_ffts(flat, PSF), "", ""]
+        cell = flat[:472, :472]
+        ours = our_iteration(cell, PSF, prior={"name": "hessian", "alpha": 0.7}, threads=1)
+        yield [
+            "lbfgs, hessian, one cell on one thread",
+            1e3 * ours,
+            ours / four_ffts(cell, PSF, True, 1),
+            "",
+            "",
+        ]
 
     table(
         ["Iteration", "ms", "Over its four FFTs", "scikit-image float32 over ours", "DIPlib over ours"],
@@ -119,19 +126,17 @@ def _problem(side: int, alpha: float, precision: str) -> tuple[Problem, Recipe]:
     )
     observations = [Observation(data, prepare_kernel(PSF))]
     plan = make_plan(observations, settings, tiled=False)
-    return Problem(
-        plan.frames(observations, settings, whole(data.shape)), settings, plan.unit, FFT()
-    ), plan.recipe
+    return Problem(plan.frames(observations, whole(data.shape)), plan.recipe, FFT()), plan.recipe
 
 
 @one_blas_thread()
 def _race(side: int, alpha: float) -> list[object]:
     """Both get the same start and the same objective; SciPy's is in float64, which it needs."""
     (fast, recipe), (exact, _) = (_problem(side, alpha, precision) for precision in ("float32", "float64"))
-    goal = exact.scene(exact.minimise(recipe, Rules(max_iterations=400, settled=1e-5)).x)
+    goal = exact.minimise(recipe, Rules(max_iterations=400, settled=1e-5)).x[exact.grid.frame]
 
     def near(x: Array) -> bool:
-        return bool(np.linalg.norm(exact.scene(x) - goal) <= 0.01 * np.linalg.norm(goal))
+        return bool(np.linalg.norm(x[exact.grid.frame] - goal) <= 0.01 * np.linalg.norm(goal))
 
     count = next(i for i, iterate in enumerate(fast.iterates(recipe)) if near(iterate.x))
     start, objective = exact.start(recipe), exact.objective(recipe)
@@ -161,55 +166,7 @@ def minimiser() -> None:
     table(heads, (_race(side, 0.01) for side in (256, 1024)))
 
 
-def command(problem: scenes.Problem) -> tuple[float, int, float, str]:
-    """Seconds, peak bytes, error and prior of `deconv run` with only the PSF."""
-    with tempfile.TemporaryDirectory() as folder:
-        data, psf, out = (Path(folder) / name for name in ("data.fits", "psf.fits", "out.fits"))
-        fits.writeto(data, problem.data)
-        fits.writeto(psf, problem.psf)
-        line = [sys.executable, "-m", "deconv", "run", data, "--psf", psf, "-o", out, "-q"]
-        # Through a small process of its own, since a child's peak starts at the size of its parent.
-        watch = "import os, subprocess, sys; print(*os.wait4(subprocess.Popen(sys.argv[1:]).pid, 0)[2][2:3])"
-        began = time.perf_counter()
-        peak = int(subprocess.check_output([sys.executable, "-c", watch, *map(os.fspath, line)])) * 1024
-        seconds = time.perf_counter() - began
-        prior = json.loads(Path(f"{out}.json").read_text())["results"][0]["prior"]
-        return seconds, peak, problem.error(fits.getdata(out)), prior
-
-
-def whole_command() -> None:
-    def rows() -> Iterator[list[object]]:
-        for name in SCENES:
-            problem = frame(name, 2048)
-            seconds, _, error, prior = min(command(problem) for _ in range(2))
-            signal = np.maximum(problem.data.astype(np.float64) - problem.sky, 0)
-            began = time.perf_counter()
-            peer = richardson_lucy(signal, problem.psf, clip=False)
-            theirs = time.perf_counter() - began
-            yield [name, prior, seconds, theirs, theirs / seconds, error, problem.error(peer + problem.sky)]
-
-    table(["2048x2048", "Prior chosen", "s", "scikit-image, s", "Ratio", "Error", "scikit-image's"], rows())
-
-
-def growth() -> None:
-    def rows() -> Iterator[list[object]]:
-        for name in ("galaxies", "stars on galaxies"):
-            for side in (1024, 2048, 4096):
-                seconds, peak, _, prior = command(frame(name, side))
-                pixels = side**2
-                yield [
-                    name,
-                    side,
-                    prior,
-                    seconds,
-                    1e9 * seconds / (pixels * np.log2(pixels)),
-                    round(peak / pixels),
-                ]
-
-    table(["Scene", "Side", "Prior chosen", "s", "ns over N log2 N", "Peak bytes a pixel"], rows())
-
-
-PARTS = {"iterations": iterations, "minimiser": minimiser, "command": whole_command, "growth": growth}
+PARTS = {"iterations": iterations, "minimiser": minimiser}
 
 
 def main(*parts: str) -> None:

@@ -92,6 +92,8 @@ class Workers:
 
     def __init__(self, threads: int | None = None) -> None:
         self.threads = threads or usable_cores()
+        self.is_single = False
+        """It has one thread whatever the machine, so its work need not be cut up to be shared."""
 
     def map(self, task: Callable[[slice], T], size: int, block: int = BLOCK) -> list[T]:
         """Run `task` on slices that cover range(size), and give the results in order."""
@@ -122,8 +124,10 @@ class Workers:
 
         What the tasks report reaches `hear` on this thread, which may raise to stop them all.
         """
+        single = Workers(1)
+        single.is_single = True
         if len(items) == 1 or self.threads == 1:
-            yield from (task(item, self, hear) for item in items)
+            yield from (task(item, self if len(items) == 1 else single, hear) for item in items)
             return
         news: deque[V] = deque(maxlen=1)
         stopped = threading.Event()
@@ -134,7 +138,7 @@ class Workers:
             news.append(value)
 
         pool = ThreadPoolExecutor(self.threads, thread_name_prefix="deconv")
-        futures = deque(pool.submit(task, item, Workers(1), report) for item in items)
+        futures = deque(pool.submit(task, item, single, report) for item in items)
         try:
             while futures:
                 done = wait([futures[0]], 0.1).done

@@ -62,7 +62,7 @@ def _log_ratio(base: Any, excess: Any) -> Any:
         # 1, its log is e log 2 + 2 atanh((m - 1) / (m + 1)).
         bits = np.int32(np.float32((base + excess) / base * np.float32(math.sqrt(2))).view(np.int32) >> 23)
         power = np.int32(bits << 23).view(np.float32) * base
-        t = (excess + (base - power)) / (excess + base + power)
+        t = (excess if bits == 127 else excess + base - power) / (excess + base + power)
         s = t * t
         series = np.float32(2) + s * (np.float32(2 / 3) + s * (np.float32(2 / 5) + s * np.float32(0.2987)))
         return np.float32(np.int32(bits - 127)) * np.float32(math.log(2)) + t * series

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from deconv.blocks import Workers
 
 _PER_THREAD = 1 << 16
 """Elements below which waking another thread costs more than it saves."""
+_SHARED, _BLOCKS = 2 * _PER_THREAD, 16
 
 
 def fast_length(n: int) -> int:
@@ -43,6 +45,8 @@ class FFT:
     def forward(self, x: Array, ndim: int = 2, out: Array | None = None) -> Array:
         """Real array to half spectrum."""
         axes, threads = self._begin(x, ndim)
+        if self._shares(x.shape, ndim):
+            return self._forward_in_blocks(x, out)
         if self._ducc:
             return np.asarray(self._library.r2c(x, axes=axes, out=out, nthreads=threads))
         return _into(out, self._library.rfftn(x, axes=axes, workers=threads))
@@ -50,6 +54,8 @@ class FFT:
     def inverse(self, spectrum: Array, shape: Shape, out: Array | None = None) -> Array:
         """Half spectrum to a real array whose last axes have `shape`. The spectrum is destroyed."""
         axes, threads = self._begin(spectrum, len(shape))
+        if self._shares((*spectrum.shape[: -len(shape)], *shape), len(shape)):
+            return self._inverse_in_blocks(spectrum, shape, out)
         if self._ducc:
             options = {"lastsize": shape[-1], "forward": False, "inorm": 2, "allow_overwriting_input": True}
             return np.asarray(self._library.c2r(spectrum, axes=axes, out=out, nthreads=threads, **options))
@@ -63,6 +69,46 @@ class FFT:
             return np.asarray(self._library.c2c(x, axes=axes, out=out, nthreads=threads, **options))
         return _into(
             out, (self._library.ifftn if inverse else self._library.fftn)(x, axes=axes, workers=threads)
+        )
+
+    def _shares(self, shape: Shape, ndim: int) -> bool:
+        return (
+            self._ducc
+            and not self.workers.is_single
+            and 1 < ndim == len(shape)
+            and math.prod(shape) >= _SHARED
+        )
+
+    def _forward_in_blocks(self, x: Array, out: Array | None) -> Array:
+        """ducc0's rounding depends on how it shares out the lines. These blocks are the same for any threads."""
+        shape, later = (*x.shape[:-1], x.shape[-1] // 2 + 1), tuple(range(1, x.ndim))
+        spectrum = np.empty(shape, np.result_type(x, np.complex64)) if out is None else out
+        self._by_blocks(lambda rows: self._library.r2c(x[rows], axes=later, out=spectrum[rows]), x.shape, 0)
+        self._along_first_axis(spectrum, forward=True)
+        return spectrum
+
+    def _inverse_in_blocks(self, spectrum: Array, shape: Shape, out: Array | None) -> Array:
+        x, later = np.empty(shape, spectrum.real.dtype) if out is None else out, tuple(range(1, len(shape)))
+        options = {"lastsize": shape[-1], "forward": False, "inorm": 2, "allow_overwriting_input": True}
+        self._along_first_axis(spectrum, forward=False)
+        self._by_blocks(
+            lambda rows: self._library.c2r(spectrum[rows], axes=later, out=x[rows], **options), shape, 0
+        )
+        return x
+
+    def _along_first_axis(self, spectrum: Array, forward: bool) -> None:
+        def transform(columns: slice) -> None:
+            block = spectrum[:, columns]
+            self._library.c2c(block, axes=(0,), out=block, forward=forward, inorm=0 if forward else 2)
+
+        self._by_blocks(transform, spectrum.shape, 1)
+
+    def _by_blocks(self, task: Callable[[slice], object], shape: Shape, axis: int) -> None:
+        # Lines are transformed several at a time, and those left over one by one.
+        group = 8 if len(shape) == 2 else 1
+        groups = -(-shape[axis] // group)
+        self.workers.map(
+            lambda part: task(slice(group * part.start, group * part.stop)), groups, -(-groups // _BLOCKS)
         )
 
     def _begin(self, x: Array, ndim: int) -> tuple[Shape, int]:

@@ -22,7 +22,9 @@ _PATCHES = 50.0
 """A misfit of one unit of chi-square adds 1 / this to the variance: most of it lies where the fit is not moved."""
 
 
-def with_errors(sources: Array, plates: Sequence[Plate], residuals: Sequence[Array], shape: Shape, width: float) -> Array:
+def with_errors(
+    sources: Array, plates: Sequence[Plate], residuals: Sequence[Array], shape: Shape, width: float
+) -> Array:
     """The points among the sources, with errors that hold the noise, the bumps of the scene round each, and its
     misfit. Their `odds` then include how common points are.
     """
@@ -31,12 +33,16 @@ def with_errors(sources: Array, plates: Sequence[Plate], residuals: Sequence[Arr
     if not points.size:
         return points
     rng = np.random.default_rng(0)
-    noises = [np.sqrt(plate.variance) * rng.standard_normal(plate.variance.shape, np.float32) for plate in plates]
+    noises = [
+        np.sqrt(plate.variance) * rng.standard_normal(plate.variance.shape, np.float32) for plate in plates
+    ]
     (flux, error), (pure, _) = (_fluxes(plates, images, shape) for images in (residuals, noises))
     around = places_of(points)[:, None] + width * np.column_stack([_RING.imag, _RING.real])
     # Past an edge the ring is folded back.
     ends = np.array(shape) - 1
-    ring = tuple(np.moveaxis(np.clip(ends - np.abs(ends - np.abs(np.round(around))), 0, ends).astype(int), -1, 0))
+    ring = tuple(
+        np.moveaxis(np.clip(ends - np.abs(ends - np.abs(np.round(around))), 0, ends).astype(int), -1, 0)
+    )
     # The noise under the point, as a share of all that it has, its own included.
     contrast = points["snr"] * np.sqrt(points["clutter"]) / np.abs(points["flux"])
     share = np.square(np.median(error[ring], axis=1) * contrast)

@@ -144,7 +144,7 @@ def _match_shape(plate: Plate, family: Family, signed: bool) -> Refined:
         stars, lowest = _cut_out(finder, chosen, radius), min(chi2, lowest)
         if turn == _TURNS - 1:
             break
-        if not turn or (turn < 3 and moved > 5 * _SETTLED):
+        if not turn or (turn < 3 and moved > 2 * _SETTLED):
             correction.fit_modes(stars)
         elif len(chosen) < 3 or not correction.fit_detail(stars):
             break

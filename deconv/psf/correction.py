@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from deconv.arrays import Array, Shape
+from deconv.psf.cleaning import spread
 from deconv.psf.detail import centred, core_width, detailed, local, radii
 from deconv.psf.kernel import FINE, Kernel
 from deconv.psf.modes import GROUPS, Modes
@@ -72,8 +73,10 @@ class Correction:
         """Add the modes that best explain what the stars leave."""
         normal, pull = np.zeros((self._groups.size,) * 2), np.zeros(self._groups.size)
         weights, common, count = self._weights(stars), self._common, self._modes.local
+        sky, unevenness = _shared_sky(stars)
+        stars = replace(stars, residuals=stars.residuals - sky)
         for k, terms in enumerate(self._polynomials(stars.places)):
-            own_normal, own_pull = self._equations(stars, k, weights[k])
+            own_normal, own_pull = self._equations(stars, k, weights[k], unevenness)
             source = np.concatenate([np.arange(common), np.tile(common + np.arange(count), terms.size)])
             factor = np.concatenate([np.ones(common), np.repeat(terms, count)])
             normal += own_normal[source][:, source] * np.outer(factor, factor)
@@ -89,7 +92,9 @@ class Correction:
         left = stars.residuals - _levels(stars)[:, None, None]
         # What is smooth is left to the modes, which can tell it from a nebula.
         near = (0, self.width, self.width)
-        left -= ndimage.gaussian_filter(left * weights, near) / (ndimage.gaussian_filter(weights, near) + 1e-30)
+        left -= ndimage.gaussian_filter(left * weights, near) / (
+            ndimage.gaussian_filter(weights, near) + 1e-30
+        )
         first = np.round(-FINE * stars.offsets).astype(int) + FINE
         sums = np.zeros((3, side + 2 * FINE, side + 2 * FINE))
         for k, (y, x) in enumerate(first):
@@ -180,11 +185,11 @@ class Correction:
         lumps = np.maximum(side * np.median(np.abs(flat[:, outer]), axis=1) / 0.675, 1)[:, None, None]
         left = (level - np.tensordot(amounts[:, 1:3], shapes[1:3], 1)) * stars.weights
         means = ndimage.uniform_filter(left, (0, side, side))
-        room = 0.5 * stars.fluxes[:, None, None] * self._modes.envelope(radii(self.radius)) * stars.weights
+        room = stars.fluxes[:, None, None] * self._modes.envelope(radii(self.radius)) * stars.weights
         wild = np.maximum(np.abs(means) / (3 * lumps / side + room), np.abs(left) / (4 * lumps + 2 * room))
         return np.asarray(stars.weights / lumps / np.sqrt(1 + ndimage.maximum_filter(wild, (0, 3, 3)) ** 4))
 
-    def _equations(self, stars: Stars, k: int, weight: Array) -> tuple[Array, Array]:
+    def _equations(self, stars: Stars, k: int, weight: Array, unevenness: float) -> tuple[Array, Array]:
         """One star's normal equations for the modes, with its background, flux, place and own shape integrated out."""
         key = tuple(np.round(stars.offsets[k] * self._steps) / self._steps)
         if key not in self._designs:
@@ -203,6 +208,7 @@ class Correction:
         own = np.arange(self._common, len(rows))
         block = normal[own][:, own] * (1 + 1e-6 * np.eye(own.size)) + 1e-30 * np.eye(own.size)
         block[np.diag_indices(self._modes.local)] += 1 / (flux * _OWN) ** 2
+        block[range(-6, 0), range(-6, 0)] += unevenness**-2
         taken = np.linalg.solve(block, normal[own, :count]).T
         normal, pull = normal[:count, :count] - taken @ normal[own, :count], pull[:count] - taken @ pull[own]
         return flux**2 * normal, flux * pull
@@ -217,6 +223,22 @@ def _with_phase_sums(fine: Array, given: Array) -> Array:
         ours, theirs = (values[:, y::FINE, x::FINE] for values in (fine, given))
         ours *= gain * theirs.sum(axis=(1, 2), keepdims=True) / ours.sum(axis=(1, 2), keepdims=True)
     return fine
+
+
+def _shared_sky(stars: Stars) -> tuple[float, float]:
+    """The level that the backgrounds of the faintest stars would have, and how much each differs from it.
+
+    A broad wing looks like background in one cut-out. It shows by rising with the star's flux.
+    """
+    levels, fluxes = _levels(stars), stars.fluxes
+    if fluxes.size < _STARS_FOR[0] or fluxes.max() < 4 * np.quantile(fluxes, 0.25):
+        return 0.0, math.inf
+    gaps = fluxes[:, None] - fluxes
+    far = gaps > 0.25 * np.quantile(fluxes, 0.9)
+    left = levels - fluxes * np.median((levels[:, None] - levels)[far] / gaps[far])
+    return float(np.median(left)), 2 * spread(left) + 0.03 / float(
+        np.median(stars.weights[stars.weights > 0])
+    )
 
 
 def _levels(stars: Stars) -> Array:

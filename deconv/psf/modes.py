@@ -125,6 +125,6 @@ def _ring_means(values: Array, fine: Array, width: float) -> tuple[Array, Array]
     radius = np.concatenate([np.arange(FINE * reach) / FINE, np.arange(reach, far + 1)])
     # A PSF that is given without wings may well have them.
     spread = 1 + 1.3 * (radius / width) ** 2
-    usual = inner.max() * (0.15 * spread**-2.3 + 0.012 * spread**-1.5) * (radius <= 1.42 * reach)
+    usual = inner.max() * (0.4 * spread**-2.3 + 0.012 * spread**-1.5) * (radius <= 1.42 * reach)
     means = np.maximum(ndimage.gaussian_filter1d(np.concatenate([inner, outer]), 1.0), usual)
     return radius, np.log(np.maximum(means, 1e-30))

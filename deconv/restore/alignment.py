@@ -65,7 +65,9 @@ class Alignment:
             "rotation": math.degrees(math.atan2(*(right - at))),
             "pixel_scale": area**-0.5,
         }
-        return {name: round(float(value), 4) + 0.0 for name, value in facts.items()} | {"flux_scale": self.scale * area}
+        return {name: round(float(value), 4) + 0.0 for name, value in facts.items()} | {
+            "flux_scale": self.scale * area
+        }
 
 
 def fit_mapping(transform: Callable[[Array], Array], shape: Shape) -> Array:
@@ -103,8 +105,6 @@ def resampled(values: Array, matrix: Array | None, shape: Shape, order: int = 1)
         for plane in values.reshape(-1, *values.shape[-2:]).astype(np.float32)
     ]
     return np.reshape(planes, (*values.shape[:-2], *shape[-2:]))
-
-
 
 
 def lattice(region: Region, count: int = 3) -> Array:

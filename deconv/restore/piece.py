@@ -67,7 +67,10 @@ def solve_piece(
     """List the points, solve for the extended light, and draw both."""
     region, kept = cell.outer, cell.inner
     frames, unit = plan.frames(observations, region), plan.reading.unit
-    parted, own = take_points(frames, plan.listing, fft, output.catalog or output.errors), within(kept, region)
+    parted, own = (
+        take_points(frames, plan.listing, fft, output.catalog or output.errors),
+        within(kept, region),
+    )
     problem = Problem(parted.rests, plan.recipe, fft)
     error, truth_square = None, 0.0
     if truth is not None:

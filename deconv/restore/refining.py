@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -39,14 +38,13 @@ def refine_on(
         return refine(plate_of(read(whole(frame)), fft))
     windows = _windows(glance, frame, width)
     pieces = [read(window) for window in windows]
-    levelled = [replace(p, signal=(p.signal - np.median(p.signal)) * p.good) for p in pieces]
     corners, pitch = np.array([p.corner for p in pieces]), len(pieces[0].signal) + _GAP
 
     def locate(pixels: Array) -> Array:
         number = np.clip(pixels[:, 0] // pitch, 0, len(pieces) - 1).astype(int)
         return np.asarray(pixels + corners[number] - np.outer(number, (pitch, 0)))
 
-    return refine(plate_of(side_by_side(levelled, _GAP), fft, locate))
+    return refine(plate_of(side_by_side(pieces, _GAP), fft, locate))
 
 
 def describe(refined: Refined, given: Array) -> Choice:

@@ -38,9 +38,8 @@ class Tally:
     """Above the background: in the good pixels, and in the result there."""
 
     def with_light(self, frame: Frame, scene: Array, own: Region) -> "Tally":
-        sums = [
-            np.sum(values[own], dtype=np.float64, where=frame.good[own]) for values in (frame.signal, scene)
-        ]
+        lit = frame.good if frame.clipped is None else frame.good | frame.clipped
+        sums = [np.sum(values[own], dtype=np.float64, where=lit[own]) for values in (frame.signal, scene)]
         return replace(self, light=np.array(sums))
 
     def __add__(self, other: "Tally") -> "Tally":

@@ -11,11 +11,11 @@ import numpy as np
 from scipy import ndimage, special
 
 from deconv.arrays import Array, Mask
+from deconv.model.grain import FWHM_PER_SIGMA
 from deconv.model.priors import PRIORS
 from deconv.model.priors.hessian import Hessian
 from deconv.points.drawing import deposit, through_beam
 from deconv.psf.detail import core_width
-from deconv.model.grain import FWHM_PER_SIGMA
 from deconv.restore.problem import Problem, Recipe
 from deconv.restore.render import beam_taps, fine_places
 

@@ -35,7 +35,19 @@ def test_a_night_with_every_option():
     field = stars()
     save("night/a.fits", exposed(field), **sky_cards(), BUNIT="adu")
     tifffile.imwrite("night/b.tif", exposed(field, 1))
-    options = "--resolution", 2.5, "--upsample", 2, "--errors", "--catalog", "--report", "-j", 1, "--threads", 1
+    options = (
+        "--resolution",
+        2.5,
+        "--upsample",
+        2,
+        "--errors",
+        "--catalog",
+        "--report",
+        "-j",
+        1,
+        "--threads",
+        1,
+    )
     command = "run", "night", "--psf", save("psf.fits", binned(lumpy(3.3, 21)(1, 1))), *options
     deconv(*command)
 
@@ -43,7 +55,9 @@ def test_a_night_with_every_option():
     result = CCDData.read("night/a.deconv.fits", hdu_uncertainty="ERR")
     assert isinstance(result.uncertainty, StdDevUncertainty)
     assert result.shape == result.mask.shape == result.uncertainty.array.shape == (128, 128)
-    assert fitted_width(result.data, 2 * field.places[4] + 0.5) == pytest.approx(result.header["BEAMFWHM"], rel=0.02)
+    assert fitted_width(result.data, 2 * field.places[4] + 0.5) == pytest.approx(
+        result.header["BEAMFWHM"], rel=0.02
+    )
     table = Table.read("night/a.deconv.fits.stars.ecsv")
     assert table.colnames == "part x y flux x_err y_err flux_err ra dec chi2 flags".split()
     assert_lists(table, field)
@@ -82,7 +96,11 @@ def test_each_extension_has_its_own_errors_and_mask(names):
     field, hdus = stars(), [fits.PrimaryHDU()]
     for number, name in enumerate(names, 1):
         version = number if name == "SCI" else 1
-        hdus.append(fits.ImageHDU(10**number * exposed(field, number), fits.Header({"BUNIT": "adu"}), name, ver=version))
+        hdus.append(
+            fits.ImageHDU(
+                10**number * exposed(field, number), fits.Header({"BUNIT": "adu"}), name, ver=version
+            )
+        )
     mask, (y, x) = np.zeros((64, 64), np.uint8), field.places[4].round().astype(int)
     mask[y - 5 : y + 6, x - 5 : x + 6] = 1
     fits.HDUList([*hdus, fits.ImageHDU(mask, name="MASK", ver=version)]).writeto("in.fits")
@@ -94,7 +112,11 @@ def test_each_extension_has_its_own_errors_and_mask(names):
     assert read[2].mask[y, x] and not read[2].mask[mask == 0].any() and not read[1].mask.any()
     assert len(set(Table.read("out.fits.stars.ecsv")["part"])) == 3
     with open_frame(Path("out.fits")) as frame:
-        assert [planes.belonging(frame, one, frame.named("ERR")).version for one in frame.science] == [1, 2, 3]
+        assert [planes.belonging(frame, one, frame.named("ERR")).version for one in frame.science] == [
+            1,
+            2,
+            3,
+        ]
 
 
 def test_tiles_give_one_catalogue_and_the_same_planes():
@@ -107,7 +129,11 @@ def test_tiles_give_one_catalogue_and_the_same_planes():
     assert result["tiles"] >= 4
     assert result["choices"]["points"]["value"] == 49
     assert_lists(Table.read("out.fits.stars.ecsv"), field)
-    whole, tiled, errors = fits.getdata("whole.fits"), fits.getdata("out.fits"), fits.getdata("out.fits", "ERR")
+    whole, tiled, errors = (
+        fits.getdata("whole.fits"),
+        fits.getdata("out.fits"),
+        fits.getdata("out.fits", "ERR"),
+    )
     assert np.mean(np.abs(tiled - whole) < errors) > 0.97
     assert np.median(errors / fits.getdata("whole.fits", "ERR")) == pytest.approx(1, abs=0.1)
 
@@ -149,7 +175,9 @@ def test_a_psf_that_varies_is_written_so_that_it_can_be_given_again():
     write_psf(Path("psf.fits"), from_mapping({"psf": {"source": "stars"}}), frame, 0, False)
     cube = fits.getdata("psf.fits")
     assert cube[0].max() > 1.2 * cube[-1].max()
-    write_psf(Path("again.fits"), from_mapping({"psf": {"source": "psf.fits", "refine": False}}), frame, 0, False)
+    write_psf(
+        Path("again.fits"), from_mapping({"psf": {"source": "psf.fits", "refine": False}}), frame, 0, False
+    )
     assert fits.getval("again.fits", "PSFROWS") > 1
     assert psf_error(fits.getdata("again.fits")[0], cube[0]) < 1e-4
 

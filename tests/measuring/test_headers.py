@@ -19,7 +19,14 @@ from tests.measuring.scenes import SKY, exposed, run, sky_cards, stars
 
 pytestmark = pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
 
-TAN = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 10.0, "CRVAL2": 50.0, "CRPIX1": 7.3, "CRPIX2": -4}
+TAN = {
+    "CTYPE1": "RA---TAN",
+    "CTYPE2": "DEC--TAN",
+    "CRVAL1": 10.0,
+    "CRVAL2": 50.0,
+    "CRPIX1": 7.3,
+    "CRPIX2": -4,
+}
 CD = {"CD1_1": -1e-3, "CD1_2": 2e-4, "CD2_1": 3e-4, "CD2_2": 1e-3}
 CDELT = {"CDELT1": -1e-3, "CDELT2": 2e-3}
 PLACES = np.random.default_rng(0).uniform(0, 19, (30, 2))
@@ -27,7 +34,9 @@ PLACES = np.random.default_rng(0).uniform(0, 19, (30, 2))
 
 def rewritten(source, name, rendering):
     with open_frame(Path(source)) as frame:
-        zeros = {image.index: np.zeros(output_shape(image, rendering.upsample), "f4") for image in frame.science}
+        zeros = {
+            image.index: np.zeros(output_shape(image, rendering.upsample), "f4") for image in frame.science
+        }
         write_frame(Path(name), Path(name), frame, zeros, [], rendering)
 
 
@@ -90,7 +99,12 @@ def test_sections_sizes_and_planes_of_the_input_follow():
     fits.HDUList([fits.PrimaryHDU(header=fits.Header({"PIXSCALE": 0.4})), *images]).writeto("in.fits")
     rewritten("in.fits", "out.fits", Rendering(2))
     with fits.open("out.fits") as hdus:
-        assert [hdus["SCI"].header[key] for key in cards] == ["[5:40,1:40]", "[48:43,1:40]", "[1:18,1:20]", 2e-14]
+        assert [hdus["SCI"].header[key] for key in cards] == [
+            "[5:40,1:40]",
+            "[48:43,1:40]",
+            "[1:18,1:20]",
+            2e-14,
+        ]
         assert (hdus[0].header["PIXSCALE"], hdus[2].name) == (0.2, "INPUT_DQ")
 
 

@@ -31,9 +31,25 @@ def error(image, field):
 def test_frames_are_joined_by_a_wcs_that_is_a_little_off():
     field, matrix = with_nebula(stars()), placed(6.3, 9.6, 35, 1.2)
     other = exposed(field, 1, WIDER, sky=300, matrix=matrix, shape=(80, 90), throughput=2.5)
-    frames = save("a.fits", exposed(field), **sky_cards()), save("b.fits", other, **sky_cards(placed(7, 8.3, 35, 1.2)))
+    frames = (
+        save("a.fits", exposed(field), **sky_cards()),
+        save("b.fits", other, **sky_cards(placed(7, 8.3, 35, 1.2))),
+    )
     psfs = "--psf", save("p.fits", KERNEL), "--psf", save("q.fits", binned(WIDER))
-    deconv("run", *frames, "--joint", *psfs, "--set", "psf.refine=false", "--resolution", 2.5, "--catalog", "--errors", "--threads", 1)
+    deconv(
+        "run",
+        *frames,
+        "--joint",
+        *psfs,
+        "--set",
+        "psf.refine=false",
+        "--resolution",
+        2.5,
+        "--catalog",
+        "--errors",
+        "--threads",
+        1,
+    )
     found = summary("a.deconv.fits")["results"][0]["choices"]["alignment 2"]["value"]
     assert (found["dy"], found["dx"]) == pytest.approx((6.3, 9.6), abs=0.04)
     assert (found["flux_scale"], found["pixel_scale"]) == pytest.approx((2.5, 1 / 1.2), rel=0.015)
@@ -45,10 +61,15 @@ def test_frames_are_joined_by_a_wcs_that_is_a_little_off():
     assert error(fits.getdata("a.deconv.fits"), field) < error(alone, field)
 
 
-@pytest.mark.parametrize(("dy", "dx", "degrees"), [(0.3, -0.2, 0), (-11.4, 17.7, 0), (2.2, 1.1, 3), (1.5, 0.4, 180)])
+@pytest.mark.parametrize(
+    ("dy", "dx", "degrees"), [(0.3, -0.2, 0), (-11.4, 17.7, 0), (2.2, 1.1, 3), (1.5, 0.4, 180)]
+)
 def test_frames_are_aligned_by_their_pixels_alone(dy, dx, degrees):
     field = scattered(np.random.default_rng(2), 64, 0.004, 1e5, 1.5)
-    frames = [exposed(field), exposed(field, 1, WIDER, sky=40, matrix=placed(dy, dx, degrees), throughput=0.6)]
+    frames = [
+        exposed(field),
+        exposed(field, 1, WIDER, sky=40, matrix=placed(dy, dx, degrees), throughput=0.6),
+    ]
     result = deconvolve(frames, [KERNEL, binned(WIDER)], joint=True, threads=1)
     found = result.choices["alignment 2"].value
     assert (found["dy"], found["dx"], found["flux_scale"]) == pytest.approx((dy, dx, 0.6), abs=0.04)
@@ -81,7 +102,12 @@ def test_rings_and_undersampled_peaks_are_not_rejected(optics):
     field = replace(field, fluxes=30 * field.fluxes)
     frames = [exposed(field, 0, psfs[0]), exposed(field, 1, psfs[1], matrix=placed(2.5, 1.5))]
     settings = NAMED | {"noise": {"gain": 1, "read_noise": 5}, "stop": {"iterations": 1}}
-    assert deconvolve(frames, list(map(binned, psfs)), joint=True, threads=1, **settings).choices["outliers"].value < 5
+    assert (
+        deconvolve(frames, list(map(binned, psfs)), joint=True, threads=1, **settings)
+        .choices["outliers"]
+        .value
+        < 5
+    )
 
 
 def test_dithered_frames_split_pairs_on_finer_pixels():

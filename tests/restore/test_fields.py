@@ -67,3 +67,29 @@ def test_a_volume_is_restored_along_its_depth():
     psf = ndimage.gaussian_filter(stars((13, 1, 1), [(6, 0, 0)], 1), 2) * gaussian(2.5)
     scene = stars((20, 28, 28), [(8, 12, 12), (13, 18, 9)], 5e4)
     assert error(deconvolve(noisy(blurred(scene, psf) + 20), psf).image - 20, scene) < 0.3
+
+
+def test_cells_leave_no_seam_and_list_each_star_once():
+    places = [(y, x) for y in range(20, 130, 24) for x in (100, 359, 365, 600)]
+    scene = clouds((140, 720), peak=300) + stars((140, 720), places, 5e4)
+    data, seen = noisy(blurred(scene) + 50), []
+    result = deconvolve(
+        data, PSF, truth=scene, output={"catalog": True}, progress=lambda stage, _: seen.append(stage)
+    )
+    assert np.count_nonzero(result.catalog["flux"] > 4e4) == len(places)
+    errors = (result.image - 50 - scene)[scene < 1e3]
+    columns = np.nonzero(scene < 1e3)[1]
+    assert np.median(np.abs(errors[np.abs(columns - 360) < 4])) < 2 * np.median(np.abs(errors))
+    assert result.history[-1].error == pytest.approx(error(result.image - 50, scene), rel=0.5)
+    assert "solving" in seen
+
+
+def test_progress_can_stop_cells_that_run_side_by_side():
+    def stop(stage, _):
+        if stage == "solving":
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        deconvolve(
+            noisy(np.full((64, 1400), 50.0)), PSF, threads=2, stop={"iterations": 10**6}, progress=stop
+        )

@@ -85,7 +85,9 @@ def _usual_recipes(search: Search, recipe: Recipe, given: Prior) -> list[tuple[R
     rows = [row for row in _USUAL if given.name in ("auto", row[0])]
     if (first := search.frames[0]).signal.ndim == 3 and given.name != "edges":
         # In a volume the data leave so much open that a small delta gathers the light into spikes.
-        delta = max(6 * float(np.quantile(first.signal, 0.995)), 30.0)
+        # It follows the object's brightness, which is the data's times what the PSF takes from a small feature.
+        dilution = max(0.4 / float(np.linalg.norm(first.psf.mean)), 6.0)
+        delta = max(dilution * float(np.quantile(first.signal, 0.995)), 100.0)
         rows = [("hessian", delta, 0.04 * math.sqrt(delta), 0.0)]
     if given.delta != "auto":
         name, _, alpha, _ = min(rows, key=lambda row: abs(math.log(row[1] / recipe.delta)))

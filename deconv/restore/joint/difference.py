@@ -30,9 +30,13 @@ def equations(ours: Picture, theirs: Picture, found: Alignment, shape: Shape, re
     The products of rows are in units of chi-square. The pictures may be apart by about `reach` widths.
     """
     size = ours.signal.shape
-    matrix = found.linear(tuple(slice(c, c + n) for c, n in zip(ours.corner, size, strict=True)), theirs.corner)
+    matrix = found.linear(
+        tuple(slice(c, c + n) for c, n in zip(ours.corner, size, strict=True)), theirs.corner
+    )
     area, middle = abs(np.linalg.det(matrix[:, :2])), np.full(2, len(theirs.psf) // 2)
-    their_psf = resampled(theirs.psf, np.c_[matrix[:, :2], middle - matrix[:, :2] @ middle], theirs.psf.shape, 3)
+    their_psf = resampled(
+        theirs.psf, np.c_[matrix[:, :2], middle - matrix[:, :2] @ middle], theirs.psf.shape, 3
+    )
     width = max(ours.width, theirs.width / math.sqrt(area))
     # What is finer than this is aliased in an undersampled frame, and spoilt by interpolation.
     sigma = max(reach * width, 1.2, 1.2 / math.sqrt(area))
@@ -57,8 +61,16 @@ def equations(ours: Picture, theirs: Picture, found: Alignment, shape: Shape, re
     bends = [*np.gradient(by_y), np.gradient(by_x, axis=1)]
     geometry = np.einsum("kan,an->kn", moves(places, shape), np.array([by_y[used], by_x[used]]))
     level = np.median(mean[used]) + trust * above[used]
-    rows = [*(trust * geometry), -level, -np.ones(len(places)), *(trust * bend[used] for bend in bends), (a - b)[used]]
-    peaks = ndimage.maximum_filter(np.abs(mean - ndimage.uniform_filter(mean, 8 * step + 1)), 2 * step + 1)[used]
+    rows = [
+        *(trust * geometry),
+        -level,
+        -np.ones(len(places)),
+        *(trust * bend[used] for bend in bends),
+        (a - b)[used],
+    ]
+    peaks = ndimage.maximum_filter(np.abs(mean - ndimage.uniform_filter(mean, 8 * step + 1)), 2 * step + 1)[
+        used
+    ]
     table = np.array(rows, float) / np.sqrt(variance[used] + (_FLOOR * peaks) ** 2)
     return np.asarray(table * _steadied(table, used, step, trust) / math.sqrt(max(shared / step**2, 1)))
 
@@ -67,7 +79,10 @@ def _steadied(table: Array, used: Array, step: int, trust: Array) -> Array:
     """A weight for each sample. What differs far more than the other sources do, as a variable star or a cosmic
     ray does, must not steer.
     """
-    left = table[-1] - np.linalg.lstsq(table[SCALE + SKY + BLUR].T, table[-1], rcond=None)[0] @ table[SCALE + SKY + BLUR]
+    left = (
+        table[-1]
+        - np.linalg.lstsq(table[SCALE + SKY + BLUR].T, table[-1], rcond=None)[0] @ table[SCALE + SKY + BLUR]
+    )
     misses, heights = np.zeros((2, *used[::step, ::step].shape))
     on = used[::step, ::step]
     misses[on], heights[on] = np.abs(left), np.abs(table[0]) + np.abs(table[1])
@@ -78,7 +93,9 @@ def _steadied(table: Array, used: Array, step: int, trust: Array) -> Array:
     return np.asarray(1 / (1 + (misses / (6 + 3 * usual * heights)) ** 4) ** 0.5)
 
 
-def _blurred(values: Array, variance: Array, good: Array, psf: Array, sigma: float) -> tuple[Array, Array, float, Array]:
+def _blurred(
+    values: Array, variance: Array, good: Array, psf: Array, sigma: float
+) -> tuple[Array, Array, float, Array]:
     """The good pixels through the PSF and a Gaussian; their variance; the pixels that then share one sample of
     the noise; and the share of each that is good.
     """
@@ -88,6 +105,13 @@ def _blurred(values: Array, variance: Array, good: Array, psf: Array, sigma: flo
     spectra = fft.rfft2(np.stack([values * good, good, variance]).astype(np.float32), padded)
     spectra[:2] *= fft.rfft2(kernel, padded)
     spectra[2] *= fft.rfft2(kernel**2, padded)
-    total, cover, noise = fft.irfft2(spectra, padded)[:, half : half + len(values), half : half + values.shape[1]]
+    total, cover, noise = fft.irfft2(spectra, padded)[
+        :, half : half + len(values), half : half + values.shape[1]
+    ]
     least = 1e-6 * float(noise.max()) + 1e-30
-    return total / np.maximum(cover, 0.01), np.maximum(noise, least).astype(float), 0.5 / np.sum(kernel**2), cover
+    return (
+        total / np.maximum(cover, 0.01),
+        np.maximum(noise, least).astype(float),
+        0.5 / np.sum(kernel**2),
+        cover,
+    )

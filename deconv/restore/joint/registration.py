@@ -100,12 +100,16 @@ def _roughly(first: Reader, other: Reader, shapes: Sequence[Shape], start: Align
         if (stated := matching.likeness(a, b, matrix)) is not None:
             break
     if stated is None:
-        doubt = "it or the first has nothing that stands out, so they were taken as aligned; check that they are"
+        doubt = (
+            "it or the first has nothing that stands out, so they were taken as aligned; check that they are"
+        )
         return start if has_wcs else replace(start, doubt=doubt)
     best, alike = _near_wcs(a, b, matrix, width) if has_wcs else _anywhere(a, b, matrix, width)
     if max(alike, stated) < _UNLIKE:
         if has_wcs:
-            return replace(start, doubt="its pixels do not confirm its WCS; check that it shows the same field")
+            return replace(
+                start, doubt="its pixels do not confirm its WCS; check that it shows the same field"
+            )
         raise InputError(
             "no shift or turn lays it on the first, so they do not overlap or their pixels differ in size; "
             "give both a WCS, or set joint.align: none if they are aligned already"
@@ -124,7 +128,9 @@ def _roughly(first: Reader, other: Reader, shapes: Sequence[Shape], start: Align
 def _near_wcs(ours: Array, theirs: Array, matrix: Array, width: float) -> tuple[Array, float]:
     """The best matrix and its likeness. It takes many sources to overrule a WCS by more than a few widths."""
     near = matching.best_shift(ours, theirs, matrix, 6 * width).matrix
-    is_sure = np.abs(near - matrix).max() <= width or matching.is_beyond_chance(ours, theirs, near, or_most=True)
+    is_sure = np.abs(near - matrix).max() <= width or matching.is_beyond_chance(
+        ours, theirs, near, or_most=True
+    )
     if (alike := is_sure * (matching.likeness(ours, theirs, near) or 0.0)) < _UNLIKE:
         far = matching.best_shift(ours, theirs, matrix).matrix
         if matching.is_beyond_chance(ours, theirs, far, or_most=False):
@@ -144,7 +150,12 @@ def _anywhere(ours: Array, theirs: Array, matrix: Array, width: float) -> tuple[
 
 
 def _fitted(
-    first: Reader, other: Reader, shapes: Sequence[Shape], start: Alignment, groups: list[list[int]], has_moved: bool
+    first: Reader,
+    other: Reader,
+    shapes: Sequence[Shape],
+    start: Alignment,
+    groups: list[list[int]],
+    has_moved: bool,
 ) -> Alignment:
     """`start` with these groups of corrections, where the pixels ask for them."""
     regions = _windows(_shared(start, shapes), _WINDOW, _WINDOWS)
@@ -188,7 +199,9 @@ def _errors(normal: Array, free: Array) -> Array:
     return errors
 
 
-def _believed(total: Array, normal: Array, free: Array, optional: list[list[int]], errors: Array | float) -> Array:
+def _believed(
+    total: Array, normal: Array, free: Array, optional: list[list[int]], errors: Array | float
+) -> Array:
     """Drop the least clear group, and let the others make up for it, until all that remain are clear."""
     total, optional = total.copy(), list(optional)
     while optional:
@@ -198,7 +211,9 @@ def _believed(total: Array, normal: Array, free: Array, optional: list[list[int]
             break
         optional.remove(weakest)
         free = np.setdiff1d(free, weakest)
-        total[free] += np.linalg.solve(normal[np.ix_(free, free)], normal[np.ix_(free, weakest)] @ total[weakest])
+        total[free] += np.linalg.solve(
+            normal[np.ix_(free, free)], normal[np.ix_(free, weakest)] @ total[weakest]
+        )
         total[weakest] = 0
     return total
 

@@ -50,7 +50,10 @@ def without_transients(frames: Sequence[Frame]) -> list[Frame]:
 def _without_patches(frame: Frame, excess: Array) -> Frame:
     if not (seeds := excess > _SIGMAS).any():
         return frame
-    found = ndimage.binary_dilation(ndimage.binary_propagation(seeds, np.ones((3, 3)), excess > _RIM)) & frame.good
+    found = (
+        ndimage.binary_dilation(ndimage.binary_propagation(seeds, np.ones((3, 3)), excess > _RIM))
+        & frame.good
+    )
     return replace(frame.without(found), outliers=frame.outliers + int(found.sum()))
 
 
@@ -68,7 +71,9 @@ def _means(frame: Frame, box: int) -> _Means:
 
 def _excess(own: _Means, others: Sequence[_Means]) -> Array:
     """Over the median of the others' limits, in sigmas; NaN where none of them can tell."""
-    limits, variances = (np.array(planes) for planes in zip(*(_limit(own, other) for other in others), strict=True))
+    limits, variances = (
+        np.array(planes) for planes in zip(*(_limit(own, other) for other in others), strict=True)
+    )
     count = np.count_nonzero(~np.isnan(limits), axis=0)
     # Of two the higher counts, so both must deny a source. NaN is sorted last.
     limit = np.take_along_axis(np.sort(limits, axis=0), count[None] // 2, axis=0)[0]
@@ -88,7 +93,9 @@ def _heavier_wings(frame: Frame, others: Sequence[_Means]) -> Array:
     for other in others:
         linear = _between(frame, other.frame)[:, :2]
         matrix = np.c_[linear, radius - linear @ (radius, radius)]
-        theirs.append(resampled(centred(other.frame.psf.mean, radius), matrix, own.shape) * abs(np.linalg.det(linear)))
+        theirs.append(
+            resampled(centred(other.frame.psf.mean, radius), matrix, own.shape) * abs(np.linalg.det(linear))
+        )
     more = np.maximum(own - np.min(theirs, axis=0), 0) * (radii(radius) > 0.7 * core_width(own))
     return np.asarray(2 * ndimage.maximum_filter(more, 3), np.float32)
 
@@ -112,5 +119,7 @@ def _limit(own: _Means, other: _Means) -> tuple[Array, Array]:
 
 def _between(frame: Frame, other: Frame) -> Array:
     """(2, 3): from a frame's pixels to another's."""
-    ours, theirs = (np.eye(3) if f.matrix is None else np.vstack([f.matrix, [0, 0, 1]]) for f in (frame, other))
+    ours, theirs = (
+        np.eye(3) if f.matrix is None else np.vstack([f.matrix, [0, 0, 1]]) for f in (frame, other)
+    )
     return np.asarray(theirs @ np.linalg.inv(ours))[:2]

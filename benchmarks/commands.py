@@ -1,0 +1,183 @@
+"""The whole command against peers, start-up and files included: python -m benchmarks.commands [PART...]"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+from skimage.restoration import richardson_lucy
+
+from benchmarks import scenes
+from benchmarks.common import public_data, table
+from benchmarks.speed import PSF, SCENES, frame
+from deconv.arrays import Array
+from deconv.io import read_image
+from deconv.psf.models import moffat
+
+ROOT, RELEASE = Path(__file__).parents[1], "95a839d"
+# Through a small process of its own, since a child's peak starts at the size of its parent.
+_WATCH = "import os, subprocess, sys; print(os.wait4(subprocess.Popen(sys.argv[1:]).pid, 0)[2].ru_maxrss)"
+
+
+@dataclass(frozen=True)
+class Run:
+    seconds: float
+    peak: int
+    image: Array | None
+    """None if it was stopped at its limit."""
+
+
+def command(
+    data: Array, psf: Array | str, *options: str, code: Path = ROOT, limit: float = 3600, repeats: int = 2
+) -> Run:
+    """The quickest of some runs of `deconv run` with only the PSF."""
+    runs = []
+    with tempfile.TemporaryDirectory() as folder:
+        source, kernel, out = (Path(folder) / name for name in ("data.fits", "psf.fits", "out.fits"))
+        fits.writeto(source, data)
+        if not isinstance(psf, str):
+            fits.writeto(kernel, psf)
+        line = [
+            "timeout",
+            "-sKILL",
+            str(limit),
+            sys.executable,
+            "-m",
+            "deconv",
+            "run",
+            source,
+            "-o",
+            out,
+            "-q",
+        ]
+        line += ["--psf", psf if isinstance(psf, str) else kernel, *options]
+        for _ in range(repeats):
+            out.unlink(missing_ok=True)
+            began = time.perf_counter()
+            peak = subprocess.check_output([sys.executable, "-c", _WATCH, *map(os.fspath, line)], cwd=code)
+            runs.append(
+                Run(
+                    time.perf_counter() - began,
+                    1024 * int(peak),
+                    fits.getdata(out, memmap=False) if out.exists() else None,
+                )
+            )
+    return min(runs, key=lambda run: run.seconds)
+
+
+def default_call(signal: Array, psf: Array) -> tuple[float, Array]:
+    """scikit-image's 50 iterations in float64, without its start-up or any file."""
+    began = time.perf_counter()
+    image = richardson_lucy(np.maximum(signal.astype(np.float64), 0), psf.astype(np.float64), clip=False)
+    return time.perf_counter() - began, image
+
+
+@contextmanager
+def release() -> Iterator[Path]:
+    """The first release's code, from the repository."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "deconv"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield Path(folder)
+
+
+def large() -> None:
+    def rows() -> Iterator[list[object]]:
+        for name in SCENES:
+            problem = frame(name, 2048)
+            ours, (theirs, peer) = command(problem.data, PSF), default_call(problem.data - problem.sky, PSF)
+            yield [
+                f"{name}, 2048²",
+                ours.seconds,
+                theirs,
+                theirs / ours.seconds,
+                problem.error(ours.image),
+                problem.error(peer + problem.sky),
+            ]
+        if folder := public_data():
+            data = fits.getdata(folder / "real" / "sdss_m2.fits.bz2")
+            ours, (theirs, _) = command(data, "stars"), default_call(data, moffat(2.2))
+            yield ["SDSS, `--psf stars`", ours.seconds, theirs, theirs / ours.seconds, "", ""]
+
+    table(["Frame", "s", "scikit-image, s", "Ratio", "Error", "scikit-image's"], rows())
+
+
+def small() -> None:
+    with release() as code:
+        runs = {
+            n: [command(frame(n, 256).data, PSF, code=c, repeats=3).seconds for c in (ROOT, code)]
+            for n in SCENES
+        }
+    table(
+        ["256²", "s", f"{RELEASE}, s", "Ratio"],
+        ([name, ours, theirs, theirs / ours] for name, (ours, theirs) in runs.items()),
+    )
+
+
+def volumes() -> None:
+    def rows() -> Iterator[list[object]]:
+        if folder := public_data():
+            data, psf = (
+                read_image(folder / "sky" / "bead3d" / name)[0] for name in ("data.tif", "kernel.tif")
+            )
+            ours, (theirs, _) = command(data, psf, "--threads", "1", repeats=1), default_call(data, psf)
+            yield [
+                "bead, 64³",
+                ours.seconds,
+                round(ours.peak / 1e6),
+                "",
+                f"scikit-image, {theirs:.3g} s",
+                theirs / ours.seconds,
+            ]
+        problem = scenes.widefield()
+        ours = command(problem.data, problem.psf, "--threads", "1", repeats=1)
+        with release() as code:
+            theirs = command(
+                problem.data, problem.psf, "--threads", "1", code=code, limit=8 * ours.seconds, repeats=1
+            )
+        over = "over " * (theirs.image is None)
+        peer, ratio = f"{RELEASE}, {over}{theirs.seconds:.0f} s", f"{over}{theirs.seconds / ours.seconds:.1f}"
+        yield [
+            "widefield, 48×96×96",
+            ours.seconds,
+            round(ours.peak / 1e6),
+            problem.error(ours.image),
+            peer,
+            ratio,
+        ]
+
+    table(["On one thread", "s", "Peak MB", "Error", "Peer", "Ratio"], rows())
+
+
+def growth() -> None:
+    def rows() -> Iterator[list[object]]:
+        for side in (1296, 4096):
+            run = command(frame("stars on galaxies", side).data, PSF, repeats=1)
+            yield [f"stars on galaxies, {side}²", run.seconds, round(run.peak / side**2)]
+        for count in (2_000, 20_000):
+            rng = np.random.default_rng(0)
+            scene = 1e5 * scenes.stars(count / 1500**2, centred=False)(rng, 1564)
+            run = command(scenes.observe("", scene, PSF, 100, 5, 32, rng).data, PSF, repeats=1)
+            yield [f"{count:,} stars, 1500²", run.seconds, round(run.peak / 1500**2)]
+
+    table(["Frame", "s", "Peak bytes a pixel"], rows())
+
+
+PARTS = {"large": large, "small": small, "volumes": volumes, "growth": growth}
+
+
+def main(*parts: str) -> None:
+    command(frame("stars", 256).data, PSF, repeats=1)  # The first run of all compiles.
+    for part in parts or PARTS:
+        PARTS[part]()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
