@@ -145,7 +145,7 @@ def volumes() -> None:
         over = "over " * (theirs.image is None)
         peer, ratio = f"{RELEASE}, {over}{theirs.seconds:.0f} s", f"{over}{theirs.seconds / ours.seconds:.1f}"
         yield [
-            "widefield, 48×96×96",
+            "widefield, 48x96x96",
             ours.seconds,
             round(ours.peak / 1e6),
             problem.error(ours.image),

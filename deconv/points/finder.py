@@ -13,12 +13,12 @@ from deconv.points.fitting import THRESHOLD, Beliefs, Scene
 from deconv.points.plate import IDENTITY, Plate
 from deconv.points.sources import EXTENDED, GONE, POINT, SOURCE, new_sources, places_of
 
-_ROUNDS = 7
+ROUNDS = 7
 _NEIGHBOURS = 9
 _BENEFIT = 0.7
 """Added to the log of the odds of a point: a star that is left blurred does more harm than a faint galaxy
 that is drawn too small."""
-_SUSPICION = -2.0
+_SUSPICION = -3.0
 """In its place, where none of the brightest sources was a star."""
 _WING_ERROR = 0.2
 """The share by which the wings of a good PSF may be off."""
@@ -74,7 +74,7 @@ class Finder:
 
     def search(
         self,
-        rounds: int = _ROUNDS,
+        rounds: int = ROUNDS,
         least: float = 0.9 * THRESHOLD,
         odds: float | None = None,
         most: int | None = None,

@@ -61,7 +61,7 @@ class Recipe:
     def rules(self) -> Rules:
         """What `auto` means in the stop settings."""
         rules = METHODS[self.solver.name].rules
-        return replace(rules, settled=0.01, knee=3.0) if PRIORS[self.prior].multilevel else rules
+        return replace(rules, settled=0.006, knee=3.0) if PRIORS[self.prior].multilevel else rules
 
     def image_alpha(self, unit: float) -> float:
         """Alpha in image units, for a frame with this unit."""
@@ -131,6 +131,9 @@ class Problem:
         if PRIORS[recipe.prior].has_points:
             # Each stored step has two layers.
             solver = solver.model_copy(update={"memory": (solver.memory + 1) // 2})
+        elif PRIORS[recipe.prior].multilevel and "memory" not in solver.model_fields_set:
+            # The coarse levels do what a longer memory would.
+            solver = solver.model_copy(update={"memory": 2})
         objective, start = self.objective(recipe), self.start(recipe, near)
         self.__dict__.pop("smoothed", None)  # It is as large as the frame.
         return METHODS[solver.name].run(objective, self.bounds(recipe), start, solver)

@@ -13,7 +13,7 @@ from deconv.model.fft import FFT
 from deconv.points.catalog import flags_of
 from deconv.points.drawing import deposit
 from deconv.points.errors import with_errors
-from deconv.points.finder import Finder
+from deconv.points.finder import ROUNDS, Finder
 from deconv.points.fitting import SHARP
 from deconv.points.plate import IDENTITY, Plate
 from deconv.points.sources import EXTENDED, SOURCE, places_of
@@ -109,7 +109,8 @@ def take_points(frames: Sequence[Frame], listing: Listing | None, fft: FFT, meas
         return Parted([Portion(frame) for frame in frames], np.zeros(0, SOURCE), np.zeros(0, int))
     plates = [plate_of(frame, fft) for frame in frames]
     finder = Finder(plates, frames[0].signal.shape, listing.tolerance, listing.signed, listing.starry)
-    finder.search()
+    # Later rounds are for stars beside stars.
+    finder.search(ROUNDS if listing.starry else 1)
     points, others = finder.points, finder.sources[finder.sources["kind"] == EXTENDED]
     sharp = others[others["grow"] < SHARP] if listing.rejects and len(frames) == 1 else others[:0]
     if sharp.size and points.size:

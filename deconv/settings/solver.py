@@ -32,7 +32,8 @@ class Solver(Section):
     name: SolverName = "auto"
     """The method; auto picks one from the form of the problem."""
     memory: Count = 3
-    """lbfgs: how many past steps it keeps; half as many, rounded up, with two-part."""
+    """lbfgs: how many past steps it keeps; half as many, rounded up, with two-part. Left unset, hessian
+    and edges keep 2."""
     preconditioner: bool = True
     """gpcg, gpcg-fm, gprncg, gprncgtr, projected-newton: precondition the conjugate gradients."""
     cg_iterations: Count = 30

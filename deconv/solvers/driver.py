@@ -47,7 +47,7 @@ class Rules:
     settled: float = 0.0
     """The relative change of the visible object over `WINDOW` iterations, once the objective is level."""
     knee: float = 0.0
-    """If not 0, `settled` is instead the rms change of asinh(object / knee)."""
+    """If not 0, `settled` is instead the rms change of asinh(object / knee), over half a window on a plane."""
     planned: int | None = None
     """Stop here at the latest, because hidden pixels were predicted best at this iteration."""
     patience: int = 3
@@ -131,7 +131,8 @@ class _Settling:
         self._object: Array | None = None
 
     def verdict(self, now: Measured, iteration: int) -> tuple[bool, str] | None:
-        if not self._tolerance or iteration % WINDOW or now.value is None:
+        window = WINDOW // 2 if self._knee and now.x.ndim == 2 else WINDOW
+        if not self._tolerance or iteration % window or now.value is None:
             return None
         layers, change = self._visible(now.x), math.inf
         decrease, self._value = self._value - now.value, now.value
@@ -141,9 +142,7 @@ class _Settling:
                 before -= self._object
                 change = norm(before) / math.sqrt(before.size)
             return (
-                (True, "step")
-                if change <= self._tolerance and decrease <= 2 * _LEVEL * abs(now.value)
-                else None
+                (True, "step") if change <= self._tolerance and decrease <= _LEVEL * abs(now.value) else None
             )
         if self._object is not None:
             for layer in layers:
