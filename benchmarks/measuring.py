@@ -197,7 +197,7 @@ def crowded() -> None:
 
 
 def jwst() -> None:
-    """Two programmes' frames of one field, each with its model PSF."""
+    """Two programmes' frames of one field, each with its model PSF. The field has no bright star."""
     if not (folder := public_data()):
         return
     from astropy.io import fits
@@ -207,7 +207,9 @@ def jwst() -> None:
         data, error = (fits.getdata(folder / f"real/jwst/{name}.fits", key) for key in ("SCI", "ERR"))
         psf = str(folder / f"real/jwst/{name}_psf.fits")
         lists.append(
-            deconvolve(data, psf, threads=1, noise={"error": error}, output={"catalog": True}).catalog
+            deconvolve(
+                data, psf, threads=1, prior={"points": True}, noise={"error": error}, output={"catalog": True}
+            ).catalog
         )
     a, b = (stars[index] for stars, index in zip(lists, matched(*map(places_in, lists), 1.5), strict=True))
     print(f"{len(lists[0])} and {len(lists[1])} points, {len(a)} in both")

@@ -165,7 +165,7 @@ def _listing(psfs: Sequence[Refined], settings: Settings) -> Listing:
         max(psf.tolerance for psf in psfs),
         max(psf.misfit for psf in psfs),
         signed=settings.constraints.lower is None,
-        starry=any(psf.stars for psf in psfs),
+        starry=settings.prior.points is True or any(psf.stars for psf in psfs),
         rejects=settings.noise.outliers and psfs[0].is_tried and psfs[0].stars >= _KNOWN,
     )
 

@@ -109,6 +109,11 @@ def _warnings(plan: Plan, assembly: Assembly, output: Output, pitch: int, is_who
         yield from (label + text for text in (*survey.warnings, *width_warning(refined), *doubts, *found))
     if output.catalog and not plan.listing:
         yield "the catalogue is empty: points are listed only on a plane that is far larger than its PSF"
+    elif output.catalog and plan.listing and not plan.listing.starry:
+        yield (
+            "no bright source is a star, so faint ones were taken as extended and the catalogue may lack "
+            "them; set prior.points: true if you know that the frame has points"
+        )
     if output.resolution:
         psfs = [calibration.refined.kernel.mean for calibration in plan.calibrations]
         finest = pitch * finest_beam(psfs, assembly.tallies[1].contrast, output.upsample)
