@@ -48,7 +48,7 @@ def drizzled(frames: list[Array], pixfrac: float) -> Array:
 
 
 def by_drizzle(frames: list[Array], psf: Array, truth: Array) -> float:
-    """The least error of Richardson-Lucy over drop sizes, iterations and a last smoothing, chosen by the truth.
+    """The least error of Richardson-Lucy over drop sizes, iterations and a last smoothing.
 
     Its PSF is a bright star on the middle of a fine pixel, drizzled in the same way.
     """
@@ -109,7 +109,7 @@ def dithered() -> None:
 
 
 def distance(image: Array, reference: Array) -> float:
-    """The rms difference on an asinh scale, in the reference's noise, after the best shift, scale and offset."""
+    """The rms difference on an asinh scale, in the reference's noise, after the best shift and scale."""
     image, reference = (np.nan_to_num(v - np.nanmedian(v)).astype(float) for v in (image, reference))
     noise, inner = 1.48 * np.median(np.abs(reference)), (slice(8, -8),) * 2
     spline = ndimage.spline_filter(image)

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import optimize
+from scipy import ndimage, optimize, signal
 
 from benchmarks import skies, suite
 from benchmarks.common import public_data, table
@@ -145,7 +145,6 @@ def by_photutils(data: Array, psf: Array, fwhm: float, threshold: float, mode: s
     """The places from iterative PSF photometry, given the fine PSF, the true sky and the true noise."""
     from photutils.detection import DAOStarFinder
     from photutils.psf import ImagePSF, IterativePSFPhotometry, SourceGrouper
-    from scipy import ndimage
 
     pixel = ndimage.uniform_filter(psf, skies.FINE) * skies.FINE**2
     finder = DAOStarFinder(threshold * np.sqrt(SKY + READ_NOISE**2), fwhm, min_separation=0.7 * fwhm)
@@ -197,29 +196,35 @@ def crowded() -> None:
 
 
 def jwst() -> None:
-    """Two programmes' frames of one field, each with its model PSF. The field has no bright star."""
+    """Two programmes' frames of one field, which has no bright star to refine their model PSFs on.
+
+    The frames were drizzled and the models were not, so each is also tried with the blur of two pixels.
+    """
     if not (folder := public_data()):
         return
     from astropy.io import fits
 
-    lists = []
-    for name in "ab":
+    def catalog(name: str, share: float) -> Array:
         data, error = (fits.getdata(folder / f"real/jwst/{name}.fits", key) for key in ("SCI", "ERR"))
-        psf = str(folder / f"real/jwst/{name}_psf.fits")
-        lists.append(
-            deconvolve(
-                data, psf, threads=1, prior={"points": True}, noise={"error": error}, output={"catalog": True}
-            ).catalog
+        taps = np.array([share, 1 - 2 * share, share])
+        psf = signal.convolve2d(
+            fits.getdata(folder / f"real/jwst/{name}_psf.fits"), np.outer(taps, taps), "same"
         )
-    a, b = (stars[index] for stars, index in zip(lists, matched(*map(places_in, lists), 1.5), strict=True))
-    print(f"{len(lists[0])} and {len(lists[1])} points, {len(a)} in both")
-    ratio, rows = np.median(b["flux"] / a["flux"]), []
-    for key in ("flux", "x", "y"):
-        gap, error = b[key] - a[key], np.hypot(a[f"{key}_err"], b[f"{key}_err"])
-        common = (ratio - 1) * a["flux"] if key == "flux" else np.median(gap)
-        offset = float(ratio - 1 if key == "flux" else common)
-        rows.append([key, offset, spread(gap / error), spread((gap - common) / error)])
-    table(["b against a", "Median offset", "Spread of the pulls", "Without that offset"], rows)
+        settings = {"prior": {"points": True}, "noise": {"error": error}, "output": {"catalog": True}}
+        return deconvolve(data, psf, threads=1, **settings).catalog
+
+    def rows() -> Iterator[list[object]]:
+        for label, share in (("as given", 0.0), ("drizzled", 1 / 12)):
+            lists = [catalog(name, share) for name in "ab"]
+            a, b = (stars[k] for stars, k in zip(lists, matched(*map(places_in, lists), 1.5), strict=True))
+            pulls = [(b[k] - a[k]) / np.hypot(a[f"{k}_err"], b[f"{k}_err"]) for k in ("flux", "x", "y")]
+            counts = f"{len(lists[0])}, {len(lists[1])}, {len(a)}"
+            rms = [float(np.sqrt(np.mean(np.square(values)))) for values in pulls]
+            offsets = [float(np.median(b[k] - a[k])) for k in "xy"]
+            yield [label, counts, *rms, float(np.median(b["flux"] / a["flux"])), *offsets]
+
+    heads = ["Points in a, b, both", "Rms pull: flux", "x", "y", "Median: flux ratio", "dx", "dy"]
+    table(["Model PSFs", *heads], rows())
 
 
 def main() -> None:

@@ -24,7 +24,7 @@ def real_array(values: ArrayLike, name: str) -> Array:
 
 
 def for_each_frame(images: Any, psf: Any, settings: dict[str, Any]) -> list[tuple[Any, Any, dict[str, Any]]]:
-    """Each frame with its PSF and its settings. A list of arrays or of PSFs is shared out; the rest is for all."""
+    """Each frame with its PSF and its settings. Lists of arrays or of PSFs are shared out."""
     frames = list(images) if np.iterable(images) else []
     if not frames or any(np.ndim(frame) < 2 for frame in frames):
         raise InputError("with joint, the image must be a sequence of frames, each with two or three axes")

@@ -30,8 +30,8 @@ def deconvolve(
     either. The other keywords are the sections of the settings, as in `prior={"alpha": 1e-3}`. `background`,
     `constraints.support` and the `variance`, `error`, `weight` and `mask` of `noise` may be arrays.
 
-    With `joint=True`, or the `joint` section, `image` is a sequence of frames of one object, which are aligned
-    on their pixels. `psf` and each of those arrays may then be a list with an entry for each frame.
+    With `joint=True`, or the `joint` section, `image` is a sequence of frames of one object, which are
+    aligned on their pixels. `psf` and each of those arrays may then be a list with an entry a frame.
     Bad input raises a `DeconvError`, which is a `ValueError`.
     """
     joint = settings.pop("joint", None)

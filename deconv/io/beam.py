@@ -55,6 +55,6 @@ def is_per_beam(facts: Facts) -> bool:
 
 
 def beam_gain(facts: Facts, fwhm: float | None) -> float:
-    """What turns values per the input's beam into values per a round beam of so many pixels; 1 for other units."""
+    """From values per the input's beam to values per a round beam of this FWHM; 1 for other units."""
     area = beam_area(facts.keywords) if fwhm and is_per_beam(facts) and has_beam(facts.keywords) else None
     return math.pi / (4 * math.log(2)) * fwhm**2 / area if fwhm and area else 1.0

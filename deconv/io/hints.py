@@ -35,8 +35,8 @@ _EXPOSURES = ("EXPTIME", "XPOSURE", "EFFEXPTM", "EXPOSURE")
 _ELECTRONS = re.compile(r"(?i)\s*(electrons?|e-?|photons?|ph)\s*($|/|per |s)")
 _RATE = re.compile(r"(?i)(/|per)\s*s(ec(ond)?)?\b|\bs\s*(\*\*|\^)?\(?-1|^cps$")
 _PER_AREA = re.compile(
-    r"(?i)(?<![a-z])(sr|sterad\w*|beam|bm|arcsec\w*|arcmin\w*|deg\w*|mas|rayleighs?|kelvin|i/f)(?![a-z])|''|\""
-    r"|(?-i:^[mu]?K(?![A-Za-z])|^k?R$)"
+    r"(?i)(?<![a-z])(sr|sterad\w*|beam|bm|arcsec\w*|arcmin\w*|deg\w*|mas|rayleighs?|kelvin|i/f)(?![a-z])"
+    r"|''|\"|(?-i:^[mu]?K(?![A-Za-z])|^k?R$)"
 )
 """Units with a solid angle in them, brightness temperatures, and others of radiance."""
 _ARCSEC = {"deg": 3600.0, "degree": 3600.0, "degrees": 3600.0, "arcmin": 60.0, "arcsec": 1.0, "mas": 1e-3}

@@ -28,7 +28,7 @@ class Sky:
     x_first: bool
 
     def coordinates(self, places: Array) -> tuple[Array, Array, str]:
-        """Right ascension and declination in degrees, and their system: the header's, if that is equatorial."""
+        """RA and declination in degrees, and their system: the header's, if that is equatorial."""
         with _quiet():
             found = self._on_sky(places)
             found = found if found.frame.name in _EQUATORIAL else found.icrs
@@ -46,7 +46,7 @@ class Sky:
 
 
 def sky_of(frame: Frame, image: Image) -> Sky | None:
-    """None if the header does not put Y and X on the sky. Raises InputError if it does, and cannot be used."""
+    """None if the header does not put Y and X on the sky. Raises InputError for a broken WCS."""
     keywords, axes = image.facts.keywords, pixel_axes(image)
     on_sky = sorted(sky_axes(keywords) or ())
     if not isinstance(frame.native, FitsLayout) or on_sky != sorted(axes) or not pixel_steps(keywords):

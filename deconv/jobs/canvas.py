@@ -30,9 +30,7 @@ def output_shape(image: Image, upsample: int) -> Shape:
 
 
 class Canvas:
-    """The restored images of a frame, with their errors and masks if those are asked for. Large ones are kept in
-    a scratch file.
-    """
+    """The restored images of a frame, with any errors and masks. Large ones are kept in a scratch file."""
 
     def __init__(self, frame: Frame, settings: Settings, stack: ExitStack, scratch: Path) -> None:
         self.dtype, self._output = np.dtype(settings.precision), settings.output

@@ -1,4 +1,4 @@
-"""What --resolution, --upsample, --errors and --catalog ask of a job's files, before the solve and after it."""
+"""What the `output` settings ask of a job's files, before the solve and after it."""
 
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -27,16 +27,16 @@ def check_output(frame: Frame, output: Output, name: Path) -> list[str]:
     for image in frame.science if output.upsample > 1 else ():
         if isinstance(image.arrangement, Mosaic):
             raise InputError(
-                "a colour mosaic cannot be put on finer pixels and stay a mosaic; drop --upsample, or split it "
-                "into colour planes first"
+                "a colour mosaic cannot be put on finer pixels and stay a mosaic; drop --upsample, or "
+                "split it into colour planes first"
             )
         if is_fits:
             check_rescalable(image.facts.keywords)
     warnings = list(_of_units(frame, output.resolution))
     if is_fits and output.upsample > 1 and (stale := stale_extensions(frame)):
         warnings.append(
-            f"the WCS in {', '.join(stale)} holds only for the input's pixels, so INPUT_ was put before the name; "
-            "use the WCS in the header"
+            f"the WCS in {', '.join(stale)} holds only for the input's pixels, so INPUT_ was put "
+            "before the name; use the WCS in the header"
         )
     return list(dict.fromkeys(warnings))
 
@@ -45,8 +45,8 @@ def _of_units(frame: Frame, resolution: float | None) -> Iterator[str]:
     for facts in (image.facts for image in frame.science if resolution and is_per_beam(image.facts)):
         if beam_gain(facts, resolution) == 1 and not has_beam(facts.keywords):
             yield (
-                f"the header does not state the input's beam, so {facts.unit} still means that one, and not the "
-                "beam of --resolution; give the input BMAJ and BMIN to have the values converted"
+                f"the header does not state the input's beam, so {facts.unit} still means that one, and "
+                "not that of --resolution; give the input BMAJ and BMIN to have the values converted"
             )
 
 

@@ -14,8 +14,8 @@ def check_joinable(first: Frame, other: Frame) -> None:
     if list(map(_layout, first.science)) != list(map(_layout, other.science)):
         ours, theirs = (", ".join(map(_described, frame.science)) for frame in (first, other))
         raise InputError(
-            f"{other.path} has the shape {theirs} and {first.path.name} {ours}; --joint needs the same images, "
-            "planes and colours in each file, and only their sizes along y and x may differ"
+            f"{other.path} has the shape {theirs} and {first.path.name} {ours}; --joint needs the same "
+            "images, planes and colours in each file, and only their sizes along y and x may differ"
         )
 
 

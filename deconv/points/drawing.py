@@ -9,9 +9,9 @@ from deconv.model.grain import FWHM_PER_SIGMA
 
 
 def deposit(places: Array, fluxes: Array, shape: Shape, taps: int = 2) -> Array:
-    """Points shared among taps^2 pixels, so that their first taps - 1 moments are kept. Light past the edge is lost.
+    """Points shared among taps^2 pixels, so that their first taps - 1 moments are kept.
 
-    Two taps keep the flux and the centroid, and leave no pixel negative.
+    Two taps keep the flux and the centroid, and leave no pixel negative. Light past the edge is lost.
     """
     nodes, first = np.arange(taps), np.floor(places).astype(int) - (taps // 2 - 1)
     gaps = (places - first)[..., None] - nodes

@@ -1,7 +1,7 @@
 """The errors of listed points, once every source has been taken out.
 
-The search weighs each source against the clutter that it had at the time, which includes the wings of stars that
-were still to be found. Here the clutter is measured again, on what is finally left round each point.
+The search weighs each source against the clutter that it had at the time, which includes the wings of stars
+that were still to be found. Here the clutter is measured again, on what is finally left round each point.
 """
 
 import math
@@ -19,14 +19,14 @@ _RING = np.sqrt(np.linspace(1.3**2, 4.5**2, 160)) * np.exp(2.39996j * np.arange(
 _CHANCE = 1.15
 """The square of the scatter on that ring, over its noise, up to which it is taken as noise."""
 _PATCHES = 50.0
-"""A misfit of one unit of chi-square adds 1 / this to the variance: most of it lies where the fit is not moved."""
+"""A misfit of so much chi-square doubles the variance. Most of a misfit does not move the fit."""
 
 
 def with_errors(
     sources: Array, plates: Sequence[Plate], residuals: Sequence[Array], shape: Shape, width: float
 ) -> Array:
-    """The points among the sources, with errors that hold the noise, the bumps of the scene round each, and its
-    misfit. Their `odds` then include how common points are.
+    """The points among the sources, with errors that hold the noise, the bumps of the scene round each,
+    and its misfit. Their `odds` then include how common points are.
     """
     points = np.asarray(sources[sources["kind"] == POINT])
     points["odds"] += math.log((len(points) + 1) / (len(sources) - len(points) + 1))
@@ -55,7 +55,7 @@ def with_errors(
         confusion = np.maximum(np.square(found / expected) - _CHANCE, 0) * share
         return np.asarray(np.sqrt((1 + np.maximum(confusion, misfit)) / points["clutter"]))
 
-    of_place = factor(np.gradient(flux), np.gradient(pure))
+    of_place = factor(list(np.gradient(flux)), list(np.gradient(pure)))
     points["flux_err"] *= factor([flux], [pure])
     points["y_err"] *= of_place
     points["x_err"] *= of_place

@@ -215,8 +215,8 @@ class Correction:
 
 
 def _with_phase_sums(fine: Array, given: Array) -> Array:
-    """How much light the pixels collect depends on where a star falls only as much as in the given PSF. The stars
-    cannot tell, since their fluxes would take up any such change.
+    """How much light the pixels collect depends on where a star falls only as much as in the given PSF.
+    The stars cannot tell, since their fluxes would take up any such change.
     """
     gain = fine.sum(axis=(1, 2), keepdims=True) / given.sum(axis=(1, 2), keepdims=True)
     for y, x in np.ndindex(FINE, FINE):

@@ -116,8 +116,8 @@ def normalised(kernel: Kernel) -> Kernel:
 
 
 def on_finer_pixels(kernel: Kernel, factor: int) -> Kernel:
-    """From an object on pixels so much finer along y and x, to the frame's pixel whose middle is at the fine pixel
-    factor // 2 within it.
+    """From an object on pixels so much finer along y and x, to the frame's pixel whose middle is at
+    the fine pixel factor // 2 within it.
     """
     half = max(kernel.shape[-2:]) // 2
     near = min(half, math.ceil(8 * core_width(kernel.mean.reshape(-1, *kernel.shape[-2:]).sum(axis=0))))

@@ -44,7 +44,7 @@ class Calibration:
 def frames_over(
     observations: Sequence[Observation], calibrations: Sequence[Calibration], reading: Reading, region: Region
 ) -> list[Frame]:
-    """What each observation shows of a region of the first, ready to fit. Those that show none are left out."""
+    """What each observation shows of a region of the first, ready to fit. Some may show none of it."""
     frames = []
     for number, (observation, calibration) in enumerate(zip(observations, calibrations, strict=True), 1):
         if placed := calibration.alignment.over(region, observation.data.shape):
@@ -82,7 +82,7 @@ def aligned(
     how: str,
     free_sky: bool,
 ) -> tuple[list[Calibration], dict[str, Choice]]:
-    """The calibrations with each frame's place, by a method of `joint.align`. Skies are matched if they are free."""
+    """The calibrations with each frame's place, by a method of `joint.align`. Free skies are matched."""
     first, shape = partial(calibrations[0].prepare, observations[0], reading), observations[0].data.shape
     done, choices = [calibrations[0]], {}
     for number, (observation, calibration) in enumerate(

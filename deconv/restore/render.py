@@ -17,7 +17,7 @@ _PASSED = 0.56
 
 def enlarged(values: Array, factor: int) -> Array:
     """Each pixel repeated along y and x."""
-    return values if factor == 1 else values.repeat(factor, -1).repeat(factor, -2)
+    return values if factor == 1 else np.asarray(values.repeat(factor, -1).repeat(factor, -2))
 
 
 def fine_places(points: Array, factor: int) -> Array:

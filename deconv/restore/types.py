@@ -50,7 +50,7 @@ class Observation:
     per_area: bool = False
     """The values are a surface brightness, which finer pixels keep; otherwise they keep the sum."""
     pitch: int = 1
-    """Pixels of the file from one of these to the next, in which `output.resolution` is given: 2 in a mosaic."""
+    """Of these pixels in the file's, in which `output.resolution` is given: 2 in a mosaic."""
     has_beam: bool = False
     """The header gives a restoring beam, so the noise may be as smooth as the PSF."""
 

@@ -20,11 +20,11 @@ from deconv.restore.problem import Problem, Recipe
 from deconv.restore.render import beam_taps, fine_places
 
 _FIRMNESS = 0.95
-"""Of the prior, against alpha^1.5. Both were set on the tuning scenes of the benchmarks, to cover 70% of pixels."""
+"""Of the prior, against alpha^1.5. Both were set on the benchmarks' tuning scenes, to cover 70% of pixels."""
 _CHANCE = 2.0
 """The square of a matched filter's signal-to-noise ratio up to which it hints at nothing."""
 _USUAL_ALPHA, _ALPHAS = 0.7, (0.2, 3.0)
-"""The range is that over which the errors were calibrated. An alpha beyond it is no belief about the object."""
+"""The errors were calibrated over this range. An alpha beyond it is no belief about the object."""
 _HALO = 0.7
 """The FWHM, over the PSF's, of a galaxy that may pass for a point."""
 _RATIOS = np.geomspace(1e-7, 1e7, 43)
@@ -37,7 +37,7 @@ def errors(
     """One standard error of each output pixel, in the units of a `Frame`."""
     factor, frame = problem.upsample, problem.grid.frame
     beam = resolution and factor * resolution
-    weights, pull, information = [], 0.0, 0.0
+    weights, (pull, information) = [], np.zeros((2, *extended[frame].shape), problem.dtype)
     for view, prediction in zip(problem.views, problem.predict(extended), strict=True):
         precision = view.frame.good / (view.frame.redundancy * view.frame.variance_at(prediction))
         weights.append(np.maximum(view.gathered(precision)[frame], 1e-12))
@@ -57,7 +57,7 @@ def errors(
 
 
 def _stiffness(recipe: Recipe, extended: Array) -> Array:
-    """The weight of the object's curvature, if it is as rough at each pixel as it has been found to be near it.
+    """The weight of the object's curvature, if it is as rough at each pixel as it was found to be near it.
 
     Other priors than the default say nothing of that, so their results are judged by the default's.
     """

@@ -77,7 +77,7 @@ def _entries(keywords: Keywords) -> Iterator[tuple[str, str, int, int, str]]:
 
 
 def _sheared(keywords: Keywords, axes: tuple[int, int]) -> set[str]:
-    """The letters of the WCSs in which PC must take the factor, because CDELT would scale something else too."""
+    """The letters of the WCSs whose PC takes the factor, since CDELT would scale something else too."""
     mixed = {
         letter
         for key, kind, row, column, letter in _entries(keywords)

@@ -66,7 +66,7 @@ def frame_units(
 def stale_extensions(frame: Frame) -> list[str]:
     """The names of those whose WCS does not hold on finer pixels."""
     hdus = frame.native.hdus if isinstance(frame.native, FitsLayout) else []
-    return sorted({hdu.header.get("EXTNAME") for hdu in hdus} & set(_OTHER_WCS))
+    return sorted({str(hdu.header.get("EXTNAME")) for hdu in hdus} & set(_OTHER_WCS))
 
 
 def _science_cards(frame: Frame, image: Image, rendering: Rendering) -> list[str]:

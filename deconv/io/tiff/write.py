@@ -25,7 +25,7 @@ _CLASSIC_BYTES = (1 << 32) - (1 << 26)
 def write_tiff(
     path: Path, frame: Frame, restored: Mapping[int, Sliceable], history: Sequence[str], upsample: int
 ) -> None:
-    """Write the restored images of a frame, one series each. They have `upsample` times its pixels along y and x."""
+    """Write the restored images of a frame, one series each. Their pixels are `upsample` times finer."""
     layout = frame.native if isinstance(frame.native, TiffLayout) else TiffLayout("plain", {})
     images = [
         (restored[i.index], _finer(_labelled(layout.series.get(i.index), i.axes), upsample), i.opacity)

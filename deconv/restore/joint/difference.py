@@ -1,4 +1,4 @@
-"""The difference of two pictures, each blurred by the other's PSF, as a linear function of small corrections."""
+"""The difference of two pictures, each blurred by the other's PSF, as linear in small corrections."""
 
 import math
 
@@ -18,14 +18,14 @@ _FLOOR = 0.003
 
 
 def moves(places: Array, shape: Shape) -> Array:
-    """(6, 2, n): how far a unit of each correction of geometry moves places in a first frame of this shape."""
+    """(6, 2, n): how a unit of each correction of geometry moves places in a frame of this shape."""
     y, x = ((places - (np.array(shape[-2:]) - 1) / 2) / (max(shape[-2:]) / 2)).T
     one, zero = np.ones_like(y), np.zeros_like(y)
     return np.array([(one, zero), (zero, one), (x, -y), (y, x), (y, -x), (x, y)])
 
 
 def equations(ours: Picture, theirs: Picture, found: Alignment, shape: Shape, reach: float) -> Array:
-    """Rows of the slope along each correction, then of the difference, each over the noise; a column a sample.
+    """Rows of the slope along each correction, then the difference, over the noise; a column a sample.
 
     The products of rows are in units of chi-square. The pictures may be apart by about `reach` widths.
     """
@@ -76,8 +76,8 @@ def equations(ours: Picture, theirs: Picture, found: Alignment, shape: Shape, re
 
 
 def _steadied(table: Array, used: Array, step: int, trust: Array) -> Array:
-    """A weight for each sample. What differs far more than the other sources do, as a variable star or a cosmic
-    ray does, must not steer.
+    """A weight for each sample. What differs far more than the other sources do, as a variable star or a
+    cosmic ray does, must not steer.
     """
     left = (
         table[-1]
@@ -87,7 +87,7 @@ def _steadied(table: Array, used: Array, step: int, trust: Array) -> Array:
     on = used[::step, ::step]
     misses[on], heights[on] = np.abs(left), np.abs(table[0]) + np.abs(table[1])
     misses, heights = (ndimage.maximum_filter(values, 5)[on] for values in (misses, heights))
-    # A miss is judged as the shift that would explain it, so that frames which are still apart keep their sources.
+    # A miss is judged as the shift that would explain it, so frames still apart keep their sources.
     clear = (trust > 0.9) & (heights > 0)
     usual = float(np.median(misses[clear] / heights[clear])) if clear.any() else 0.0
     return np.asarray(1 / (1 + (misses / (6 + 3 * usual * heights)) ** 4) ** 0.5)
@@ -96,8 +96,8 @@ def _steadied(table: Array, used: Array, step: int, trust: Array) -> Array:
 def _blurred(
     values: Array, variance: Array, good: Array, psf: Array, sigma: float
 ) -> tuple[Array, Array, float, Array]:
-    """The good pixels through the PSF and a Gaussian; their variance; the pixels that then share one sample of
-    the noise; and the share of each that is good.
+    """The good pixels through the PSF and a Gaussian; their variance; the pixels that then share one sample
+    of the noise; and the share of each that is good.
     """
     kernel = ndimage.gaussian_filter(np.pad(psf, math.ceil(3 * sigma)), sigma, mode="constant")
     kernel, half = (kernel / kernel.sum()).astype(np.float32), len(kernel) // 2

@@ -27,7 +27,7 @@ class Match:
 
 
 def best_shift(ours: Array, theirs: Array, matrix: Array, reach: float = math.inf) -> Match:
-    """The best of the matrices that differ from this one by a shift of whole pixels of ours, up to `reach`."""
+    """The best matrix that differs from this one by a shift of whole pixels of ours, up to `reach`."""
     linear, corners = matrix[:, :2], np.array(list(np.ndindex(2, 2))) * (np.array(theirs.shape) - 1)
     outline = (corners - matrix[:, 2]) @ np.linalg.inv(linear).T
     low, high = np.floor(outline.min(axis=0) + 1e-6), np.ceil(outline.max(axis=0) - 1e-6)
@@ -76,8 +76,8 @@ def likeness(ours: Array, theirs: Array, matrix: Array) -> float | None:
 
 
 def is_beyond_chance(ours: Array, theirs: Array, matrix: Array, or_most: bool) -> bool:
-    """Some shift and turn lays a few sources of any field on those of any other. So a match needs many of them,
-    or if allowed, most of what the poorer picture shows.
+    """Some shift and turn lays a few sources of any field on those of any other. So a match needs many of
+    them, or if allowed, most of what the poorer picture shows.
     """
     laid = resampled(theirs, matrix, ours.shape)
     both = (np.minimum(ours, laid) > _STANDS_OUT / 2) & (np.maximum(ours, laid) > _STANDS_OUT)

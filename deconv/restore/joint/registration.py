@@ -1,7 +1,7 @@
 """Finds where a frame lies against the first, and its flux scale and sky.
 
-A correlation gives the place to a pixel, and Gauss-Newton on the difference of the frames gives the rest. Only
-corrections that stand clear of their errors are kept, so frames that agree already are left exactly as they are.
+A correlation gives the place to a pixel, and Gauss-Newton on the difference of the frames gives the rest.
+Only corrections that stand clear of their errors are kept, so frames that agree are left exactly as they are.
 """
 
 import math
@@ -23,7 +23,7 @@ Reader = Callable[[Region], Frame]
 _SEARCHED, _WINDOW, _WINDOWS = 1280, 256, 3
 """The side of the part that is correlated; that of a window for the fit, and the most along each axis."""
 _ALIKE, _UNSURE, _UNLIKE = 0.95, 0.75, 0.5
-"""Of `matching.likeness`: no turn is sought from the first, and a place is doubted or refused below the others."""
+"""Likenesses: from the first no turn is sought; below the others a place is doubted, or refused."""
 _LUCK = 3.0
 """What noise may add to the best score of all turns, over the root of that score times the width."""
 _ERRORS = 4.0
@@ -211,9 +211,7 @@ def _believed(
             break
         optional.remove(weakest)
         free = np.setdiff1d(free, weakest)
-        total[free] += np.linalg.solve(
-            normal[np.ix_(free, free)], normal[np.ix_(free, weakest)] @ total[weakest]
-        )
+        total[free] += np.linalg.solve(normal[free][:, free], normal[free][:, weakest] @ total[weakest])
         total[weakest] = 0
     return total
 
