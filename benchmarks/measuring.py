@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage, optimize, signal
+from scipy import ndimage, optimize
 
 from benchmarks import skies, suite
 from benchmarks.common import public_data, table
@@ -196,35 +196,32 @@ def crowded() -> None:
 
 
 def jwst() -> None:
-    """Two programmes' frames of one field, which has no bright star to refine their model PSFs on.
-
-    The frames were drizzled and the models were not, so each is also tried with the blur of two pixels.
-    """
+    """Two programmes' frames of one field, which has no bright star to refine their model PSFs on."""
     if not (folder := public_data()):
         return
     from astropy.io import fits
 
-    def catalog(name: str, share: float) -> Array:
+    results = []
+    for name in "ab":
         data, error = (fits.getdata(folder / f"real/jwst/{name}.fits", key) for key in ("SCI", "ERR"))
-        taps = np.array([share, 1 - 2 * share, share])
-        psf = signal.convolve2d(
-            fits.getdata(folder / f"real/jwst/{name}_psf.fits"), np.outer(taps, taps), "same"
-        )
-        settings = {"prior": {"points": True}, "noise": {"error": error}, "output": {"catalog": True}}
-        return deconvolve(data, psf, threads=1, **settings).catalog
-
-    def rows() -> Iterator[list[object]]:
-        for label, share in (("as given", 0.0), ("drizzled", 1 / 12)):
-            lists = [catalog(name, share) for name in "ab"]
-            a, b = (stars[k] for stars, k in zip(lists, matched(*map(places_in, lists), 1.5), strict=True))
-            pulls = [(b[k] - a[k]) / np.hypot(a[f"{k}_err"], b[f"{k}_err"]) for k in ("flux", "x", "y")]
-            counts = f"{len(lists[0])}, {len(lists[1])}, {len(a)}"
-            rms = [float(np.sqrt(np.mean(np.square(values)))) for values in pulls]
-            offsets = [float(np.median(b[k] - a[k])) for k in "xy"]
-            yield [label, counts, *rms, float(np.median(b["flux"] / a["flux"])), *offsets]
-
-    heads = ["Points in a, b, both", "Rms pull: flux", "x", "y", "Median: flux ratio", "dx", "dy"]
-    table(["Model PSFs", *heads], rows())
+        output = {"catalog": True, "errors": True, "resolution": 2.5}
+        settings = {"prior": {"points": True}, "noise": {"error": error}, "output": output}
+        results.append(deconvolve(data, str(folder / f"real/jwst/{name}_psf.fits"), threads=1, **settings))
+    lists = [result.catalog for result in results]
+    a, b = (stars[k] for stars, k in zip(lists, matched(*map(places_in, lists), 1.5), strict=True))
+    print(f"{len(lists[0])} and {len(lists[1])} points, {len(a)} in both")
+    pulls = {
+        key: (b[key] - a[key]) / np.hypot(a[f"{key}_err"], b[f"{key}_err"]) for key in ("flux", "x", "y")
+    }
+    rows = [[k, float(np.sqrt(np.mean(v**2))), float(np.abs(v).max(initial=0))] for k, v in pulls.items()]
+    table(["b against a", "Rms pull", "Largest"], rows)
+    one, other = (result.image - result.choices["background"].value for result in results)
+    gaps = (np.abs(one - other) / np.hypot(*(r.errors for r in results)))[
+        one + other > 6 * np.nanmedian(error)
+    ]
+    print(
+        f"source pixels: {np.mean(gaps < 1):.0%} agree within one error, {np.mean(gaps < 2):.0%} within two"
+    )
 
 
 def main() -> None:

@@ -42,7 +42,8 @@ def test_what_it_writes_is_read_back_unchanged(source):
     ],
 )
 def test_headers_say_how_to_bin(cards, frame_cards, factor):
-    values = written(save("a.fits", field(), **frame_cards), "--psf", save("p.fits", gaussian(15), **cards))
+    frame, psf = save("a.fits", field(), **frame_cards), save("p.fits", gaussian(15), **cards)
+    values = written(frame, "--psf", psf, "--set", "psf.refine=false")
     assert fwhm_of(values) == pytest.approx(15 / factor, rel=0.02)
 
 

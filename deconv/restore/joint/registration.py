@@ -29,7 +29,7 @@ _LUCK = 3.0
 _ERRORS = 4.0
 """Standard errors from which a correction is believed; fewer once the frames are known to differ."""
 _LEAST = np.array([0.01, 0.01, 0.02, 0.02, 0.02, 0.02, 0.002, 0, 0, 0, 0])
-"""Corrections too small to matter."""
+"""Corrections too small to matter. It takes four times as much to show that frames differ at all."""
 _RANGES = np.array([30, 30, 10, 2, 1, 1, 10, 1e6, 10, 10, 10])
 """Of the corrections before the pixels are seen. They hold those that the scene leaves open."""
 
@@ -39,7 +39,7 @@ def register(
 ) -> Alignment:
     """Each reader prepares a region of its frame. The mapping that is `given` stays unless it may `move`."""
     start = Alignment(given)
-    if given is not None:
+    if given is not None and not _is_unmoved(start, shapes):
         _shared(start, shapes)
         start = replace(start, scale=1.0 if per_area else 1 / start.describe(shapes[0])["flux_scale"])
     placed = _roughly(first, other, shapes, start) if move else start
@@ -99,6 +99,11 @@ def _roughly(first: Reader, other: Reader, shapes: Sequence[Shape], start: Align
         a, b = features(ours, width), features(theirs, width * zoom)
         if (stated := matching.likeness(a, b, matrix)) is not None:
             break
+    if stated is None and not has_wcs and shapes[0] != shapes[1]:
+        raise InputError(
+            "it or the first has nothing that stands out to align them by; give both a WCS, or cut them to "
+            "one shape"
+        )
     if stated is None:
         doubt = (
             "it or the first has nothing that stands out, so they were taken as aligned; check that they are"
@@ -185,11 +190,11 @@ def _fitted(
     # A place that the correlation found is good only to a pixel, so there is nothing to fall back on.
     settled = [BLUR, SHIFT] if has_moved else [BLUR]
     optional = [group for group in groups if group not in settled]
-    kept = _believed(total, normal / excess, free, optional, _ERRORS)
+    kept = _believed(total, normal / excess, free, optional, _ERRORS, 4 * _LEAST)
     if kept[: SKY[0]].any() or not _is_unmoved(start, shapes):
         # A turn that two sources barely show would do harm far from them.
         errors = np.where(np.isin(np.arange(COUNT), TURN + STRETCH), 0.75, 0.5) * _ERRORS
-        kept = _believed(total, normal / excess, free, optional, errors)
+        kept = _believed(total, normal / excess, free, optional, errors, _LEAST)
     return _corrected(start, kept, shapes[0])
 
 
@@ -200,12 +205,12 @@ def _errors(normal: Array, free: Array) -> Array:
 
 
 def _believed(
-    total: Array, normal: Array, free: Array, optional: list[list[int]], errors: Array | float
+    total: Array, normal: Array, free: Array, optional: list[list[int]], errors: Array | float, least: Array
 ) -> Array:
     """Drop the least clear group, and let the others make up for it, until all that remain are clear."""
     total, optional = total.copy(), list(optional)
     while optional:
-        clear = np.abs(total) / np.maximum(np.maximum(errors * _errors(normal, free), _LEAST), 1e-30)
+        clear = np.abs(total) / np.maximum(np.maximum(errors * _errors(normal, free), least), 1e-30)
         weakest = min(optional, key=lambda group: clear[group].max())
         if clear[weakest].max() > 1:
             break
