@@ -86,7 +86,7 @@ class Prior(Section):
     name: PriorName = "auto"
     """The penalty R(f); auto: hessian, unless other settings rule that out."""
     points: Auto | bool = "auto"
-    """List the stars and fit them between pixels; auto: with the hessian prior, or for a catalogue."""
+    """List the stars and fit them between pixels; auto: with the hessian prior, a beam or a catalogue."""
     alpha: AlphaRule | NonNegative = "auto"
     """The weight of the prior: a number, or the rule that chooses it."""
     smoothness: Positive = 1.0

@@ -102,6 +102,7 @@ def lists_points(settings: Settings) -> bool:
         wanted = PRIORS[prior_name(settings)].multilevel and (
             settings.prior.grain in ("auto", 0) or settings.prior.name != "auto"
         )
+        wanted |= settings.output.resolution is not None
         return settings.output.catalog or (wanted and _allows_points(settings))
     return bool(settings.prior.points)
 
