@@ -13,12 +13,16 @@ from scipy import ndimage
 from deconv.arrays import Array, Shape
 from deconv.points.plate import Plate
 from deconv.points.sources import POINT, places_of
+from deconv.psf.kernel import Kernel
 
 _RING = np.sqrt(np.linspace(1.3**2, 4.5**2, 160)) * np.exp(2.39996j * np.arange(160))
 """Offsets, in widths of the PSF, that cover a ring evenly."""
 _CHANCE = 1.15
 """The square of the scatter on that ring, over its noise, up to which it is taken as noise."""
-_PATCHES = 50.0
+_ALIASED = 0.11
+"""Pixels by which a place is off, for each unit of the transfer at the Nyquist frequency of a PSF that is
+known only at whole pixels."""
+_PATCHES = 100.0
 """A misfit of so much chi-square doubles the variance. Most of a misfit does not move the fit."""
 
 
@@ -59,6 +63,16 @@ def with_errors(
     points["flux_err"] *= factor([flux], [pure])
     points["y_err"] *= of_place
     points["x_err"] *= of_place
+    return points
+
+
+def with_aliasing(points: Array, psfs: Sequence[Kernel]) -> Array:
+    """With the error of place that comes of guessing undersampled PSFs, one a frame, between their pixels."""
+    points = points.copy()
+    for axis, name in ((-2, "y_err"), (-1, "x_err")):
+        profiles = [np.moveaxis(psf.mean, axis, 0) for psf in psfs if psf.fine is None]
+        transfers = [profile[::2].sum() - profile[1::2].sum() for profile in profiles]
+        points[name] = np.hypot(points[name], _ALIASED * np.linalg.norm(transfers) / len(psfs))
     return points
 
 

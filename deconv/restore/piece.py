@@ -9,6 +9,7 @@ from deconv.arrays import Array, Mask, Region, Sliceable
 from deconv.blocks import dot
 from deconv.model.fft import FFT
 from deconv.points.catalog import tabulate
+from deconv.points.errors import with_aliasing
 from deconv.restore import render, uncertainty
 from deconv.restore.alignment import resampled
 from deconv.restore.cells import Tile
@@ -83,6 +84,7 @@ def solve_piece(
         shift = pedestal(parted.rests[0], predictions[0]) if plan.pedestal is None else plan.pedestal
     x, points = settle_accounts(problem, solution.x, predictions, parted)
     x = x if x is solution.x else problem.bounds(plan.recipe).project(x)
+    points = with_aliasing(points, [observation.psf for observation in observations])
     extended, errors, mask = problem.extended(x), None, None
     if output.errors:
         errors = uncertainty.errors(problem, plan.recipe, extended, points, output.resolution)
