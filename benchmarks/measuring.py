@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import optimize
+from scipy import ndimage, optimize
 
 from benchmarks import skies, suite
 from benchmarks.common import public_data, table
@@ -145,7 +145,6 @@ def by_photutils(data: Array, psf: Array, fwhm: float, threshold: float, mode: s
     """The places from iterative PSF photometry, given the fine PSF, the true sky and the true noise."""
     from photutils.detection import DAOStarFinder
     from photutils.psf import ImagePSF, IterativePSFPhotometry, SourceGrouper
-    from scipy import ndimage
 
     pixel = ndimage.uniform_filter(psf, skies.FINE) * skies.FINE**2
     finder = DAOStarFinder(threshold * np.sqrt(SKY + READ_NOISE**2), fwhm, min_separation=0.7 * fwhm)
@@ -197,27 +196,32 @@ def crowded() -> None:
 
 
 def jwst() -> None:
-    """Two programmes' frames of one field, each with its model PSF."""
+    """Two programmes' frames of one field, which has no bright star to refine their model PSFs on."""
     if not (folder := public_data()):
         return
     from astropy.io import fits
 
-    lists = []
+    results = []
     for name in "ab":
         data, error = (fits.getdata(folder / f"real/jwst/{name}.fits", key) for key in ("SCI", "ERR"))
-        psf = str(folder / f"real/jwst/{name}_psf.fits")
-        lists.append(
-            deconvolve(data, psf, threads=1, noise={"error": error}, output={"catalog": True}).catalog
-        )
-    a, b = (stars[index] for stars, index in zip(lists, matched(*map(places_in, lists), 1.5), strict=True))
+        output = {"catalog": True, "errors": True, "resolution": 2.5}
+        settings = {"prior": {"points": True}, "noise": {"error": error}, "output": output}
+        results.append(deconvolve(data, str(folder / f"real/jwst/{name}_psf.fits"), threads=1, **settings))
+    lists = [result.catalog for result in results]
+    a, b = (stars[k] for stars, k in zip(lists, matched(*map(places_in, lists), 1.5), strict=True))
     print(f"{len(lists[0])} and {len(lists[1])} points, {len(a)} in both")
-    ratio, rows = np.median(b["flux"] / a["flux"]), []
-    for key in ("flux", "x", "y"):
-        gap, error = b[key] - a[key], np.hypot(a[f"{key}_err"], b[f"{key}_err"])
-        common = (ratio - 1) * a["flux"] if key == "flux" else np.median(gap)
-        offset = float(ratio - 1 if key == "flux" else common)
-        rows.append([key, offset, spread(gap / error), spread((gap - common) / error)])
-    table(["b against a", "Median offset", "Spread of the pulls", "Without that offset"], rows)
+    pulls = {
+        key: (b[key] - a[key]) / np.hypot(a[f"{key}_err"], b[f"{key}_err"]) for key in ("flux", "x", "y")
+    }
+    rows = [[k, float(np.sqrt(np.mean(v**2))), float(np.abs(v).max(initial=0))] for k, v in pulls.items()]
+    table(["b against a", "Rms pull", "Largest"], rows)
+    one, other = (result.image - result.choices["background"].value for result in results)
+    gaps = (np.abs(one - other) / np.hypot(*(r.errors for r in results)))[
+        one + other > 6 * np.nanmedian(error)
+    ]
+    print(
+        f"source pixels: {np.mean(gaps < 1):.0%} agree within one error, {np.mean(gaps < 2):.0%} within two"
+    )
 
 
 def main() -> None:

@@ -1,7 +1,7 @@
 """The errors of listed points, once every source has been taken out.
 
-The search weighs each source against the clutter that it had at the time, which includes the wings of stars that
-were still to be found. Here the clutter is measured again, on what is finally left round each point.
+The search weighs each source against the clutter that it had at the time, which includes the wings of stars
+that were still to be found. Here the clutter is measured again, on what is finally left round each point.
 """
 
 import math
@@ -13,20 +13,24 @@ from scipy import ndimage
 from deconv.arrays import Array, Shape
 from deconv.points.plate import Plate
 from deconv.points.sources import POINT, places_of
+from deconv.psf.kernel import Kernel
 
 _RING = np.sqrt(np.linspace(1.3**2, 4.5**2, 160)) * np.exp(2.39996j * np.arange(160))
 """Offsets, in widths of the PSF, that cover a ring evenly."""
 _CHANCE = 1.15
 """The square of the scatter on that ring, over its noise, up to which it is taken as noise."""
-_PATCHES = 50.0
-"""A misfit of one unit of chi-square adds 1 / this to the variance: most of it lies where the fit is not moved."""
+_ALIASED = 0.11
+"""Pixels by which a place is off, for each unit of the transfer at the Nyquist frequency of a PSF that is
+known only at whole pixels."""
+_PATCHES = 100.0
+"""A misfit of so much chi-square doubles the variance. Most of a misfit does not move the fit."""
 
 
 def with_errors(
     sources: Array, plates: Sequence[Plate], residuals: Sequence[Array], shape: Shape, width: float
 ) -> Array:
-    """The points among the sources, with errors that hold the noise, the bumps of the scene round each, and its
-    misfit. Their `odds` then include how common points are.
+    """The points among the sources, with errors that hold the noise, the bumps of the scene round each,
+    and its misfit. Their `odds` then include how common points are.
     """
     points = np.asarray(sources[sources["kind"] == POINT])
     points["odds"] += math.log((len(points) + 1) / (len(sources) - len(points) + 1))
@@ -55,10 +59,20 @@ def with_errors(
         confusion = np.maximum(np.square(found / expected) - _CHANCE, 0) * share
         return np.asarray(np.sqrt((1 + np.maximum(confusion, misfit)) / points["clutter"]))
 
-    of_place = factor(np.gradient(flux), np.gradient(pure))
+    of_place = factor(list(np.gradient(flux)), list(np.gradient(pure)))
     points["flux_err"] *= factor([flux], [pure])
     points["y_err"] *= of_place
     points["x_err"] *= of_place
+    return points
+
+
+def with_aliasing(points: Array, psfs: Sequence[Kernel]) -> Array:
+    """With the error of place that comes of guessing undersampled PSFs, one a frame, between their pixels."""
+    points = points.copy()
+    for axis, name in ((-2, "y_err"), (-1, "x_err")):
+        profiles = [np.moveaxis(psf.mean, axis, 0) for psf in psfs if psf.fine is None]
+        transfers = [profile[::2].sum() - profile[1::2].sum() for profile in profiles]
+        points[name] = np.hypot(points[name], _ALIASED * np.linalg.norm(transfers) / len(psfs))
     return points
 
 
