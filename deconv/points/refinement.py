@@ -23,10 +23,12 @@ _BRIGHT = 10.0
 """The signal-to-noise ratio from which a source's shape tells something."""
 _WIDEST = 0.16
 """Sources that are wider than the PSF by more than this, in the log, are taken to be resolved."""
+_SHARPEST = 1.5
+"""The FWHM in pixels below which sources that are far narrower than the PSF are cosmic rays."""
 _USUAL_ERROR = 0.07
 """Of the width of a PSF that a user gives."""
 _STRIKING = 25.0
-"""The log of the odds from which wider sources are too alike to be galaxies, and get a warning."""
+"""The log of the odds from which sources far from the PSF's width are too alike to be galaxies or cosmic rays."""
 _PIXELS = 250_000
 """In the cut-outs of all the stars."""
 _TURNS, _SETTLED = 6, 0.004
@@ -96,11 +98,12 @@ def difference(psf: Array, reference: Array) -> float:
 def _match_width(plate: Plate, correct: bool) -> tuple[Family | None, float]:
     """Stretch the plate's PSF to the stars' family, and give the log of the factor."""
     given, total, family = plate.psf, np.zeros(3), None
+    narrowest = -0.95 if given.is_guess else min(max(math.log(_SHARPEST / fwhm_of(given.mean)), -0.7), -0.25)
     for turn in range(3):
         finder = Finder([plate], plate.signal.shape, TOLERANCE)
         finder.search(1, _BRIGHT, _SHAPES_ONLY, most=300)
         sources = finder.sources
-        sources = sources[_is_whole(plate, sources) & (sources["size_err"] < 0.2) & (sources["size"] > -0.95)]
+        sources = sources[_is_whole(plate, sources) & (sources["size_err"] < 0.2) & (sources["size"] > narrowest - total[0])]
         # A few stars that suit the PSF count for more than any number of wider things that are alike.
         families = (find_family(sources, widest) for widest in (_WIDEST, math.inf))
         found = next((f for f in families if f and (turn or given.is_guess or _is_credible(f))), None)
@@ -117,11 +120,13 @@ def _match_width(plate: Plate, correct: bool) -> tuple[Family | None, float]:
 
 
 def _is_credible(family: Family) -> bool:
-    """The further a family is from the PSF, the more it must stand out. Nothing can be narrower than the true PSF."""
+    """The further a family is from the PSF, the more it must stand out. A little narrower is no surprise, since
+    nothing can be narrower than the true PSF.
+    """
+    if not -2 * _WIDEST < family.grow < _WIDEST:
+        return family.odds > _STRIKING
     surprise = (max(family.grow, 0) ** 2 + family.plus**2 + family.cross**2) / _USUAL_ERROR**2
-    return surprise < 0.3 or family.odds + 2.0 > (
-        3 * math.log1p(surprise / 2) if family.grow < _WIDEST else _STRIKING
-    )
+    return surprise < 0.3 or family.odds + 2.0 > 3 * math.log1p(surprise / 2)
 
 
 def _match_shape(plate: Plate, family: Family, signed: bool) -> Refined:

@@ -24,7 +24,7 @@ _SCATTER = 0.25
 """Of the difference of two recipes' losses on one pixel."""
 
 
-def choose(search: Search, recipe: Recipe, given: Prior, stop: Stop) -> tuple[Recipe, Rules, dict[str, str]]:
+def choose(search: Search, recipe: Recipe, given: Prior, stop: Stop, starry: bool) -> tuple[Recipe, Rules, dict[str, str]]:
     """The recipe, its stopping rules, and where its prior, alpha and delta came from."""
     reasons = {
         "prior": "default",
@@ -38,7 +38,7 @@ def choose(search: Search, recipe: Recipe, given: Prior, stop: Stop) -> tuple[Re
         if reasons["alpha"] != "cv":
             recipe = search.by_rule(given.alpha, recipe)
         elif PRIORS[recipe.prior].multilevel:
-            recipe = _best_scale(search, recipe, given)
+            recipe = _best_scale(search, recipe, given, starry)
             reasons |= {"delta": "cv"} if given.delta == "auto" else {}
             reasons["prior"] = "cv"
         else:
@@ -53,13 +53,14 @@ def choose(search: Search, recipe: Recipe, given: Prior, stop: Stop) -> tuple[Re
     return recipe, rules, reasons
 
 
-def _best_scale(search: Search, recipe: Recipe, given: Prior) -> Recipe:
+def _best_scale(search: Search, recipe: Recipe, given: Prior, starry: bool) -> Recipe:
     """The prior, delta and alpha of lowest score: first among the usual recipes, then along alpha.
 
     Hidden pixels say little about the finest detail, and a PSF that is a little wrong can sway them. So the score
     adds to their loss a toll for the surprise of the recipe, in units of the scatter of that loss.
     """
-    usual = _usual_recipes(search, recipe, given)
+    # A field of stars is seldom a surface, though what is left of its crowds may look like one.
+    usual = [(r, surprise * (3 if starry else 1)) for r, surprise in _usual_recipes(search, recipe, given)]
     if search.law.smooth:
         return usual[0][0]  # Its noise predicts hidden pixels as well as any scene does.
     tried: list[tuple[Trial, Array]] = []
