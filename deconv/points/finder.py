@@ -24,6 +24,8 @@ _WING_ERROR = 0.2
 """The share by which the wings of a good PSF may be off."""
 _RAREST = -2.5
 """However many galaxies or knots there are, a star is never less likely than this."""
+_CROWDED = (0.065, 0.11)
+"""Points in a square of the PSF's width. With fewer, boldness would break a galaxy up into stars."""
 _CLEAR = 3.8
 """A peak must stand this far out of the scene's own bumps."""
 
@@ -67,10 +69,8 @@ class Finder:
 
     @property
     def _crowd(self) -> float:
-        """How surely the scene's clutter is stars: nearly every source is one, and they stand close."""
-        density = len(self.points) * self.width**2 / math.prod(self.shape)
-        rich = np.interp(self._odds, (1.5, 3.5), (0, 1)) * np.interp(density, (0.008, 0.025), (0, 1))
-        return float(max(rich, np.interp(density, (0.03, 0.08), (0, 1))))
+        """How surely the scene's clutter is stars, by how close the listed ones stand."""
+        return float(np.interp(len(self.points) * self.width**2 / math.prod(self.shape), _CROWDED, (0, 1)))
 
     def search(
         self,

@@ -112,10 +112,10 @@ class Plate:
         np.maximum.at(highest, np.round(radii(reach)).astype(int), centred(self.central, reach))
         return np.maximum.accumulate(highest[::-1])[::-1][: reach + 1]
 
-    def doubt(self, places: Array, amounts: Array, hollow: bool = False) -> Array:
+    def doubt(self, places: Array, amounts: Array, part: str) -> Array:
         """How far pixels may miss the model, if so much of each point's flux is put in the wrong place.
 
-        If `hollow`, only round the core, where rings would be dug.
+        The `part` is the whole PSF with its "wings", its "core" and what is near it, or the "ring" round its core.
         """
         if not len(places):
             return np.zeros(self.signal.shape, np.float32)
@@ -126,7 +126,8 @@ class Plate:
             envelope, 0.3 * np.interp(radii(reach), np.arange(reach + 1), self.wing_profile(), right=0)
         )
         # The further out, the less is known of a wing.
-        envelope *= np.hypot(1, np.minimum(radius, 10)) * (np.clip(radius - 0.5, 0, 1) if hollow else 1)
+        envelope *= np.hypot(1, np.minimum(radius, 10)) if part == "wings" else np.hypot(1, np.minimum(radius, 2))
+        envelope *= np.clip(radius - 0.5, 0, 1) if part == "ring" else 1
         return np.abs(self._spread(self._blur(self._wide, envelope), places, amounts, 2))
 
     def roughness(self, image: Array) -> Array:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deconv.arrays import Array, Region, Shape, Sliceable
+from deconv.arrays import Array, Region, Sliceable
+from deconv.io.storage import slabs
 
 _OVERVIEW, _DETAIL = 768, 96
 _BAND = 1 << 22
@@ -86,7 +87,7 @@ class Figures:
 def figures(before: Sliceable, after: Sliceable, background: float) -> tuple[Figures, Figures]:
     """The figures of two images, over the pixels that both have."""
     sums, peaks = np.zeros((2, 2)), np.full(2, -np.inf)
-    for region in _slabs(before.shape):
+    for region in slabs(before.shape, _BAND):
         pair = np.array([before[region], after[region]], float).reshape(2, -1) - background
         pair = pair[:, np.isfinite(pair).all(axis=0)]
         sums += np.column_stack([pair.sum(axis=1), np.square(pair).sum(axis=1)])
@@ -116,8 +117,3 @@ def _around(centre: int, size: int, length: int) -> slice:
 def _bands(height: int, width: int, multiple: int = 1) -> Iterator[slice]:
     rows = multiple * max(1, _BAND // (multiple * width))
     return (slice(top, min(top + rows, height)) for top in range(0, height, rows))
-
-
-def _slabs(shape: Shape) -> Iterator[Region]:
-    rest = tuple(slice(0, n) for n in shape[1:])
-    return ((band, *rest) for band in _bands(shape[0], math.prod(shape[1:])))

@@ -89,7 +89,7 @@ def make_plan(
     search = Search(sample, fft, max((found.law for found in surveys), key=lambda law: law.area), progress)
     is_whole = sample[0].signal.shape == tuple(first.data.shape)
     chosen, rules, reasons = choose(
-        search, recipe if is_whole else replace(recipe, periodic=False), settings.prior, settings.stop, calibrations[0].refined.stars >= _KNOWN
+        search, recipe if is_whole else replace(recipe, periodic=False), settings.prior, settings.stop, calibrations[0].refined.stars
     )
     shift = None
     if tiled and free_sky and not recipe.is_local:

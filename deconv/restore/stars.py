@@ -124,9 +124,11 @@ def take_points(frames: Sequence[Frame], listing: Listing | None, fft: FFT, meas
         knots = plate.doubt(
             places_of(others),
             nearly * np.minimum(_misplaced(others), _KNOT_DOUBT * np.abs(others["flux"])),
-            hollow=True,
+            "ring",
         )
-        on_points = plate.doubt(places_of(points), _misplaced(points))
+        on_points = plate.doubt(places_of(points), _LEAST_DOUBT * np.abs(points["flux"]), "wings")
+        if (poor := points[_misplaced(points) > 1.5 * _LEAST_DOUBT * np.abs(points["flux"])]).size:
+            on_points = np.maximum(on_points, plate.doubt(places_of(poor), _misplaced(poor), "core"))
         portions.append(
             Portion(_without(frame, sharp, plate.width), light, on_points, np.maximum(rough, knots))
         )

@@ -20,12 +20,17 @@ _USUAL = [("hessian", 1.0, 0.7, 0.0), ("edges", 12.0, 1.7, 2.0), ("hessian", 300
 """A prior, its delta over the noise, its usual alpha, and how surprising the three are."""
 _SPREAD = 0.5
 """Of the log of the best alpha about the usual one."""
+_HOPELESS = 20.0
+"""A surprise at which a recipe is not tried."""
 _SCATTER = 0.25
 """Of the difference of two recipes' losses on one pixel."""
 
 
-def choose(search: Search, recipe: Recipe, given: Prior, stop: Stop, starry: bool) -> tuple[Recipe, Rules, dict[str, str]]:
-    """The recipe, its stopping rules, and where its prior, alpha and delta came from."""
+def choose(search: Search, recipe: Recipe, given: Prior, stop: Stop, stars: int) -> tuple[Recipe, Rules, dict[str, str]]:
+    """The recipe, its stopping rules, and where its prior, alpha and delta came from.
+
+    The PSF was tried on so many `stars`.
+    """
     reasons = {
         "prior": "default",
         "alpha": "settings",
@@ -38,7 +43,7 @@ def choose(search: Search, recipe: Recipe, given: Prior, stop: Stop, starry: boo
         if reasons["alpha"] != "cv":
             recipe = search.by_rule(given.alpha, recipe)
         elif PRIORS[recipe.prior].multilevel:
-            recipe = _best_scale(search, recipe, given, starry)
+            recipe = _best_scale(search, recipe, given, stars)
             reasons |= {"delta": "cv"} if given.delta == "auto" else {}
             reasons["prior"] = "cv"
         else:
@@ -53,14 +58,15 @@ def choose(search: Search, recipe: Recipe, given: Prior, stop: Stop, starry: boo
     return recipe, rules, reasons
 
 
-def _best_scale(search: Search, recipe: Recipe, given: Prior, starry: bool) -> Recipe:
+def _best_scale(search: Search, recipe: Recipe, given: Prior, stars: int) -> Recipe:
     """The prior, delta and alpha of lowest score: first among the usual recipes, then along alpha.
 
     Hidden pixels say little about the finest detail, and a PSF that is a little wrong can sway them. So the score
     adds to their loss a toll for the surprise of the recipe, in units of the scatter of that loss.
     """
     # A field of stars is seldom a surface, though what is left of its crowds may look like one.
-    usual = [(r, surprise * (3 if starry else 1)) for r, surprise in _usual_recipes(search, recipe, given)]
+    usual = [(r, surprise * (1 + stars / 3)) for r, surprise in _usual_recipes(search, recipe, given)]
+    usual = usual[:1] + [pair for pair in usual[1:] if pair[1] < _HOPELESS]
     if search.law.smooth:
         return usual[0][0]  # Its noise predicts hidden pixels as well as any scene does.
     tried: list[tuple[Trial, Array]] = []
@@ -76,7 +82,7 @@ def _best_scale(search: Search, recipe: Recipe, given: Prior, starry: bool) -> R
                 leader
             ) else leader, x
         oddness = (math.log(candidate.alpha / leader.recipe.alpha) / _SPREAD) ** 2 / 2
-        return search.validate(candidate, near, _SCATTER * (surprise + oddness))
+        return search.validate(candidate, near, _SCATTER * (surprise + oddness * math.sqrt(1 + stars / 3)))
 
     return walk(fit, leader.recipe, steps=1).recipe
 
