@@ -1,6 +1,6 @@
 """What can be measured on a result: the beam, the error plane and the catalogue.
 
-python -m benchmarks.measuring [beam] [errors] [held_out] [pulls] [crowded] [jwst]
+python -m benchmarks.measuring [beam] [errors] [held_out] [apertures] [pulls] [crowded] [jwst]
 """
 
 import sys
@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import ndimage, optimize, signal
 
 from benchmarks import skies, suite
 from benchmarks.common import public_data, table
@@ -110,6 +110,25 @@ def errors(names: tuple[str, ...] = tuple(suite.TUNING), fwhm: float = 2.5) -> N
 
 def held_out() -> None:
     errors(tuple(suite.HELD_OUT))
+
+
+def apertures(fwhm: float = 2.5) -> None:
+    """How often the manual's error of an aperture covers the truth, for apertures centred on source pixels."""
+
+    def rows() -> Iterator[list[object]]:
+        for name in ("sparse stars", "galaxies", "stars on a spiral", "nebula, faint", "granulation"):
+            field, data, psf, sky, noise = suite_field(name, 160)
+            result = deconvolve(data, psf, threads=1, output={"resolution": fwhm, "errors": True})
+            truth, shares = field.truth(fwhm), []
+            for radius in (2.5, 5, 10):
+                disc = np.hypot(*np.indices((21, 21)) - 10) <= radius
+                planes = result.image - sky - truth, result.errors.astype(float) ** 2
+                off, variance = (signal.convolve2d(plane, disc, "valid") for plane in planes)
+                covered = off**2 < variance * min(disc.sum(), 2.27 * fwhm**2)
+                shares.append(f"{covered[truth[10:-10, 10:-10] > 3 * noise].mean():.0%}")
+            yield [name, *shares]
+
+    table(["Within one error", "Radius 2.5", "5", "10"], rows())
 
 
 PULLED = {
@@ -225,7 +244,7 @@ def jwst() -> None:
 
 
 def main() -> None:
-    for name in sys.argv[1:] or ("beam", "errors", "held_out", "pulls", "crowded", "jwst"):
+    for name in sys.argv[1:] or ("beam", "errors", "held_out", "apertures", "pulls", "crowded", "jwst"):
         globals()[name]()
 
 

@@ -20,7 +20,9 @@ def test_bright_and_faint_stars_have_the_width_of_the_beam(prior):
     field = Field(
         96, lattice(np.random.default_rng(0), 96, 3), flux_at(np.geomspace(50, 1000, 9), binned(psf), SKY)
     )
-    result = deconvolve(exposed(field, psf=psf), binned(psf), threads=1, prior=prior, output={"resolution": 2.5})
+    result = deconvolve(
+        exposed(field, psf=psf), binned(psf), threads=1, prior=prior, output={"resolution": 2.5}
+    )
     assert [fitted_width(result.image, place) for place in field.places] == pytest.approx([2.5] * 9, rel=0.05)
     assert not result.warnings
 
