@@ -113,7 +113,7 @@ def held_out() -> None:
 
 
 def apertures(fwhm: float = 2.5) -> None:
-    """How often the manual's error of an aperture covers the truth, for apertures centred on source pixels."""
+    """How often the manual's error of an aperture on a source pixel covers the truth."""
 
     def rows() -> Iterator[list[object]]:
         for name in ("sparse stars", "galaxies", "stars on a spiral", "nebula, faint", "granulation"):

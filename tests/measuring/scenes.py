@@ -9,7 +9,9 @@ from benchmarks.exposures import Field, lattice
 from benchmarks.skies import binned, lumpy
 from deconv.jobs.outcome import Resources, Status
 from deconv.jobs.run import execute
+from deconv.jobs.solve import memory_for
 from deconv.loading.job import Job
+from deconv.loading.parts import open_inputs
 from deconv.settings.read import from_mapping
 
 PSF = lumpy(3, 21)(1, 1)
@@ -43,11 +45,15 @@ def sky_cards(matrix=None):
     return dict(wcs.to_header())
 
 
-def run(*inputs, to="out.fits", budget=10**9, status=Status.OK, overwrite=False, report=False, **settings):
-    """One job, without the start of a worker."""
+def run(*inputs, to="out.fits", share=1.0, status=Status.OK, overwrite=False, report=False, **settings):
+    """One job, without the start of a worker, and with a share of the memory that it would take whole."""
     chosen = from_mapping({"psf": {"source": "gaussian:3"}} | settings)
     paths = tuple(Path(path).absolute() for path in inputs)
     job = Job(paths, (chosen,) * len(paths), Path(to).absolute(), report=report, overwrite=overwrite)
+    budget = 10**9
+    if share < 1:
+        with open_inputs(job) as opened:
+            budget = int(share * memory_for(next(opened.parts())))
     outcome = execute(job, Resources(1, budget), lambda _: None)
     assert outcome.status is status, outcome.message + outcome.traceback
     return outcome

@@ -24,7 +24,7 @@ def test_a_cluster_gives_what_one_machine_does(cluster):  # noqa: F811
         "--errors",
         "--catalog",
         "--max-memory",
-        "20MB",
+        "64MB",
         "--threads",
         1,
     )

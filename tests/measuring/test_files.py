@@ -124,7 +124,7 @@ def test_tiles_give_one_catalogue_and_the_same_planes():
     source, output = save("in.fits", exposed(field)), ALL | {"upsample": 2}
     psf = {"source": str(save("psf.fits", KERNEL).absolute())}
     run(source, to="whole.fits", psf=psf, output=output)
-    run(source, psf=psf, output=output, budget=7 * 10**6, report=True)
+    run(source, psf=psf, output=output, share=0.6, report=True)
     [result] = summary("out.fits")["results"]
     assert result["tiles"] >= 4
     assert result["choices"]["points"]["value"] == 49

@@ -128,7 +128,7 @@ def test_tiles_of_frames_that_overlap_in_part():
     save("b.fits", exposed(field, 1, matrix=matrix, shape=(100, 170)), **sky_cards(matrix))
     settings = {"psf": {"source": str(save("p.fits", KERNEL).absolute())}, "output": {"resolution": 2.5}}
     run("a.fits", to="alone.fits", **settings)
-    assert run("a.fits", "b.fits", budget=2 * 10**6, **settings).summary["results"][0]["tiles"] >= 4
+    assert run("a.fits", "b.fits", share=0.6, **settings).summary["results"][0]["tiles"] >= 4
     assert error(fits.getdata("out.fits"), field) < error(fits.getdata("alone.fits"), field)
 
 
