@@ -22,7 +22,7 @@ def enlarged(values: Array, factor: int) -> Array:
 
 def fine_places(points: Array, factor: int) -> Array:
     """The places of points, in output pixels."""
-    return factor * places_of(points) + (factor - 1) / 2
+    return np.asarray(factor * places_of(points) + (factor - 1) / 2)
 
 
 def beam_taps(fwhm: float) -> Array:
