@@ -76,7 +76,7 @@ class Correction:
         sky, unevenness = _shared_sky(stars)
         stars = replace(stars, residuals=stars.residuals - sky)
         for k, terms in enumerate(self._polynomials(stars.places)):
-            own_normal, own_pull = self._equations(stars, k, weights[k], unevenness)
+            own_normal, own_pull = self._equations(stars, k, weights[k], unevenness[k])
             source = np.concatenate([np.arange(common), np.tile(common + np.arange(count), terms.size)])
             factor = np.concatenate([np.ones(common), np.repeat(terms, count)])
             normal += own_normal[source][:, source] * np.outer(factor, factor)
@@ -225,20 +225,21 @@ def _with_phase_sums(fine: Array, given: Array) -> Array:
     return fine
 
 
-def _shared_sky(stars: Stars) -> tuple[float, float]:
-    """The level that the backgrounds of the faintest stars would have, and how much each differs from it.
+def _shared_sky(stars: Stars) -> tuple[float, Array]:
+    """The level that the backgrounds of the faintest stars would have, and how much each may differ from it.
 
     A broad wing looks like background in one cut-out. It shows by rising with the star's flux.
     """
     levels, fluxes = _levels(stars), stars.fluxes
     if fluxes.size < _STARS_FOR[0] or fluxes.max() < 4 * np.quantile(fluxes, 0.25):
-        return 0.0, math.inf
+        return 0.0, np.full(fluxes.size, math.inf)
     gaps = fluxes[:, None] - fluxes
     far = gaps > 0.25 * np.quantile(fluxes, 0.9)
     left = levels - fluxes * np.median((levels[:, None] - levels)[far] / gaps[far])
-    return float(np.median(left)), 2 * spread(left) + 0.03 / float(
-        np.median(stars.weights[stars.weights > 0])
-    )
+    sky, noise = float(np.median(left)), 1 / float(np.median(stars.weights[stars.weights > 0]))
+    # On a sky that is not even, bright stars may gather where it is high, as they do in a cluster.
+    scatter = 2 * spread(left) * (1 + (spread(left) / (0.25 * noise)) ** 2)
+    return sky, scatter + 5 * np.abs(left - sky) + 0.03 * noise
 
 
 def _levels(stars: Stars) -> Array:

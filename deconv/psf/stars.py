@@ -102,4 +102,7 @@ def _stellar_width(widths: Array, fluxes: Array) -> float:
     widths = np.sort(widths)
     family = np.searchsorted(widths, 1.2 * widths) - np.arange(widths.size)
     first = int(np.argmax(family >= family.max() / 2))
-    return float(np.median(widths[first : first + family[first]]))
+    width = float(np.median(widths[first : first + family[first]]))
+    if width < 2 and family[first] < 3:
+        raise InputError(NO_STARS)
+    return width
