@@ -43,7 +43,9 @@ def size(image: Array, place: Array) -> float:
 
 
 def lone_stars(frame: Array, noise: float, low: float, high: float, apart: float) -> Array:
-    """Sources away from the cluster with no neighbour, of a height in this range, and as compact as its stars."""
+    """Sources away from the cluster with no neighbour, of a height in this range, and as compact as its
+    stars.
+    """
     places, heights = peaks(frame, noise)
     near = KDTree(places).query_ball_point(places, apart)
     alone = np.array(

@@ -33,7 +33,9 @@ def half(title: str, cases: dict[str, tuple], seeds: list[int]) -> None:
 
 
 def against_hubble(image: Array, hubble: Array, margin: int) -> float:
-    """What a scale and an offset leave of the difference, over the spread of Hubble's image, both smoothed."""
+    """What a scale and an offset leave of the difference, over the spread of Hubble's image, both
+    smoothed.
+    """
     inside = ndimage.binary_erosion(np.isfinite(hubble), iterations=margin)
     ours, theirs = (
         ndimage.gaussian_filter(np.nan_to_num(v).astype(float), 0.7)[inside] for v in (image, hubble)

@@ -217,7 +217,9 @@ def make(name: str, seed: int = 0, side: int = SIDE) -> Problem:
 
 
 def widefield() -> Problem:
-    """A stack of 48 x 96 x 96 under the 95 x 127 x 127 PSF of a water objective, with light from outside it."""
+    """A stack of 48 x 96 x 96 under the 95 x 127 x 127 PSF of a water objective, with light from
+    outside it.
+    """
     k = np.hypot(*np.meshgrid(*[np.fft.fftfreq(256, 0.1)] * 2))
     depths = 0.25 * (np.arange(95) - 47)[:, None, None]
     pupil = (k <= 1.2 / 0.52) * np.exp(

@@ -1,4 +1,6 @@
-"""Simulate stars on a galaxy, restore them with no PSF given, and draw both: python examples/demo.py [FOLDER]"""
+"""Simulate stars on a galaxy, restore them with no PSF given, and draw both: python
+examples/demo.py [FOLDER]
+"""
 
 import subprocess
 import sys
@@ -37,13 +39,25 @@ def main(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     rng, frame = np.random.default_rng(0), folder / "galaxy.fits"
     fits.writeto(frame, observe(scene(rng), rng), overwrite=True)
-    words = ["run", str(frame), "--psf", "stars", "--resolution", "2.2", "--catalog", "--report", "--overwrite"]
+    words = [
+        "run",
+        str(frame),
+        "--psf",
+        "stars",
+        "--resolution",
+        "2.2",
+        "--catalog",
+        "--report",
+        "--overwrite",
+    ]
     print("$ deconv", *words, flush=True)
     subprocess.run([sys.executable, "-m", "deconv", *words], check=True)
     figure = Figure(figsize=(9, 4.8), layout="constrained")
     panels = {"Before": frame, "After": folder / "galaxy.deconv.fits"}
     for axes, (title, path) in zip(figure.subplots(1, 2), panels.items(), strict=True):
-        axes.imshow(np.arcsinh((fits.getdata(path) - SKY) / 40), origin="lower", cmap="gray", vmin=-0.3, vmax=6)
+        axes.imshow(
+            np.arcsinh((fits.getdata(path) - SKY) / 40), origin="lower", cmap="gray", vmin=-0.3, vmax=6
+        )
         axes.set_title(title)
         axes.set_axis_off()
     figure.savefig(folder / "before_after.png", dpi=100)

@@ -12,8 +12,19 @@ from astropy.io import fits
 from tests.points.fields import OPTICS, SKY, lattice, observe
 from tests.test_docs import ROOT, shell
 
-RECIPES = dict(re.findall(r"^## (.*?)\n(.*?)(?=^## |\Z)", (ROOT / "docs/recipes.md").read_text(), re.DOTALL | re.MULTILINE))
-RESULTS = ["frame.deconv.fits", "image_cal.deconv.fits", "colour.deconv.fits", "stack.fits", "measured.fits", "restored/a.deconv.fits"]
+RECIPES = dict(
+    re.findall(
+        r"^## (.*?)\n(.*?)(?=^## |\Z)", (ROOT / "docs/recipes.md").read_text(), re.DOTALL | re.MULTILINE
+    )
+)
+RESULTS = [
+    "frame.deconv.fits",
+    "image_cal.deconv.fits",
+    "colour.deconv.fits",
+    "stack.fits",
+    "measured.fits",
+    "restored/a.deconv.fits",
+]
 
 
 def exposure(shift=0.0, seed=0, psf=None):
@@ -32,7 +43,9 @@ def folder(tmp_path):
     fits.HDUList([fits.PrimaryHDU(), *planes]).writeto(tmp_path / "image_cal.fits")
     fits.writeto(tmp_path / "webbpsf.fits", OPTICS(1, 1), fits.Header({"OVERSAMP": 3}))
     colours = np.tile([[0.6, 1], [1, 0.4]], (48, 48))
-    fits.writeto(tmp_path / "colour.fits", exposure(psf=OPTICS(1.7, 1)) * colours, fits.Header({"BAYERPAT": "RGGB"}))
+    fits.writeto(
+        tmp_path / "colour.fits", exposure(psf=OPTICS(1.7, 1)) * colours, fits.Header({"BAYERPAT": "RGGB"})
+    )
     return tmp_path
 
 

@@ -80,7 +80,9 @@ class FFT:
         )
 
     def _forward_in_blocks(self, x: Array, out: Array | None) -> Array:
-        """ducc0's rounding depends on how it shares out the lines. These blocks are the same for any threads."""
+        """ducc0's rounding depends on how it shares out the lines. These blocks are the same for
+        any threads.
+        """
         shape, later = (*x.shape[:-1], x.shape[-1] // 2 + 1), tuple(range(1, x.ndim))
         spectrum = np.empty(shape, np.result_type(x, np.complex64)) if out is None else out
         self._by_blocks(lambda rows: self._library.r2c(x[rows], axes=later, out=spectrum[rows]), x.shape, 0)

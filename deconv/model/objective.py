@@ -145,11 +145,13 @@ class Objective:
     def preconditioner(self, point: Point, free: Mask) -> Operator:
         """For conjugate gradients on the free variables: mostly the diagonal of the Hessian.
 
-        Under photon noise the diagonal spans orders of magnitude between a star and the sky, and the free pixels
-        of a sparse object hardly overlap. Sparse and circulant stand-ins for the rest cost more than they save.
+        Under photon noise the diagonal spans orders of magnitude between a star and the sky, and the free
+        pixels of a sparse object hardly overlap. Sparse and circulant stand-ins for the rest cost more than
+        they save.
         """
         diagonal = misfit_diagonal(self.terms, self.curvatures(point), self.fft)
         diagonal += self.alpha * self.prior.curvature(point.x, point.x.ndim)
-        # A little of the scaling, which is small near zero, keeps faint pixels from hopping on and off the bound.
+        # A little of the scaling, which is small near zero, keeps faint pixels from hopping on and off the
+        # bound.
         scaling = free * self.scaling(point) ** 0.25 / diagonal**0.75
         return lambda residual: scaling * residual

@@ -34,7 +34,9 @@ class Family:
 
 
 def find_family(sources: Array, widest: float = math.inf) -> Family | None:
-    """The most probable family among sources that were fitted with free shapes, whose `grow` is at most `widest`."""
+    """The most probable family among sources that were fitted with free shapes, whose `grow` is at most
+    `widest`.
+    """
     if not np.any(sources["size"] <= widest):
         return None
     shapes = np.column_stack([sources[name] for name in ("size", "size_plus", "size_cross")])

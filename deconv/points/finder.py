@@ -136,7 +136,9 @@ class Finder:
                 self._weigh_kinds()
 
     def drop_outshone(self, share: float) -> None:
-        """Forget the sources that are lower than this share of a brighter point's wing, whose errors they may be."""
+        """Forget the sources that are lower than this share of a brighter point's wing, whose errors they may
+        be.
+        """
         sources, plate = self.sources, self.plates[0]
         sizes = np.abs(sources["flux"]) * np.exp(-2 * sources["grow"])
         bright = np.flatnonzero((sources["kind"] == POINT) & (sizes > 30 * sizes.min(initial=np.inf)))

@@ -20,15 +20,16 @@ THRESHOLD = 4.5
 SHARP = -0.3
 """A source whose `grow` is clearly below this is too narrow to have come through the optics."""
 _LARGEST = 0.9
-"""The most that a source may `grow`. What is wider still could not be told from the background in its window."""
+"""The most that a source may `grow`. What is wider still could not be told from the background in its
+window."""
 _SIZES, _SHEARS = 0.35, 0.2
 """The ranges of `grow` and of each shear among extended sources."""
 _GROUP = 4
 """The most points that are fitted together, before one of them is split."""
 _STEPS = 8
 _FLUX = 5
-"""The parameters are three of the background; y, x and flux of each source; and the first one's shape. This is
-the place of its flux."""
+"""The parameters are three of the background; y, x and flux of each source; and the first one's shape. This
+is the place of its flux."""
 
 
 class Scene(NamedTuple):
@@ -82,7 +83,9 @@ def window_radius(width: float) -> float:
 
 @inlined
 def _basis(place: float, side: int) -> tuple[int, Any, Any]:
-    """For an offset in pixels from a spline's middle: the first of four knots, their weights and their slopes."""
+    """For an offset in pixels from a spline's middle: the first of four knots, their weights and their
+    slopes.
+    """
     place = place * FINE + side // 2
     knot = math.floor(place)
     t, s, rate = place - knot, 1 - place + knot, FINE / 2
@@ -233,7 +236,9 @@ def _dot(rows: Array, a: int, b: int) -> float:
 
 @compiled
 def _newton(rows: Array, count: int, damping: float) -> tuple[Array, float, Array]:
-    """The Gauss-Newton step in the first `count` parameters, the gain that it promises, and the Cholesky factor."""
+    """The Gauss-Newton step in the first `count` parameters, the gain that it promises, and the Cholesky
+    factor.
+    """
     lower, step, gain = np.empty((count, count)), np.zeros(len(rows) - 1), 0.0
     for i in range(count):
         for j in range(i + 1):
@@ -339,7 +344,9 @@ def _both_stand(pair: _Fit, clutter: float) -> bool:
 
 @compiled
 def _towers(window: _Window, fit: _Fit) -> bool:
-    """Whether the first source is far higher than the data. It then stands in a pit of the fitted background."""
+    """Whether the first source is far higher than the data. It then stands in a pit of the fitted
+    background.
+    """
     low, high, peak = math.inf, -math.inf, 0.0
     for i in range(window.starts[-1]):
         level = window.pixels[3, i] / window.pixels[2, i]
@@ -425,7 +432,9 @@ def _judge(scene: Scene, sources: Array, group: Array, beliefs: Beliefs, may_spl
 
 @compiled
 def _companions(sources: Array, k: int, near: Array, listed: int, count: int, width: float) -> Array:
-    """A source and the points to be fitted with it; none at all if it is a new peak on a source that is known."""
+    """A source and the points to be fitted with it; none at all if it is a new peak on a source that is
+    known.
+    """
     lead, group, size, taken = sources[k], np.full(_GROUP, k), 1, False
     for j in near:
         if j < listed and j != k and sources[j].kind >= POINT:

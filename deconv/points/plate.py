@@ -42,8 +42,9 @@ class Plate:
         matrix: Array = IDENTITY,
         shared: float = 1.0,
     ) -> None:
-        """`locate` takes pixels of `signal` to those of the whole frame, whose shape is `field`. `matrix` takes
-        the places of sources to pixels of `signal`. So many pixels have `shared` noise, which then averages down less.
+        """`locate` takes pixels of `signal` to those of the whole frame, whose shape is `field`. `matrix`
+        takes the places of sources to pixels of `signal`. So many pixels have `shared` noise, which then
+        averages down less.
         """
         self.signal, self.good, self.clipped = signal.astype(np.float32, copy=False), good, clipped
         self.field, self.locate, self.matrix, self._fft = field, locate, matrix, fft
@@ -106,7 +107,9 @@ class Plate:
         return self._spread(self._wings[size], places, fluxes, 6)
 
     def wing_profile(self) -> Array:
-        """For each whole radius, the PSF's highest value there or further out: a null may not be where it is said."""
+        """For each whole radius, the PSF's highest value there or further out: a null may not be where it is
+        said.
+        """
         reach = max(self.central.shape) // 2
         highest = np.zeros(2 * reach + 1)
         np.maximum.at(highest, np.round(radii(reach)).astype(int), centred(self.central, reach))
@@ -115,7 +118,8 @@ class Plate:
     def doubt(self, places: Array, amounts: Array, part: str) -> Array:
         """How far pixels may miss the model, if so much of each point's flux is put in the wrong place.
 
-        The `part` is the whole PSF with its "wings", its "core" and what is near it, or the "ring" round its core.
+        The `part` is the whole PSF with its "wings", its "core" and what is near it, or the "ring" round its
+        core.
         """
         if not len(places):
             return np.zeros(self.signal.shape, np.float32)
@@ -126,7 +130,9 @@ class Plate:
             envelope, 0.3 * np.interp(radii(reach), np.arange(reach + 1), self.wing_profile(), right=0)
         )
         # The further out, the less is known of a wing.
-        envelope *= np.hypot(1, np.minimum(radius, 10)) if part == "wings" else np.hypot(1, np.minimum(radius, 2))
+        envelope *= (
+            np.hypot(1, np.minimum(radius, 10)) if part == "wings" else np.hypot(1, np.minimum(radius, 2))
+        )
         envelope *= np.clip(radius - 0.5, 0, 1) if part == "ring" else 1
         return np.abs(self._spread(self._blur(self._wide, envelope), places, amounts, 2))
 

@@ -28,7 +28,8 @@ _SHARPEST = 1.5
 _USUAL_ERROR = 0.07
 """Of the width of a PSF that a user gives."""
 _STRIKING = 25.0
-"""The log of the odds from which sources far from the PSF's width are too alike to be galaxies or cosmic rays."""
+"""The log of the odds from which sources far from the PSF's width are too alike to be galaxies or cosmic
+rays."""
 _PIXELS = 250_000
 """In the cut-outs of all the stars."""
 _TURNS, _SETTLED = 6, 0.004
@@ -62,7 +63,9 @@ def correction_radius(width: float) -> int:
 
 
 def refine(plate: Plate, correct: bool, signed: bool) -> Refined:
-    """Compare the plate's PSF with its stars and, if asked, correct it. If `signed`, they may have negative neighbours."""
+    """Compare the plate's PSF with its stars and, if asked, correct it. If `signed`, they may have negative
+    neighbours.
+    """
     given = plate.psf
     family, grow = _match_width(plate, correct)
     if family is None:
@@ -103,7 +106,9 @@ def _match_width(plate: Plate, correct: bool) -> tuple[Family | None, float]:
         finder = Finder([plate], plate.signal.shape, TOLERANCE)
         finder.search(1, _BRIGHT, _SHAPES_ONLY, most=300)
         sources = finder.sources
-        sources = sources[_is_whole(plate, sources) & (sources["size_err"] < 0.2) & (sources["size"] > narrowest - total[0])]
+        sources = sources[
+            _is_whole(plate, sources) & (sources["size_err"] < 0.2) & (sources["size"] > narrowest - total[0])
+        ]
         # A few stars that suit the PSF count for more than any number of wider things that are alike.
         families = (find_family(sources, widest) for widest in (_WIDEST, math.inf))
         found = next((f for f in families if f and (turn or given.is_guess or _is_credible(f))), None)
@@ -120,8 +125,8 @@ def _match_width(plate: Plate, correct: bool) -> tuple[Family | None, float]:
 
 
 def _is_credible(family: Family) -> bool:
-    """The further a family is from the PSF, the more it must stand out. A little narrower is no surprise, since
-    nothing can be narrower than the true PSF.
+    """The further a family is from the PSF, the more it must stand out. A little narrower is no surprise,
+    since nothing can be narrower than the true PSF.
     """
     if not -2 * _WIDEST < family.grow < _WIDEST:
         return family.odds > _STRIKING

@@ -1,8 +1,8 @@
 """Corrects a PSF by what it leaves of the stars.
 
-The correction is a sum of `Modes`, whose amounts may be polynomials of the place. The marginal likelihood sets
-how strong each group of modes may be, so one that the stars do not ask for stays at zero. Rings, spikes and
-speckles that several stars share are then added pixel by pixel, as far as they stand out of the noise.
+The correction is a sum of `Modes`, whose amounts may be polynomials of the place. The marginal likelihood
+sets how strong each group of modes may be, so one that the stars do not ask for stays at zero. Rings, spikes
+and speckles that several stars share are then added pixel by pixel, as far as they stand out of the noise.
 """
 
 import math
@@ -146,8 +146,9 @@ class Correction:
         return replace(given, values=values, grid=grid, fine=fine.astype(np.float32), is_guess=False)
 
     def _shifts(self) -> Array:
-        """Rows that give how far the amounts move the PSF's core, in thousandths of a pixel, as a mean and along
-        each polynomial. The stars' places would take up any such shift, and the astrometry would be off by it.
+        """Rows that give how far the amounts move the PSF's core, in thousandths of a pixel, as a mean and
+        along each polynomial. The stars' places would take up any such shift, and the astrometry would be off
+        by it.
         """
         y, x = np.indices((2 * math.ceil(2 * self.width) + 1,) * 2) - math.ceil(2 * self.width)
         slopes = self._modes.star(y, x)[1:].reshape(2, -1)
@@ -190,7 +191,9 @@ class Correction:
         return np.asarray(stars.weights / lumps / np.sqrt(1 + ndimage.maximum_filter(wild, (0, 3, 3)) ** 4))
 
     def _equations(self, stars: Stars, k: int, weight: Array, unevenness: float) -> tuple[Array, Array]:
-        """One star's normal equations for the modes, with its background, flux, place and own shape integrated out."""
+        """One star's normal equations for the modes, with its background, flux, place and own shape
+        integrated out.
+        """
         key = tuple(np.round(stars.offsets[k] * self._steps) / self._steps)
         if key not in self._designs:
             y, x = np.indices(weight.shape) - self.radius - np.reshape(key, (2, 1, 1))

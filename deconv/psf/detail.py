@@ -78,7 +78,9 @@ def _interpolated(values: Array) -> Array:
 
 
 def stretched(kernel: Kernel, shape: Array, radius: int) -> Kernel:
-    """The PSF, with its detail out to a radius, made wider and sheared: `shape` is the log of the factor and two shears."""
+    """The PSF, with its detail out to a radius, made wider and sheared: `shape` is the log of the factor and
+    two shears.
+    """
     grow, plus, cross = shape.tolist()
     matrix = math.exp(-grow) * np.array([[1 - plus, -cross], [-cross, 1 + plus]])
 

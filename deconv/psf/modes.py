@@ -22,8 +22,8 @@ _RINGS, _RING_STEP = 32, 0.25
 
 
 class Modes:
-    """Three changes of width, and smooth radial profiles times harmonics, and rings. The last `local` modes are confined to
-    the core, and describe how the PSF changes over the field.
+    """Three changes of width, and smooth radial profiles times harmonics, and rings. The last `local` modes
+    are confined to the core, and describe how the PSF changes over the field.
     """
 
     def __init__(self, values: Array, fine: Array, width: float, core: float) -> None:

@@ -16,7 +16,10 @@ from deconv.psf.detail import centred, radii
 from deconv.psf.kernel import Kernel
 from deconv.psf.models import moffat
 
-NO_STARS = "--psf stars found no bright, unsaturated star; give a PSF file, or moffat:FWHM with the width of a star in pixels"
+NO_STARS = (
+    "--psf stars found no bright, unsaturated star; "
+    "give a PSF file, or moffat:FWHM with the width of a star in pixels"
+)
 _BRIGHT = 8
 """The peak, in standard deviations of the sky, from which a source's width can be judged."""
 _BOX = 24
@@ -66,8 +69,8 @@ def _peaks(padded: Array) -> Array:
 
 
 def _size(stamp: Array, ceiling: float) -> tuple[float, float]:
-    """The FWHM of the Gaussian with the same ratio of flux to squared flux above a third of the peak, and the flux
-    there. NaN for what is faint, clipped, outshone, or sharper than optics can make.
+    """The FWHM of the Gaussian with the same ratio of flux to squared flux above a third of the peak, and the
+    flux there. NaN for what is faint, clipped, outshone, or sharper than optics can make.
     """
     nothing, middle = (math.nan, 0.0), np.s_[_LOOK - 1 : _LOOK + 2, _LOOK - 1 : _LOOK + 2]
     if stamp[middle].max() >= ceiling:

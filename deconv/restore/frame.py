@@ -182,7 +182,9 @@ def side_by_side(frames: Sequence[Frame], gap: int) -> Frame:
 
 
 def _bounded(clipped: Mask, good: Mask, bright: Mask) -> Mask | None:
-    """The clipped pixels whose nearest good one is bright. The rest hold charge that has spilt along a column."""
+    """The clipped pixels whose nearest good one is bright. The rest hold charge that has spilt along a
+    column.
+    """
     from scipy.ndimage import distance_transform_edt
 
     nearest = distance_transform_edt(~good, return_distances=False, return_indices=True)

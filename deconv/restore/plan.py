@@ -89,7 +89,11 @@ def make_plan(
     search = Search(sample, fft, max((found.law for found in surveys), key=lambda law: law.area), progress)
     is_whole = sample[0].signal.shape == tuple(first.data.shape)
     chosen, rules, reasons = choose(
-        search, recipe if is_whole else replace(recipe, periodic=False), settings.prior, settings.stop, calibrations[0].refined.stars
+        search,
+        recipe if is_whole else replace(recipe, periodic=False),
+        settings.prior,
+        settings.stop,
+        calibrations[0].refined.stars,
     )
     shift = None
     if tiled and free_sky and not recipe.is_local:
@@ -113,7 +117,9 @@ def make_plan(
 def calibrate(
     observations: Sequence[Observation], settings: Settings, fft: FFT
 ) -> tuple[list[Calibration], Reading, Overview, dict[str, Choice]]:
-    """The survey and the PSF of each frame, how to read them, the first one's overview, and the choices made."""
+    """The survey and the PSF of each frame, how to read them, the first one's overview, and the
+    choices made.
+    """
     for observation in observations:
         observation.check()
     overviews = [take_overview(observation) for observation in observations]
@@ -145,7 +151,9 @@ def calibrate(
 
 
 def _level_between_signs(found: Survey, overview: Overview, settings: Settings) -> float | None:
-    """The zero level of a map with sources of both signs, such as one of Stokes Q, if the settings leave it open."""
+    """The zero level of a map with sources of both signs, such as one of Stokes Q, if the settings leave it
+    open.
+    """
     limits, means = settings.constraints, overview.means[~np.isnan(overview.means)]
     bounded = limits.lower is not None and "lower" in limits.model_fields_set
     if (

@@ -54,7 +54,9 @@ class Recipe:
 
     @property
     def is_local(self) -> bool:
-        """Whether the object at a place depends so little on far pixels that the solve may cut corners there."""
+        """Whether the object at a place depends so little on far pixels that the solve may cut
+        corners there.
+        """
         return PRIORS[self.prior].multilevel and not self.periodic
 
     @property

@@ -33,7 +33,9 @@ def refine_on(
     refine: Callable[[Plate], Refined],
     fft: FFT,
 ) -> Refined:
-    """`read` prepares a region of a frame of this shape; `glance` gives its pixels, NaN where they are spoilt."""
+    """`read` prepares a region of a frame of this shape; `glance` gives its pixels, NaN where they are
+    spoilt.
+    """
     if math.prod(frame) <= _WHOLE:
         return refine(plate_of(read(whole(frame)), fft))
     windows = _windows(glance, frame, width)
@@ -113,7 +115,9 @@ def _blocks(shape: Shape) -> Iterator[Region]:
 
 
 def _compact_peaks(pixels: Array, block: Region, width: float) -> Array:
-    """Rows of y, x and worth: in each box, the pixel that stands highest over a cross round it, with shoulders."""
+    """Rows of y, x and worth: in each box, the pixel that stands highest over a cross round it, with
+    shoulders.
+    """
     far, side = max(round(1.3 * width), 2), max(round(8 * width), 24)
     if min(pixels.shape) < 2 * far + side:
         side = max(min(pixels.shape) - 2 * far, 1)

@@ -132,19 +132,21 @@ def _patches(clipped: Mask, corner: Shape) -> list[Spot]:
 
 
 def diagnose(tally: Tally, noiseless: bool, refined: bool, whole: bool) -> list[str]:
-    """Warnings in plain words. `refined` says that the PSF was tried on the stars, `whole` that no light can have
-    gone to another tile.
+    """Warnings in plain words. `refined` says that the PSF was tried on the stars, `whole` that no light can
+    have gone to another tile.
     """
     warnings, (seen, kept) = [], tally.light
     if whole and seen > 20 * math.sqrt(tally.pixels) and kept < 0.9 * seen:
         warnings.append(
-            f"the result holds {kept / seen:.0%} of the light above the background; the rest was put down to "
-            "sources outside the frame or the bounds. If there are none, check the PSF or set boundary: periodic"
+            f"the result holds {kept / seen:.0%} of the light above the background; the rest was put "
+            "down to sources outside the frame or the bounds. "
+            "If there are none, check the PSF or set boundary: periodic"
         )
     if tally.clipped:
         warnings.append(
-            f"{tally.clipped} saturated pixels, at {_places(tally.clipped_at)}, give only a lower bound; the flux "
-            "there comes from the wings and may be off by 10% or more, so measure it on a shorter exposure"
+            f"{tally.clipped} saturated pixels, at {_places(tally.clipped_at)}, give only a lower bound; "
+            "the flux there comes from the wings and may be off by 10% or more, "
+            "so measure it on a shorter exposure"
         )
     if tally.outliers > 0.01 * max(tally.pixels, 1):
         warnings.append(
@@ -160,12 +162,14 @@ def diagnose(tally: Tally, noiseless: bool, refined: bool, whole: bool) -> list[
             else "Try psf.refine: true, or --psf stars"
         )
         warnings.append(
-            f"the model misses up to {min(max(tally.misses)[0], 1):.0%} of the light at {_places(tally.misses)}, and "
-            f"fluxes there may be off by as much: the PSF may be wrong for that source. {cure}"
+            f"the model misses up to {min(max(tally.misses)[0], 1):.0%} of the light at "
+            f"{_places(tally.misses)}, and fluxes there may be off by as much: "
+            f"the PSF may be wrong for that source. {cure}"
         )
     if (chi2 := tally.square / max(tally.pixels, 1)) > 2:
         warnings.append(
-            f"the fit is poor (reduced chi-square {chi2:.3g} or more): check the PSF, the background and the noise"
+            f"the fit is poor (reduced chi-square {chi2:.3g} or more): "
+            "check the PSF, the background and the noise"
         )
     return warnings
 

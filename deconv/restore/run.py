@@ -49,7 +49,9 @@ def solve(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """Carry out a plan on the whole frame, or on a tile. The arrays of the result then cover its inner region."""
+    """Carry out a plan on the whole frame, or on a tile. The arrays of the result then cover its inner
+    region.
+    """
     began, first, output = time.perf_counter(), observations[0], settings.output
     _check_truth(truth, first)
     if output.resolution:
@@ -119,6 +121,7 @@ def _warnings(plan: Plan, assembly: Assembly, output: Output, pitch: int, is_who
         finest = pitch * finest_beam(psfs, assembly.tallies[1].contrast, output.upsample)
         if output.resolution < finest:
             yield (
-                f"the data support a beam of about {finest:.2g} pixels, not {output.resolution:g}: listed points have "
-                f"that width, but extended light is softer. Use --resolution {math.ceil(10 * finest) / 10:g} to measure it"
+                f"the data support a beam of about {finest:.2g} pixels, not {output.resolution:g}: "
+                "listed points have that width, but extended light is softer. "
+                f"Use --resolution {math.ceil(10 * finest) / 10:g} to measure it"
             )

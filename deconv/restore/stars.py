@@ -101,8 +101,8 @@ def plate_of(frame: Frame, fft: FFT, locate: Callable[[Array], Array] | None = N
 
 
 def take_points(frames: Sequence[Frame], listing: Listing | None, fft: FFT, measure: bool = False) -> Parted:
-    """Find and subtract the points. Round each, the variance grows by what the PSF may have left of it, so that
-    the extended layer digs no ring there and the choice of alpha does not hear of it. The errors of the
+    """Find and subtract the points. Round each, the variance grows by what the PSF may have left of it, so
+    that the extended layer digs no ring there and the choice of alpha does not hear of it. The errors of the
     points are fit to publish only if it is to `measure` them.
     """
     if listing is None or not frames[0].good.any():
@@ -156,8 +156,8 @@ def settle_accounts(
 ) -> tuple[Array, Array]:
     """The extended light and the points, each with the light that its own doubt has let the fit leave out.
 
-    Doubt should keep a misfit from shaping the object, and should not lose its flux. So what the residuals hold
-    where doubt outweighs noise goes back, by one step of Richardson-Lucy.
+    Doubt should keep a misfit from shaping the object, and should not lose its flux. So what the residuals
+    hold where doubt outweighs noise goes back, by one step of Richardson-Lucy.
     """
     points, portions = parted.points.copy(), parted.portions
     if not np.ndim(portions[0].extended_doubt) or x.shape != problem.grid.shape:

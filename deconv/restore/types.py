@@ -46,7 +46,8 @@ class Observation:
     overscan: tuple[Choice, ...] = ()
     """The regions along y and x that the header says had no light. Each is checked against the pixels."""
     mapping: Array | None = None
-    """From the first frame's pixels to this one's, by their WCS, as `restore.alignment.fit_mapping` gives it."""
+    """From the first frame's pixels to this one's, by their WCS, as `restore.alignment.fit_mapping` gives
+    it."""
     per_area: bool = False
     """The values are a surface brightness, which finer pixels keep; otherwise they keep the sum."""
     pitch: int = 1

@@ -59,7 +59,9 @@ def _span(psf: Kernel, frame: Array) -> Array:
 
 
 class View:
-    """A frame on a grid of the object's shape. With finer pixels, only one in each of the frame's has weight."""
+    """A frame on a grid of the object's shape. With finer pixels, only one in each of the frame's
+    has weight.
+    """
 
     def __init__(
         self, frame: Frame, grid: Grid, fft: FFT, upsample: int, grain: float, one_sided: bool, tight: bool
@@ -118,7 +120,9 @@ class View:
         return blur if blur.varies else blur.mean
 
     def _to_object(self, matrix: Array, grid: Grid) -> Array:
-        """From this view's grid to the object's, given the map from the first frame's pixels to this one's."""
+        """From this view's grid to the object's, given the map from the first frame's pixels to
+        this one's.
+        """
 
         def onto(placed: Grid) -> Array:
             shifts = [s.start + (self._factor - 1) / 2 for s in placed.frame[-2:]]
@@ -137,7 +141,8 @@ class View:
         if frame.model == "gaussian":
             term = Gaussian(blur, embed(signal), embed(good / np.asarray(variance, signal.dtype)), workers)
         else:
-            # A Poisson term works in counts. An offset below the FFT's rounding would let their mean reach zero.
+            # A Poisson term works in counts. An offset below the FFT's rounding would let their mean reach
+            # zero.
             data = signal * gain
             least = 8 * float(np.finfo(data.dtype).eps) * max(float(data.max()), 1.0)
             offset = np.maximum(variance * gain**2, least).astype(data.dtype)

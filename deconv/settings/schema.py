@@ -140,7 +140,8 @@ class Joint(Section):
     """Several frames of one object."""
 
     align: Literal["auto", "wcs", "pixels", "none"] = "auto"
-    """auto: by the WCS if the frames have one, refined on the pixels; none: they share pixels and flux scale."""
+    """auto: by the WCS if the frames have one, refined on the pixels; none: they share pixels and flux
+    scale."""
 
 
 class Settings(Section):

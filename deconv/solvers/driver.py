@@ -47,7 +47,8 @@ class Rules:
     settled: float = 0.0
     """The relative change of the visible object over `WINDOW` iterations, once the objective is level."""
     knee: float = 0.0
-    """If not 0, `settled` is instead the rms change of asinh(object / knee), over half a window on a plane."""
+    """If not 0, `settled` is instead the rms change of asinh(object / knee), over half a window on a
+    plane."""
     planned: int | None = None
     """Stop here at the latest, because hidden pixels were predicted best at this iteration."""
     patience: int = 3

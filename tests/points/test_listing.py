@@ -120,5 +120,5 @@ def test_points_can_be_turned_off_or_joined_to_another_prior():
     data = observe(96, lattice(96), 3e4).data
     assert "points" not in deconvolve(data, given(), prior={"points": False}).choices
     assert deconvolve(data, given(), prior={"name": "relative", "points": True}).choices["points"].value == 16
-    with pytest.raises(DeconvError, match="constraints.upper"):
+    with pytest.raises(DeconvError, match=r"constraints\.upper"):
         deconvolve(data, given(), prior={"points": True}, constraints={"upper": 100})

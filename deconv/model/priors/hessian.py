@@ -15,10 +15,10 @@ from deconv.model.priors.base import Prior, Total, neighbours
 class Hessian(Prior):
     """sum 2 c (sqrt(1 + (r - k) / c) - 1) + q (r^2 - k^2) / 2, with r^2 = |Hg|^2 + s |Dg|^2 + k^2.
 
-    g is asinh(f / delta), and H holds its second derivatives. Above delta an exponential disc is then straight,
-    while a dark ring is dear. The cost is quadratic in r up to the knee k, then linear, and grows as a root past
-    the shoulder c; the stiffness q keeps a small knot from turning into a spike. A large delta leaves a quadratic
-    penalty on f, which suits surfaces of low contrast.
+    g is asinh(f / delta), and H holds its second derivatives. Above delta an exponential disc is then
+    straight, while a dark ring is dear. The cost is quadratic in r up to the knee k, then linear, and grows
+    as a root past the shoulder c; the stiffness q keeps a small knot from turning into a spike. A large delta
+    leaves a quadratic penalty on f, which suits surfaces of low contrast.
     """
 
     slope: ClassVar[float] = 0.4

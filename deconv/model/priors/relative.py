@@ -52,8 +52,8 @@ class Relative(Prior):
 class TwoPart(Relative):
     """`Relative` on the smooth one of two non-negative layers; `priors.points` weighs the other.
 
-    With one layer, a prior that lets a star be sharp also lets the galaxy under it be noisy, and one that keeps
-    the galaxy smooth digs a dark ring round the star.
+    With one layer, a prior that lets a star be sharp also lets the galaxy under it be noisy, and one that
+    keeps the galaxy smooth digs a dark ring round the star.
     """
 
     has_points = True

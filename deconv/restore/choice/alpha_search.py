@@ -53,7 +53,9 @@ class Walk:
 
 
 def walk(fit: Fit, first: Recipe, steps: int = MAX_STEPS) -> Walk:
-    """Step alpha downhill from a first guess, at most so many steps, until the score turns; then fit a parabola."""
+    """Step alpha downhill from a first guess, at most so many steps, until the score turns; then fit a
+    parabola.
+    """
     done: dict[int, Trial] = {}
 
     def attempt(k: int, start: Array | None) -> Array:

@@ -26,7 +26,9 @@ _SCATTER = 0.25
 """Of the difference of two recipes' losses on one pixel."""
 
 
-def choose(search: Search, recipe: Recipe, given: Prior, stop: Stop, stars: int) -> tuple[Recipe, Rules, dict[str, str]]:
+def choose(
+    search: Search, recipe: Recipe, given: Prior, stop: Stop, stars: int
+) -> tuple[Recipe, Rules, dict[str, str]]:
     """The recipe, its stopping rules, and where its prior, alpha and delta came from.
 
     The PSF was tried on so many `stars`.
@@ -61,8 +63,8 @@ def choose(search: Search, recipe: Recipe, given: Prior, stop: Stop, stars: int)
 def _best_scale(search: Search, recipe: Recipe, given: Prior, stars: int) -> Recipe:
     """The prior, delta and alpha of lowest score: first among the usual recipes, then along alpha.
 
-    Hidden pixels say little about the finest detail, and a PSF that is a little wrong can sway them. So the score
-    adds to their loss a toll for the surprise of the recipe, in units of the scatter of that loss.
+    Hidden pixels say little about the finest detail, and a PSF that is a little wrong can sway them. So the
+    score adds to their loss a toll for the surprise of the recipe, in units of the scatter of that loss.
     """
     # A field of stars is seldom a surface, though what is left of its crowds may look like one.
     usual = [(r, surprise * (1 + stars / 3)) for r, surprise in _usual_recipes(search, recipe, given)]
@@ -77,7 +79,8 @@ def _best_scale(search: Search, recipe: Recipe, given: Prior, stars: int) -> Rec
 
     def fit(candidate: Recipe, near: Array | None) -> tuple[Trial, Array]:
         if candidate == leader.recipe:
-            # A trial that was cut short goes on as long as its neighbours will, which start from where it is now.
+            # A trial that was cut short goes on as long as its neighbours will, which start from where it is
+            # now.
             return search.validate(candidate, x, _SCATTER * surprise)[0] if search.cut_short(
                 leader
             ) else leader, x
@@ -92,7 +95,8 @@ def _usual_recipes(search: Search, recipe: Recipe, given: Prior) -> list[tuple[R
     rows = [row for row in _USUAL if given.name in ("auto", row[0])]
     if (first := search.frames[0]).signal.ndim == 3 and given.name != "edges":
         # In a volume the data leave so much open that a small delta gathers the light into spikes.
-        # It follows the object's brightness, which is the data's times what the PSF takes from a small feature.
+        # It follows the object's brightness, which is the data's times what the PSF takes from a small
+        # feature.
         dilution = max(0.4 / float(np.linalg.norm(first.psf.mean)), 6.0)
         delta = max(dilution * float(np.quantile(first.signal, 0.995)), 100.0)
         rows = [("hessian", delta, 0.04 * math.sqrt(delta), 0.0)]

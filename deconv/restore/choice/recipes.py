@@ -141,7 +141,9 @@ def first_recipe(settings: Settings, frames: Sequence[Frame], unit: float, level
 
 
 def usual_grain(name: str, frames: Sequence[Frame]) -> float:
-    """`hessian` leaves creases a pixel wide, of which the data say nothing. A grain well under the PSF evens them."""
+    """`hessian` leaves creases a pixel wide, of which the data say nothing. A grain well under the PSF evens
+    them.
+    """
     if name != "hessian" or frames[0].signal.ndim != 2 or frames[0].support is not None:
         return 0.0
     return round(min(*(0.35 * core_width(frame.psf.mean) for frame in frames), 1.3), 1)

@@ -54,7 +54,9 @@ class Search:
         return self._problems[key]
 
     def validate(self, recipe: Recipe, near: Array | None, toll: float = 0.0) -> tuple[Trial, Array]:
-        """Fit without the hidden pixels, and score on them. The toll is divided by the root of their number."""
+        """Fit without the hidden pixels, and score on them. The toll is divided by the root of
+        their number.
+        """
         x, iterations = self._fit(self.problem(recipe, hiding=True), recipe, near)
         losses = self._losses(recipe, x)
         return self._record(recipe, losses, iterations, toll / math.sqrt(max(losses.size, 1))), x
