@@ -16,6 +16,8 @@ NAMES = (
     "commands",
     "batch",
     "mosaic",
+    "blind_contrast",
+    "blind_field",
     "blind_accuracy",
     "blind_solar",
     "blind_solvers",

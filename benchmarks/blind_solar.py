@@ -1,10 +1,10 @@
 """`blind` on the Sunrise/IMaX pair of solar frames: four patches, then the whole field."""
 
 import itertools
+import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -57,6 +57,25 @@ def patches(files, optics):
     return results
 
 
+def against_the_baseline(files):
+    """CPU time for one patch, beside that of the source tree that DECONV_BASELINE names."""
+    if not (baseline := os.environ.get("DECONV_BASELINE")):
+        print("skipped the comparison of speed: set DECONV_BASELINE to another version's source tree")
+        return
+    (y, x), seconds = CORNERS[0], []
+    code = (
+        "import sys, time; from astropy.io import fits; from deconv import blind\n"
+        f"pair = [fits.getdata(name)[{y}:{y + SIDE}, {x}:{x + SIDE}] for name in sys.argv[1:]]\n"
+        "began = time.process_time()\n"
+        f"blind(pair, optics={OPTICS}, diversity=dict(defocus=[0, 1]), threads=1)\n"
+        "print(time.process_time() - began)"
+    )
+    for tree in (Path(__file__).parents[1], baseline):
+        command, env = [sys.executable, "-c", code, *files], os.environ | {"PYTHONPATH": str(tree)}
+        seconds.append(float(subprocess.check_output(command, cwd=tree, env=env)))
+    print(f"one patch: {seconds[0]:.1f} CPU s against {seconds[1]:.1f}; ratio {seconds[0] / seconds[1]:.2f}")
+
+
 def whole_field(files, folder):
     """One command, on the frames without their tapered rim."""
     inputs, output = [folder / file.name for file in files], folder / "restored.fits"
@@ -65,19 +84,22 @@ def whole_field(files, folder):
     settings = [f"--set=optics.{key}={value}" for key, value in OPTICS.items()] + [
         "--set=diversity.defocus=[0,1]"
     ]
-    began = time.perf_counter()
+    began = os.times()
     subprocess.run(
         [sys.executable, "-m", "deconv", "blind", *inputs, "-o", output, "--threads=1", *settings], check=True
     )
     before, after = (contrast(fits.getdata(file)) for file in (inputs[0], output))
-    print(f"whole field: contrast {before} to {after} in {time.perf_counter() - began:.0f} s")
+    print(f"whole field: contrast {before} to {after} in {sum(os.times()[2:4]) - sum(began[2:4]):.0f} CPU s")
 
 
 def main():
     if not (data := public_data()):
         return
     files = [data / "diversity" / f"imax_{name}.fits" for name in ("focus", "defocus")]
-    patches(files, OPTICS)
+    for obstruction in (0.0, 0.32):
+        print(f"obstruction {obstruction}")
+        patches(files, OPTICS | {"obstruction": obstruction})
+    against_the_baseline(files)
     with tempfile.TemporaryDirectory() as folder:
         whole_field(files, Path(folder))
 

@@ -4,14 +4,23 @@ import time
 import tracemalloc
 
 import deconv
-from benchmarks.blind_accuracy import DIVERSITY, simulate
 from benchmarks.common import table
+from deconv.simulate.atmosphere import Atmosphere, observe
+from deconv.simulate.camera import Camera
+from deconv.simulate.scenes import binary_star, satellite
 
+SCENES = {"binary": (binary_star, 1e6), "satellite": (satellite, 2e7)}
+DIVERSITY = {"defocus": [0, 1]}
 PAPER = {
     "solver": {"name": "gprncgtr"},
     "blind": {"start": "zero", "preconditioner": "prior", "hessian": "exact"},
 }
 PAPER_ITERATIONS = 100
+
+
+def simulate(scene, strength, seed, frames=4):
+    draw, photons = SCENES[scene]
+    return observe(draw((128, 128)), Atmosphere(strength), Camera(photons), frames=frames, seed=seed)
 
 
 def solve(made, **settings):

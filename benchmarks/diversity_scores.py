@@ -31,6 +31,20 @@ def aligned_error(image, reference):
     )
 
 
+def scene_figures(image, truth, rim=12):
+    """The contrast over the truth's, and the error of the mean-subtracted scene, away from the edges."""
+    window, inner = np.outer(*map(np.hanning, truth.shape)), np.s_[rim:-rim, rim:-rim]
+    image, truth = image - image.mean(dtype=float), truth - truth.mean(dtype=float)
+    image = shifted(image, best_shift(image * window, truth * window))[inner]
+    return image.std() / truth[inner].std(), (image - truth[inner]).std() / truth[inner].std()
+
+
+def strip_errors(image, truth, strips=8, rim=12):
+    """The error of the mean-subtracted scene in each upright strip, edge to edge and with no alignment."""
+    parts = (np.array_split(a[rim:-rim], strips, axis=1) for a in (image, truth))
+    return np.array([(found - true).std() / true.std() for found, true in zip(*parts, strict=True)])
+
+
 def binary_figures(image, radius=3):
     """The flux ratio and the separation of the two brightest sources, from boxes about their peaks."""
     image, stars = image.copy(), []

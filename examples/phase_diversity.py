@@ -11,16 +11,20 @@ import csv
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
 
+from deconv.arrays import whole
 from deconv.blocks import Workers
-from deconv.diversity.frames.stack import build_stack
+from deconv.diversity.blurs import BlurFinder
+from deconv.diversity.frames.burst import Burst
 from deconv.diversity.instrument import describe_instrument
-from deconv.diversity.joint.pose import pose
+from deconv.diversity.options import JointOptions, SearchOptions
 from deconv.model.fft import FFT
 from deconv.psf.kernel import Kernel
 from deconv.restore.types import Observation
 from deconv.settings.read import from_mapping
+from deconv.settings.solver import Solver
 from deconv.simulate.atmosphere import Atmosphere, observe
 from deconv.simulate.camera import Camera
 from deconv.simulate.scenes import binary_star
@@ -58,7 +62,9 @@ def histories(size, strength, budget, weighted):
         [Observation(image, Kernel(psf)) for image, psf in zip(*pair, strict=True)]
         for pair in zip(made.data, made.psfs, strict=True)
     ]
-    joint = pose(build_stack(frames, settings, instrument), instrument, settings, fft).joint
+    stack = Burst(frames, settings, instrument.sampling).stack(whole((size, size)), np.arange(len(frames)))
+    finder = BlurFinder(stack, instrument, SearchOptions.of(settings), JointOptions.of(settings), fft)
+    joint = finder.from_zero(finder.search())[0].joint
     for name, (solver, preconditioner) in METHODS.items():
         fft.count, records = 0, []
 
@@ -68,10 +74,7 @@ def histories(size, strength, budget, weighted):
                 raise OutOfTransformsError
 
         with suppress(OutOfTransformsError):
-            joint.solve(
-                from_mapping({**common, "solver": solver, "blind": {"preconditioner": preconditioner}}),
-                observe=keep,
-            )
+            joint.solve(Solver(**solver), settings.stop, by_data=preconditioner == "data", observe=keep)
         yield name, records
 
 

@@ -8,14 +8,16 @@ import json
 import logging
 import time
 import uuid
+import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from deconv.batch.pool import Watch
+from deconv.diversity.pieces import PieceRunner, Runnable
 from deconv.errors import InputError, SettingsError
 from deconv.jobs.machine import SAFE_SHARE, WORKER, core_limit, memory_limit
 from deconv.jobs.outcome import Outcome, Resources, Status, Tell
@@ -61,26 +63,55 @@ def run_on_cluster(
     warn: Tell,
 ) -> Generator[Outcome, None, None]:
     """The outcome of each job, as it ends. `max_memory` is for each task."""
+    with _session(address, threads, max_memory, warn) as (client, terms):
+        spread = partial(_spread, client, at_once or _QUEUED)
+        large = []
+        with closing(spread(_frame_task, [(job, terms) for job in jobs])) as ends:
+            for number, outcome in ends:
+                if not isinstance(outcome, Outcome):
+                    job = jobs[number]
+                    yield Outcome(job, Status.FAILED, f"{job.inputs[0]}: {_explain(outcome)}")
+                elif outcome.status is Status.TOO_LARGE:
+                    large.append(outcome)
+                else:
+                    yield outcome
+        for outcome in large:
+            tell = partial(watch, outcome.job)
+            resources = Resources(threads or core_limit(), outcome.memory)
+            yield execute(outcome.job, resources, tell, partial(_tiles, spread, outcome.job, terms, tell))
+
+
+@contextmanager
+def pieces_on_cluster(
+    address: str, at_once: int | None, threads: int | None, tell: Tell, warn: Tell
+) -> Iterator[PieceRunner]:
+    """Runs the pieces of `deconv blind`. Each carries its own pixels, so the workers need no files."""
+    with _session(address, threads, None, warn) as (client, terms):
+
+        def run(pieces: Iterable[Runnable], count: int, _need: int) -> Iterator[tuple[int, Any]]:
+            # The scheduler holds whatever is submitted, so that is little more than can run.
+            most = at_once or 2 * max(sum(client.nthreads().values()), 1)
+            with closing(_spread(client, most, _piece_task, ((piece, terms) for piece in pieces))) as ends:
+                for done, (rank, result) in enumerate(ends, 1):
+                    if result is None or isinstance(result, Exception):
+                        raise InputError(f"piece {rank + 1} of {count}: {_explain(result)}")
+                    tell(f"{done} of {count} pieces done")
+                    yield rank, result
+
+        yield run
+
+
+@contextmanager
+def _session(
+    address: str, threads: int | None, max_memory: int | None, warn: Tell
+) -> Iterator[tuple[Any, _Terms]]:
+    """A client, and the terms of its tasks. If the block ends badly, they are told to stop."""
     terms = _Terms(f"deconv-stop-{uuid.uuid4().hex}", threads or 1, max_memory)
     with _connect(address) as client:
         if not client.nthreads():
             warn(f"the scheduler at {address} has no workers yet; waiting for some")
-        spread = partial(_spread, client, at_once or _QUEUED)
         try:
-            large = []
-            with closing(spread(_frame_task, [(job, terms) for job in jobs])) as ends:
-                for number, outcome in ends:
-                    if not isinstance(outcome, Outcome):
-                        job = jobs[number]
-                        yield Outcome(job, Status.FAILED, f"{job.inputs[0]}: {_explain(outcome)}")
-                    elif outcome.status is Status.TOO_LARGE:
-                        large.append(outcome)
-                    else:
-                        yield outcome
-            for outcome in large:
-                tell = partial(watch, outcome.job)
-                resources = Resources(threads or core_limit(), outcome.memory)
-                yield execute(outcome.job, resources, tell, partial(_tiles, spread, outcome.job, terms, tell))
+            yield client, terms
         except BaseException:
             # Dask cannot interrupt a running task, so the tasks look for this themselves.
             with suppress(Exception):
@@ -134,7 +165,9 @@ def _spread(
     def submit(count: int) -> None:
         for number, given in itertools.islice(waiting, count):
             # Bound beforehand, or Dask would search the arguments for tasks and rebuild their dataclasses.
-            future = client.submit(partial(task, *given), key=f"deconv-{uuid.uuid4().hex}")
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                future = client.submit(partial(task, *given), key=f"deconv-{uuid.uuid4().hex}")
             numbers[future.key] = number
             running.add(future)
 
@@ -226,12 +259,23 @@ def _tile_task(
     return None
 
 
+def _piece_task(piece: Runnable, terms: _Terms) -> Any:
+    _check_version(terms)
+    with suppress(_Stopped):
+        return piece.run(terms.threads, telling(_listener(terms)))
+    return None
+
+
+def _check_version(terms: _Terms) -> None:
+    if terms.version != __version__:
+        raise InputError(f"a worker has deconv {__version__} and this run {terms.version}; install the same")
+
+
 def _budget(terms: _Terms) -> int:
     """Bytes for one solve on this worker, which runs a task on each of its threads."""
     from distributed import get_worker
 
-    if terms.version != __version__:
-        raise InputError(f"a worker has deconv {__version__} and this run {terms.version}; install the same")
+    _check_version(terms)
     worker = get_worker()
     limit = worker.memory_manager.memory_limit or memory_limit()
     cap = terms.max_memory or int(SAFE_SHARE * limit / worker.state.nthreads)

@@ -10,15 +10,16 @@ import signal
 import sys
 import threading
 import time
-from collections import deque
-from collections.abc import Callable, Generator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Generator, Iterable, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass
 from multiprocessing.connection import Connection, wait
-from typing import Any
+from typing import Any, TypeVar
 
 from deconv.jobs.outcome import Outcome, Resources, Status, Tell
 from deconv.loading.job import Job
 
+T = TypeVar("T")
 Task = Callable[[Job, Resources, Tell], Outcome]
 Watch = Callable[[Job, str], None]
 """Hears what a running job is doing."""
@@ -26,35 +27,63 @@ Watch = Callable[[Job, str], None]
 _STOPS = {signal.SIGINT, signal.SIGTERM}
 
 
+@dataclass(frozen=True)
+class Death:
+    """What comes in place of a result when the worker dies."""
+
+    cause: str
+    seconds: float
+
+
 def run_in_workers(
     task: Task, jobs: Sequence[Job], workers: int, resources: Resources, watch: Watch
 ) -> Generator[Outcome, None, None]:
     """The outcome of each job, as it ends. However the iteration ends, no worker outlives it."""
-    queue = deque(jobs)
+    with closing(
+        share_out(task, jobs, workers, resources, lambda rank, text: watch(jobs[rank], text))
+    ) as ends:
+        for rank, end in ends:
+            job = jobs[rank]
+            if isinstance(end, Death):
+                end = Outcome(job, Status.FAILED, f"{job.inputs[0]}: {end.cause}", seconds=end.seconds)
+            yield end
+
+
+def share_out(
+    task: Callable[[T, Resources, Tell], Any],
+    items: Iterable[T],
+    workers: int,
+    resources: Resources,
+    watch: Callable[[int, str], None],
+) -> Generator[tuple[int, Any], None, None]:
+    """The rank of each item and the task's result, which is no text. Items are taken as needed."""
+    queue = enumerate(items)
     crew: list[_Worker] = []
     gc.freeze()  # A collection in a worker would touch, and so copy, the pages that it shares with us.
     try:
-        while queue or crew:
-            while queue and len(crew) < workers:
+        while True:
+            while len(crew) < workers and (waiting := next(queue, None)):
                 # A signal must not fall between the fork and the note that there is a worker to stop.
                 held = signal.pthread_sigmask(signal.SIG_BLOCK, _STOPS)
                 try:
                     crew.append(_Worker(task, resources))
                 finally:
                     signal.pthread_sigmask(signal.SIG_SETMASK, held)
-                crew[-1].give(queue.popleft())
+                crew[-1].give(*waiting)
+            if not crew:
+                return
             ready = wait([worker.pipe for worker in crew])
             for worker in [worker for worker in crew if worker.pipe in ready]:
-                news = worker.receive()
+                rank, news = worker.rank, worker.receive()
                 if isinstance(news, str):
-                    watch(worker.job, news)
+                    watch(rank, news)
                     continue
-                if queue and worker.process.is_alive():
-                    worker.give(queue.popleft())
+                if worker.process.is_alive() and (waiting := next(queue, None)):
+                    worker.give(*waiting)
                 else:
                     worker.stop()
                     crew.remove(worker)
-                yield news
+                yield rank, news
     finally:
         for worker in crew:
             worker.process.kill()
@@ -63,9 +92,9 @@ def run_in_workers(
 
 
 class _Worker:
-    job: Job
+    rank: int
 
-    def __init__(self, task: Task, resources: Resources) -> None:
+    def __init__(self, task: Callable[..., Any], resources: Resources) -> None:
         # Forking shares the libraries that are already loaded. Apple's are not safe to fork.
         context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
         self.pipe, far_end = context.Pipe()
@@ -75,19 +104,17 @@ class _Worker:
         self.process.start()
         far_end.close()
 
-    def give(self, job: Job) -> None:
-        self.job, self.began = job, time.perf_counter()
+    def give(self, rank: int, item: Any) -> None:
+        self.rank, self.began = rank, time.perf_counter()
         with suppress(OSError):  # If it has died, `receive` will say so.
-            self.pipe.send(job)
+            self.pipe.send(item)
 
-    def receive(self) -> Outcome | str:
+    def receive(self) -> Any:
         try:
-            news: Outcome | str = self.pipe.recv()
+            return self.pipe.recv()
         except (EOFError, OSError):
             self.process.join()
-            message = f"{self.job.inputs[0]}: {_cause_of_death(self.process.exitcode)}"
-            return Outcome(self.job, Status.FAILED, message, seconds=time.perf_counter() - self.began)
-        return news
+            return Death(_cause_of_death(self.process.exitcode), time.perf_counter() - self.began)
 
     def stop(self) -> None:
         # Killing is safe at any moment, since outputs appear by renaming and claims die with their process.
@@ -103,7 +130,7 @@ def _cause_of_death(code: int) -> str:
     return f"its worker died {how}; run again"
 
 
-def _serve(pipe: Connection, task: Task, resources: Resources, parent: int) -> None:
+def _serve(pipe: Connection, task: Callable[..., Any], resources: Resources, parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOPS)

@@ -23,7 +23,12 @@ from deconv.cli import options
 @options.overwrite_option
 @options.dry_run_option
 @options.strict_option
+@click.option(
+    "-j", "--jobs", type=click.IntRange(min=1), metavar="N", help="Patches at once [default: the cores]."
+)
 @options.threads_option
+@options.memory_option
+@click.option("--scheduler", metavar="ADDRESS", help="Send the work to this Dask scheduler.")
 @options.verbosity_options
 def command(**given: Any) -> None:
     """Restore images whose blur is unknown, by phase diversity.
@@ -34,14 +39,25 @@ def command(**given: Any) -> None:
     \b
       deconv blind focus.fits defocus.fits --set 'diversity.defocus=[0, 1]' --set optics.sampling=2
     """
+    from deconv.batch.blind import pieces_here
     from deconv.cli.display import display
     from deconv.jobs.blind import blind_job, run_blind
+    from deconv.jobs.machine import Allowance
     from deconv.jobs.outcome import Status
 
     job = blind_job(given["channels"], given["output"], options.settings_from(given))
     job = replace(job, **{name: given[name] for name in ("truth", "report", "overwrite", "strict")})
     with closing(display(given["quiet"], given["verbose"])) as listener:
         listener.begin(1, ())
-        outcome = run_blind(job, given["threads"], partial(listener.progress, job), given["dry_run"])
+        tell, allowance = partial(listener.progress, job), Allowance.of(given["max_memory"], given["threads"])
+        if given["scheduler"]:
+            from deconv.batch.cluster import pieces_on_cluster
+
+            runner = pieces_on_cluster(
+                given["scheduler"], given["jobs"], given["threads"], tell, listener.warn
+            )
+        else:
+            runner = pieces_here(allowance, given["jobs"], tell)
+        outcome = run_blind(job, allowance.share(1), tell, runner, given["dry_run"])
         listener.outcome(outcome)
     sys.exit(int(outcome.status is Status.FAILED))

@@ -5,6 +5,7 @@ the frame's phase and the image's shift are its imaginary part, and the image's 
 """
 
 import math
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,10 +38,11 @@ class Imager:
 
     def __init__(self, instrument: Instrument, size: int, fft: FFT, dtype: type[np.floating] = np.float32):
         self.size, self.fft, self.dtype = size, fft, dtype
-        self.shape, self.sampling = (size, size), instrument.sampling
+        self.shape, self.instrument, self.sampling = (size, size), instrument, instrument.sampling
         self.complex = np.result_type(dtype, np.complex64)
         self.parts = 1 if instrument.sampling >= _NEARLY else math.ceil(NYQUIST / instrument.sampling)
         """Samples of the PSF along a pixel's side."""
+        self._filtered = _NEARLY <= instrument.sampling < NYQUIST
         diameter = size / instrument.sampling
         self.fine = size * self.parts
         self.grid = Grid(min(fast_length(math.ceil(_ROOM * diameter) + 2), self.fine), diameter)
@@ -56,6 +58,27 @@ class Imager:
         amplitude = self.amplitude.ravel()[self.lit]
         scale = self.fine / np.linalg.norm(amplitude)
         self._known = (scale * amplitude * np.exp(1j * (known + centring))).astype(self.complex)
+
+    def up_to(self, cutoff: float) -> "Imager":
+        """A cheaper imager whose PSFs, but for `pixel_filter`, have the same transform up to a share of the
+        diffraction limit. That is the pupil's autocorrelation, and short lags need little room round it.
+        """
+        if self.parts > 1:
+            return self
+        needed = fast_length(math.ceil((1 + cutoff) * self.grid.diameter) + 2)
+        size, other = min(max(needed, self.grid.size), self.size), copy(self)
+        other.size = other.fine = size
+        other.shape, other._filtered = (size, size), False
+        rows, columns = np.divmod(self.lit, self.grid.size)
+        other._places, other._known = rows * size + columns, self._known * (size / self.size)
+        return other
+
+    def pixel_filter(self) -> Array | None:
+        """The half spectrum of the filter that stands for binning, if there is one."""
+        if not self._filtered:
+            return None
+        point = self.padded(np.ones((1, 1)))
+        return np.asarray(self.fft.forward(self._over_pixel(point)).real)
 
     def padded(self, images: Array) -> Array:
         """Images in the first rows and columns of the grid, with zeros beyond."""
@@ -83,6 +106,10 @@ class Imager:
         pupil *= self._known
         # Capped, so that a wild trial step is merely bad and not infinite.
         pupil *= np.exp(np.minimum(exponent.real[..., :1], 5))
+        return self.focused(pupil)
+
+    def focused(self, pupil: Array) -> Light:
+        """The light of these amplitudes on the lit samples."""
         return Light(pupil, self._focus(pupil))
 
     def psfs(self, light: Light) -> Array:
@@ -91,8 +118,7 @@ class Imager:
 
     def change(self, light: Light, exponent: Array) -> tuple[Light, Array]:
         """The first-order change of the amplitudes and of the PSFs with a change of the exponent."""
-        pupil = light.pupil * exponent
-        change = Light(pupil, self._focus(pupil))
+        change = self.focused(light.pupil * exponent)
         return change, 2 * self._bin(light.focal, change.focal)
 
     def pull(self, light: Light, weights: Array) -> Array:
@@ -113,7 +139,7 @@ class Imager:
         return np.asarray(spectrum.take(self._places, axis=-1).conj() * (2 / self.fine**2))
 
     def _over_pixel(self, values: Array) -> Array:
-        for axis in (-2, -1) if self.sampling < NYQUIST else ():
+        for axis in (-2, -1) if self._filtered else ():
             values = ndimage.correlate1d(values, _PIXEL, axis, mode="wrap")
         return values
 

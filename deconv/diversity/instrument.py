@@ -75,14 +75,17 @@ def describe_instrument(
     def radians(image: PhaseImage | None) -> Array | None:
         return None if image is None else image[0] * units.radians_per_unit(optics, image[1])[0]
 
-    def draw(waves: float, common: Array | None, own: Array | None, grid: Grid) -> Array:
-        total = known_phase(optics, aperture, grid, common) + defocus(waves, *grid.points)
-        return np.asarray(total if own is None else total + aperture.phase(own, grid))
-
     pairs = zip(diversity.defocus or [0.0] * channels, channel_phases or [None] * channels, strict=True)
     return Instrument(
         aperture,
         sampling,
-        [partial(draw, waves, radians(phase), radians(own)) for waves, own in pairs],
+        [partial(_draw, optics, aperture, waves, radians(phase), radians(own)) for waves, own in pairs],
         source,
     )
+
+
+def _draw(
+    optics: Optics, aperture: Aperture, waves: float, common: Array | None, own: Array | None, grid: Grid
+) -> Array:
+    total = known_phase(optics, aperture, grid, common) + defocus(waves, *grid.points)
+    return np.asarray(total if own is None else total + aperture.phase(own, grid))

@@ -7,9 +7,11 @@ from scipy import linalg
 
 from deconv.arrays import Array
 from deconv.diversity.filters import frequencies
-from deconv.diversity.imaging import Imager, Light
+from deconv.diversity.imaging import Imager
 from deconv.optics.turbulence import von_karman
 from deconv.optics.zernike import mode_count, zernike_modes
+
+_RECENT: dict[tuple[object, ...], tuple[Array, Array]] = {}
 
 
 class PhasePrior:
@@ -19,7 +21,7 @@ class PhasePrior:
     """
 
     def __init__(self, imager: Imager, outer_scale: float) -> None:
-        self.imager = imager
+        self.imager, self.outer_scale = imager, outer_scale
         size, diameter = imager.grid.size, imager.grid.diameter
         self.shape = (size, size)
         self.frequency = frequencies(self.shape) * diameter
@@ -45,7 +47,7 @@ class PhasePrior:
         return phases.reshape(len(phases), -1).take(self.imager.lit, axis=1)
 
 
-class Modes:
+class PhaseModes:
     """Zernike modes from Noll index 2 on, recombined so that turbulence makes their weights independent.
 
     The first n weights fix the first n Zernike coefficients and nothing else; beyond those, the wavefront is
@@ -54,29 +56,48 @@ class Modes:
 
     def __init__(self, prior: PhasePrior, order: int) -> None:
         imager = prior.imager
-        weight = imager.amplitude.ravel()[imager.lit]
-        weight = weight / weight.sum()
-        zernikes = zernike_modes(range(2, mode_count(order) + 1), imager.y, imager.x)
-        self._probes = (zernikes - (zernikes @ weight)[:, None]) * weight
-        smooth = np.concatenate(
-            [prior.filter(prior.embed(part), prior.spectrum) for part in _batches(self._probes)]
-        )
-        covariance = self._probes @ prior.on_pupil(smooth).T
-        # On an annulus or a segmented pupil, high orders are all but linearly dependent.
-        covariance[np.diag_indices_from(covariance)] *= 1 + 1e-8
-        self._factor = linalg.cholesky(covariance, lower=True)
-        shapes = linalg.solve_triangular(self._factor, smooth.reshape(len(smooth), -1), lower=True)
-        self.whole = shapes.reshape(smooth.shape).astype(imager.dtype)
+        key = (imager.grid, imager.amplitude.tobytes(), prior.outer_scale, order, imager.dtype)
+        # Every patch of a field asks for the same ones, and they cost as much as the patch's fit.
+        shapes = _RECENT.pop(key, None)
+        self.whole, self.to_terms = _RECENT[key] = shapes or _shapes(prior, order)
+        """The modes on the grid; and the matrix from weights to Zernike terms, orthonormal on this pupil."""
+        self.from_terms = linalg.solve_triangular(self.to_terms, np.eye(len(self.to_terms)), lower=True)
+        for old in list(_RECENT)[:-2]:
+            _RECENT.pop(old, None)
         self.lit = prior.on_pupil(self.whole)
         self.orders = np.repeat(np.arange(1, order + 1), np.arange(2, order + 2))
         """The radial order of each mode."""
         self.prior, self.imager = prior, imager
 
-    def light(self, x: Array, channels: int) -> Light:
-        """The amplitudes for one row of unknowns a frame: each channel's trims, then weights of modes."""
-        trims, weights = np.split(x, [3 * channels], axis=1)
+    def exponent(self, x: Array, channels: int) -> Array:
+        """For one row of unknowns a frame: each channel's trims, then weights of modes."""
+        trims, weights = x[:, : 3 * channels], x[:, 3 * channels :]
         phases = weights.astype(self.lit.dtype) @ self.lit[: weights.shape[1]]
-        return self.imager.light(self.imager.exponent(phases, trims.reshape(len(x), channels, 3)))
+        return self.imager.exponent(phases, trims.reshape(len(x), channels, 3))
+
+    def psfs(self, x: Array, channels: int) -> Array:
+        """The (T, K) PSFs of such rows, with the origin at index 0."""
+        return self.imager.psfs(self.imager.light(self.exponent(x, channels)))
+
+
+def _shapes(prior: PhasePrior, order: int) -> tuple[Array, Array]:
+    imager = prior.imager
+    weight = imager.amplitude.ravel()[imager.lit]
+    weight = weight / weight.sum()
+    probes = zernike_modes(range(2, mode_count(order) + 1), imager.y, imager.x)
+    probes -= (probes @ weight)[:, None]
+    gram = (probes * weight) @ probes.T
+    # On an annulus or a segmented pupil, high orders are all but linearly dependent.
+    gram[np.diag_indices_from(gram)] *= 1 + 1e-9
+    probes = linalg.solve_triangular(linalg.cholesky(gram, lower=True), probes, lower=True) * weight
+    smooth = np.concatenate([prior.filter(prior.embed(part), prior.spectrum) for part in _batches(probes)])
+    covariance = probes @ prior.on_pupil(smooth).T
+    covariance[np.diag_indices_from(covariance)] *= 1 + 1e-8
+    factor = linalg.cholesky(covariance, lower=True)
+    shapes = linalg.solve_triangular(factor, np.eye(len(factor)), lower=True) @ smooth.reshape(
+        len(smooth), -1
+    )
+    return np.asarray(shapes.reshape(smooth.shape), imager.dtype), factor
 
 
 def _batches(rows: Array, count: int = 32) -> Iterator[Array]:

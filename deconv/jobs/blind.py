@@ -2,24 +2,26 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from deconv import io
-from deconv.arrays import whole
+from deconv.arrays import Array, whole
 from deconv.diversity.instrument import check_diversity
 from deconv.diversity.joint.solve import solver_name
-from deconv.diversity.result import BlindResult
+from deconv.diversity.pieces import PieceRunner
+from deconv.diversity.result import BlindResult, PatchWavefronts
 from deconv.diversity.run import restore_blind
 from deconv.errors import InputError, SettingsError
 from deconv.io.atomic import Staging, claim
 from deconv.io.formats import output_format
 from deconv.io.frame import Frame
 from deconv.jobs.freshness import finished
-from deconv.jobs.outcome import Outcome, Status, Tell
+from deconv.jobs.outcome import Outcome, Resources, Status, Tell
 from deconv.jobs.solve import telling
 from deconv.loading.companions import Library, with_stated_roles
 from deconv.loading.instrument import load_instrument
@@ -41,7 +43,7 @@ _ANY_PSF = "gaussian:1"
 def blind_job(channels: Sequence[Path], out: str | None, settings: Settings) -> Job:
     """The job for these files, with all that can be checked before reading any."""
     check_diversity(settings.diversity, len(channels))
-    solver_name(settings)
+    solver_name(settings.solver)
     if settings.psf.source is not None:
         raise SettingsError("psf.source gives a known blur; use `deconv run`, or take it out of the settings")
     inputs = tuple(map(full_path, channels))
@@ -52,8 +54,14 @@ def blind_job(channels: Sequence[Path], out: str | None, settings: Settings) -> 
     return Job(inputs, (settings,) * len(inputs), full_path(output))
 
 
-def run_blind(job: Job, threads: int | None, tell: Tell, dry_run: bool = False) -> Outcome:
-    """Make the output, unless it is up to date."""
+def run_blind(
+    job: Job,
+    resources: Resources,
+    tell: Tell,
+    runner: AbstractContextManager[PieceRunner],
+    dry_run: bool = False,
+) -> Outcome:
+    """Make the output, unless it is up to date. The runner is entered only if there is work."""
     began, settings = time.perf_counter(), job.settings[0]
     sources = [("frame", path) for path in job.inputs] + ([("truth", job.truth)] if job.truth else [])
     origin = Origin.of("blind", settings, sources)
@@ -63,7 +71,7 @@ def run_blind(job: Job, threads: int | None, tell: Tell, dry_run: bool = False) 
             stack.enter_context(claim(job.output))
         if done := finished(job, origin):
             return done
-        inputs = _open(job, Library(stack, None))
+        inputs = _open(job, Library(stack, None if dry_run else job.output.parent))
         first = inputs.frames[0]
         instrument = load_instrument(settings, len(job.inputs), first.science[0].facts.pixel_scale)
         observations = [part.observations for part in inputs.parts()]
@@ -72,7 +80,15 @@ def run_blind(job: Job, threads: int | None, tell: Tell, dry_run: bool = False) 
 
         truth = io.read_image(job.truth)[0] if job.truth else None
         result = restore_blind(
-            observations, instrument, settings, truth=truth, threads=threads, progress=telling(tell)
+            observations,
+            instrument,
+            settings,
+            truth=truth,
+            threads=resources.threads,
+            progress=telling(tell),
+            runner=stack.enter_context(runner),
+            budget=resources.budget,
+            scratch=job.output.parent,
         )
         entry = describe(_PART, result)
         entry.update(misfits=result.misfits, fluxes=result.fluxes)
@@ -123,7 +139,12 @@ def _shapes(frame: Frame) -> str:
 
 def _extensions(result: BlindResult, sampling: float) -> Iterator[io.Extension]:
     yield io.Extension(result.image)
-    yield io.Extension(result.psfs, "PSF", {"SAMPLING": (sampling, "pixels per lambda/D")})
+    cards: dict[str, Any] = {"SAMPLING": (sampling, "pixels per lambda/D")}
+    if result.patches:
+        rows, columns = result.patches[0].region
+        section = f"[{columns.start + 1}:{columns.stop},{rows.start + 1}:{rows.stop}]"
+        cards["PATCHSEC"] = (section, "the only part of the field that these hold for")
+    yield io.Extension(result.psfs, "PSF", cards)
     yield io.Extension(result.phases, "PHASE", {"BUNIT": "rad"})
     yield io.Extension(result.pupil, "PUPIL")
     terms = result.zernike[:, 1:]
@@ -131,6 +152,20 @@ def _extensions(result: BlindResult, sampling: float) -> Iterator[io.Extension]:
     frame, column = np.indices(terms.shape).reshape(2, -1)
     table["frame"], table["noll"], table["radians"] = frame, column + 2, terms.ravel()
     yield io.Extension(table, "ZERNIKE")
+    if result.patches:
+        yield io.Extension(_patch_table(result.patches), "PATCHES")
+
+
+def _patch_table(patches: Sequence[PatchWavefronts]) -> Array:
+    frames, terms = patches[0].zernike.shape
+    whole_numbers = [(name, "i4") for name in ("patch", "frame", "y0", "y1", "x0", "x1")]
+    table = np.empty((len(patches), frames), [*whole_numbers, ("misfit", "f4"), ("radians", "f4", terms - 1)])
+    table["patch"], table["frame"] = np.indices(table.shape)
+    for rows, patch in zip(table, patches, strict=True):
+        for axis, span in zip("yx", patch.region, strict=True):
+            rows[f"{axis}0"], rows[f"{axis}1"] = span.start, span.stop
+        rows["misfit"], rows["radians"] = patch.misfits, patch.zernike[:, 1:]
+    return table.ravel()
 
 
 def _page(job: Job, first: Observation, result: BlindResult, warnings: list[str]) -> str:

@@ -43,7 +43,8 @@ class Turbulence(Section):
     """The von Karman prior on the phase, for `deconv blind`."""
 
     r0: Auto | Positive | str = "auto"
-    """Fried parameter: a number in pupil diameters, or a length such as "15 cm"; auto: from the frames."""
+    """Fried parameter: a number in pupil diameters, or a length such as "15 cm"; auto: the strength of
+    each radial order, from the frames."""
     outer_scale: Auto | Positive | str = "auto"
     """Outer scale, given as r0 is; auto: 20 diameters."""
     weight: Auto | NonNegative = "auto"
@@ -53,6 +54,9 @@ class Turbulence(Section):
 class Blind(Section):
     """How `deconv blind` finds the wavefronts."""
 
+    patch: Auto | Count | None = "auto"
+    """The side, in pixels, of the overlapping patches that each get their own wavefronts; null: one for the
+    whole field; auto: one if distant patches agree, else patches of 48 lambda/D."""
     start: Literal["zernike", "zero"] = "zernike"
     """zernike: fit modes from coarse to fine first; zero: start from flat wavefronts."""
     restarts: Annotated[int, Field(ge=0)] = 24

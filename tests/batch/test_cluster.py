@@ -13,6 +13,9 @@ import psutil
 import pytest
 from astropy.io import fits
 
+from deconv.simulate.atmosphere import Atmosphere, observe
+from deconv.simulate.camera import Camera
+from deconv.simulate.scenes import surface
 from tests.cli.tools import (
     BLUR,
     COMMAND,
@@ -158,3 +161,13 @@ def test_the_frame_of_a_retired_worker_is_made_by_another():
         assert process.wait(240) == 0, process.stderr.read()
         assert set(statuses("out").values()) <= {"ok", "up-to-date"}
         assert len(list(Path("out").glob("*.fits"))) == 1
+
+
+def test_the_patches_of_a_blind_restoration_agree_with_a_local_run(cluster):
+    made = observe(surface((48, 80)), Atmosphere(1), Camera(1e8), frames=1, periodic=True)
+    paths = [save(Path(f"{k}.fits"), made.data[0, k]) for k in (0, 1)]
+    command = ("blind", *paths, "--set=diversity.defocus=[0, 1]", "--set=blind.patch=48", "--threads=1")
+    deconv(*command, "-o", "here/")
+    spawn(*command, "-o", "there/", "--scheduler", cluster[0])
+    assert len(fits.getdata("there/0.deconv.fits", "PATCHES")) == 2
+    assert_same("here", "there", 1)

@@ -3,13 +3,18 @@ import pytest
 
 from deconv.blocks import Workers
 from deconv.diversity.filters import frequencies
+from deconv.diversity.frames.cutouts import Cutouts
 from deconv.diversity.imaging import Imager
 from deconv.diversity.instrument import describe_instrument
 from deconv.diversity.joint.objective import PhaseDiversity, Priors
 from deconv.diversity.joint.preconditioners import Whitened, of_data, of_priors
-from deconv.diversity.modal.marginal import Band, Marginal
+from deconv.diversity.modal.information import Information
+from deconv.diversity.modal.marginal import Evidence
+from deconv.diversity.modal.relaxation import Relaxed
 from deconv.diversity.modal.search import WavefrontSearch
-from deconv.diversity.modes import Modes, PhasePrior
+from deconv.diversity.modal.spectra import Spectra
+from deconv.diversity.modal.strengths import Halo, likeliest_strengths, stiffness
+from deconv.diversity.modes import PhaseModes, PhasePrior
 from deconv.model.fft import FFT
 from deconv.optics.diffraction import optical_kernel
 from deconv.optics.zernike import zernike_modes
@@ -89,16 +94,62 @@ def test_the_papers_preconditioner_inverts_the_priors():
     np.testing.assert_allclose(of_priors(objective).solve(objective.prior_product(v)), v, atol=1e-9)
 
 
-@pytest.mark.parametrize("held", [False, True])
-def test_gradient_with_the_object_eliminated(held):
-    rng, modes = np.random.default_rng(1), Modes(turbulence(), 4)
-    search = WavefrontSearch(modes, Band(24, 2.0), rng.random((2, 3, 2, 24, 24)), np.ones((3, 2)))
-    x, v = rng.normal(0, 0.5, (2, 3, 6 + 14))
+def search_on(sampling=2.0, size=24, order=4):
+    """Two cut-outs of three frames of noise, and random unknowns for them."""
+    rng, modes = np.random.default_rng(1), PhaseModes(turbulence(sampling, size), order)
+    signal = 30 * rng.random((2, 3, 2, size, size))
+    search = WavefrontSearch(modes, Spectra(Cutouts([], signal, np.ones_like(signal), True), modes.imager))
+    x, v = rng.normal(0, 0.5, (2, 3, 6 + len(modes.lit)))
     v[:, 1:3] = 0  # The first channel has no shift of its own.
-    otfs = search.transfer(x)
-    evidence, frames = search.weigh(otfs), np.array([True, not held, True])
-    objective = Marginal(modes, search.band, evidence.only(frames, otfs), 2.0, False)
+    return search, x, v
+
+
+@pytest.mark.parametrize(("held", "cutoff"), [(False, 1.0), (True, 1.0), (False, 0.4)])
+@pytest.mark.parametrize("sampling", SAMPLINGS)
+def test_gradient_with_the_object_integrated_out(sampling, held, cutoff):
+    search, x, v = search_on(sampling)
+    otfs, frames = search.transfer(x), np.array([True, not held, True])
+    count = search.spectra.band.count(cutoff)
+    evidence = search.weigh(otfs).only(frames, otfs).below(count)
+    objective = search.objective(evidence, stiffness(search.modes, np.array([3.0, 2.0, 0.5, 0.1])))
     assert_gradient(objective, x[frames], v[frames])
+    # The smaller grid of a narrow band changes nothing.
+    np.testing.assert_allclose(objective.at(x[frames]).state[1], otfs[frames, :, :count], atol=1e-9)
+
+
+def test_gradient_with_the_amplitude_set_free():
+    search, x, _ = search_on()
+    relaxed = Relaxed(search.objective(search.weigh(search.transfer(x)), np.eye(14)), x)
+    assert_gradient(relaxed, *np.random.default_rng(2).normal(0, 0.2, (2, *relaxed.start.shape)))
+
+
+def test_the_information_is_the_curvature_where_the_fit_is_perfect():
+    search, x, v = search_on(2.3, 110, 6)
+    otfs = search.transfer(x)
+    objects = np.exp(6j * np.random.default_rng(3).random((2, otfs.shape[-1])))
+    ones = np.ones(otfs.shape[-1])
+    evidence = Evidence(otfs * objects[:, None, None], np.ones(otfs.shape), 1e-7 * ones, 0 * objects, False)
+    objective = search.objective(evidence, 0 * np.eye(27))
+    [matrix] = Information(search.modes).matrices(objective, x, otfs)
+    change = (objective.at(x + 1e-4 * v).gradient - objective.at(x - 1e-4 * v).gradient) / 2e-4
+    expected = np.vdot(v, change - v @ objective.stiffness)
+    assert v.ravel() @ matrix @ v.ravel() == pytest.approx(expected, rel=0.1)
+
+
+def test_the_spectrum_of_the_aberrations_comes_from_noisy_weights():
+    modes, rng = PhaseModes(turbulence(size=64), 8), np.random.default_rng(4)
+    true, before = np.array([5, 20, 20, 20, 1e-3, 1e-3, 1e-3, 1e-3]), np.full(8, 5.0)
+    weights = rng.multivariate_normal(np.zeros(44), np.linalg.inv(stiffness(modes, true)), 30)
+    covariance = np.linalg.inv(10 * np.eye(44) + stiffness(modes, before))
+    means = 10 * (weights + rng.normal(0, 10**-0.5, weights.shape)) @ covariance
+    found = likeliest_strengths(modes, means, [covariance] * 30, before)
+    np.testing.assert_allclose(found[1:4], 20, rtol=0.5)
+    assert found[4:].max() < 0.5
+
+
+def test_the_halo_of_turbulence_beyond_the_modes_has_nolls_variance():
+    halo = Halo(np.append(np.zeros(20), 15.0), 20.0)
+    assert halo.share == pytest.approx(1 - np.exp(-0.2944 * 231**-0.866 * 15), rel=0.1)
 
 
 @pytest.mark.parametrize("sampling", SAMPLINGS)
@@ -114,7 +165,7 @@ def test_psfs_are_those_that_run_would_form(sampling):
 
 
 def test_the_prior_has_nolls_variance_for_astigmatism():
-    modes = Modes(turbulence(size=128), 3)
+    modes = PhaseModes(turbulence(size=128), 3)
     imager = modes.imager
     weight = imager.amplitude.ravel()[imager.lit]
     terms = modes.lit @ (zernike_modes([5, 6], imager.y, imager.x) * weight).T / weight.sum()

@@ -8,12 +8,14 @@ from scipy import ndimage
 
 import deconv
 from benchmarks.diversity_scores import aligned_error, binary_figures
+from deconv.arrays import whole
 from deconv.blocks import Workers
-from deconv.diversity.frames.stack import build_stack
+from deconv.diversity.blurs import BlurFinder
+from deconv.diversity.frames.burst import Burst
 from deconv.diversity.instrument import describe_instrument
-from deconv.diversity.joint.pose import pose
 from deconv.diversity.modal.restarts import restart_stuck
 from deconv.diversity.modal.search import LADDER, ModalFit
+from deconv.diversity.options import JointOptions, SearchOptions
 from deconv.model.fft import FFT
 from deconv.optics.pupil import Aperture, Grid
 from deconv.optics.zernike import zernike_modes
@@ -38,11 +40,12 @@ def psf_errors(result, made):
     return np.array([aligned_error(a[0], b[0]) for a, b in zip(result.psfs, made.psfs, strict=True)])
 
 
-def stack_of(data, **settings):
+def finder_of(data, **settings):
     chosen = from_mapping({"diversity": DIVERSITY} | settings)
     instrument = describe_instrument(chosen.optics, chosen.diversity, 2)
-    stack = build_stack([[Observation(image, None) for image in frame] for frame in data], chosen, instrument)
-    return stack, instrument, chosen
+    burst = Burst([[Observation(image, None) for image in frame] for frame in data], chosen, 2.0)
+    stack = burst.stack(whole(burst.shape), np.arange(len(data)))
+    return BlurFinder(stack, instrument, SearchOptions.of(chosen), JointOptions.of(chosen), FFT(Workers(1)))
 
 
 @pytest.fixture(scope="module")
@@ -136,17 +139,15 @@ def test_the_newton_solvers_descend(binary, settings):
 
 def test_a_stuck_frame_is_found_and_restarted():
     made = observe(binary_star(SHAPE), Atmosphere(3), Camera(), frames=3, seed=6)
-    search = pose(
-        *stack_of(made.data, blind={"start": "zero"}, turbulence={"r0": 1 / 3}), FFT(Workers(1))
-    ).search
+    search = finder_of(made.data, turbulence={"r0": 1 / 3}).search()
     rng = np.random.default_rng(0)
     x = search.climb(search.flat(rng), LADDER).x
-    before = search.misfits(search.transfer(x))
+    before = search.misfits(x)
     x[1, search.trims :][search.modes.orders % 2 == 0] *= -1
-    assert search.misfits(search.transfer(x))[1] > before[1] + 0.2
+    assert search.misfits(x)[1] > before[1] + 0.2
     fit, tried = restart_stuck(search, ModalFit(x, search.given_spread), 6, rng)
     assert tried
-    assert search.misfits(search.transfer(fit.x))[1] < before[1] + 0.05
+    assert search.misfits(fit.x)[1] < before[1] + 0.05
 
 
 def test_a_wrong_model_is_reported_as_poor(binary):
@@ -169,7 +170,7 @@ def test_frames_of_noise_are_not_passed_off_as_measured():
 def test_noise_that_resampling_hides_is_found():
     made = observe(surface((128, 128)), Atmosphere(2), Camera(1e8), frames=1)
     made.data[0, 1] = ndimage.shift(made.data[0, 1], (0.25, 0.25), order=1, mode="nearest")
-    focused, resampled = np.median(stack_of(made.data)[0].weight[0], axis=(1, 2))
+    focused, resampled = np.median(finder_of(made.data).stack.weight[0], axis=(1, 2))
     assert 0.4 < resampled / focused < 2.5
 
 
@@ -186,6 +187,7 @@ def test_noise_that_resampling_hides_is_found():
         (np.ones((40, 40)), {}, "list of channels"),
         ([np.ones((40, 40))] * 2, {"solver": {"name": "rl"}}, "gprncgtr"),
         ([np.ones((40, 40))] * 2, {"optics": {"sampling": 0.5}}, "too coarse"),
+        ([np.ones((99, 99))] * 2, {"blind": {"patch": 20}}, "at least 48"),
     ],
 )
 def test_mistakes_are_named(channels, settings, cause):

@@ -1,40 +1,30 @@
-"""From a stack of frames to their wavefronts: the search, the joint problem, and the verdict on the fit."""
+"""From fitted modes to the joint problem, and from its solution to the PSFs and the misfits."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.fft
 
 from deconv.arrays import Array, Mask
 from deconv.diversity.filters import frequencies
-from deconv.diversity.frames.cutouts import Cutouts, choose_cutouts
 from deconv.diversity.frames.stack import Stack
 from deconv.diversity.imaging import Imager
-from deconv.diversity.instrument import Instrument
 from deconv.diversity.joint.objective import PhaseDiversity, Priors
-from deconv.diversity.joint.solve import Joint
+from deconv.diversity.joint.preconditioners import of_data
+from deconv.diversity.joint.solve import JointSolve
 from deconv.diversity.joint.start import brightness, first_guess, made_positive, matched_unit
-from deconv.diversity.modal.marginal import Band
-from deconv.diversity.modal.restarts import attainable, first_fit, restart_stuck, restart_warily
-from deconv.diversity.modal.search import HIGHEST_ORDER, LADDER, ModalFit, WavefrontSearch
-from deconv.diversity.modes import Modes, PhasePrior
-from deconv.model.fft import FFT, fast_length
-from deconv.optics.units import in_diameters
-from deconv.restore.types import Choice
-from deconv.settings.schema import Settings
-from deconv.solvers.driver import Record
+from deconv.diversity.modal.completion import MARGIN
+from deconv.diversity.modal.restarts import attainable
+from deconv.diversity.modal.search import ModalFit, WavefrontSearch
+from deconv.diversity.modal.spectra import NOISE_DOUBT
+from deconv.diversity.modal.strengths import at_frequency
+from deconv.diversity.modes import PhaseModes, PhasePrior
+from deconv.diversity.options import JointOptions
+from deconv.model.fft import fast_length
 
-_OUTER_SCALE = 20.0
-_MARGIN = 16
-"""The least room, in lambda/D, for the scene beyond two opposite edges together."""
-_NOISE_DOUBT = 0.1
-"""The variance of the noise is known no better than this."""
-_FAILED = 0.12
-"""The misfit above which the modes have failed to explain a frame."""
-_CAUTION = 15.0
-"""The weight of the phase's prior when a scene that fills the field fails in every frame. What is left is
-then an error of the model, which is alike in neighbouring frequencies and does not average out like noise."""
+_FAILED, _FAILED_IN_THE_DARK = 0.12, 0.2
+"""The misfit above which the modes have failed to explain a frame. A Gaussian object suits stars less."""
 _ALPHA = 0.01
 """The object's prior over the inverse square of its brightness. At 1, the prior's own pull towards a smoother
 object would be paid for with PSFs that are too sharp."""
@@ -42,14 +32,12 @@ object would be paid for with PSFs that are too sharp."""
 
 @dataclass(frozen=True)
 class JointProblem:
-    """The joint problem, and what was found on the way to it."""
+    """The joint problem, and the search that led to it."""
 
-    joint: Joint
-    patches: Cutouts
+    joint: JointSolve
     search: WavefrontSearch
-    choices: dict[str, Choice]
-    caution: float
-    """How many times the objective overstates what the data say of the wavefronts."""
+    modes: PhaseModes
+    """The search's, on the grid of the joint problem."""
 
     def misfits(self, x: Array) -> Array:
         """The rms share of each frame's signal that no object can explain through the PSFs of x.
@@ -57,126 +45,93 @@ class JointProblem:
         The joint residual overstates it for stars between pixels, which non-negative pixels cannot draw. The
         residual with the object eliminated overstates it for scenes that the taper cuts. So it is the lesser.
         """
-        search, objective, (ny, nx) = self.search, self.joint.objective, self.patches.shape
-        imager, count = search.imager, search.frames * search.channels
+        spectra, objective = self.search.spectra, self.joint.objective
+        imager, count, (ny, nx) = spectra.imager, spectra.noise.size, spectra.cutouts.shape
         residual, light, _, _ = objective.residual(x)
-        images, _ = replace(self.patches, signal=residual[..., :ny, :nx]).tapered(imager.sampling)
-        spectra = search.band.take(imager.fft.forward(imager.padded(images)))
+        images, _ = replace(spectra.cutouts, signal=residual[..., :ny, :nx]).tapered(imager.sampling)
         # The object takes up one image's worth of whatever is wrong.
-        power = search.band.ring_mean((np.abs(spectra) ** 2).mean(axis=0)) * count / (count - 1)
-        joint = np.sqrt(np.maximum(search.misfit(power - _NOISE_DOUBT * search.noise), 0))
+        power = spectra.band.ring_mean((np.abs(spectra.of(images)) ** 2).mean(axis=0)) * count / (count - 1)
+        joint = np.sqrt(np.maximum(spectra.misfit(power - NOISE_DOUBT * spectra.noise), 0))
         kept = np.fft.fftfreq(imager.size, 1 / imager.size).round().astype(int)
         psfs = objective.imager.psfs(light).take(kept, axis=-2).take(kept, axis=-1)
-        return np.asarray(
-            np.minimum(joint, search.freed().misfits(search.band.take(imager.fft.forward(psfs))))
-        )
+        return np.asarray(np.minimum(joint, spectra.misfits(spectra.of(psfs), marginal=False)))
+
+    def expected_psfs(self, x: Array) -> Array:
+        """The (T, K) PSFs on the objective's grid, averaged over the wavefronts that the data allow.
+
+        The best wavefront lacks the fine ripples that are too weak to measure, and so its PSF lacks their
+        halo. Ripples with the covariance c(r) multiply the mean transfer function by exp(c(r) - c(0)). That
+        covariance is the inverse of the curvature.
+        """
+        objective = self.joint.objective
+        imager, point = objective.imager, objective.at(x)
+        otfs = point.state.otfs
+        if objective.priors.phase.any():
+            doubt = 1 / of_data(objective, point, bounded=False).phases
+            covariance = scipy.fft.irfft2(doubt)[0, : imager.grid.size // 2]
+            lag = frequencies(imager.shape) * imager.size
+            otfs *= np.exp(np.interp(lag, np.arange(covariance.size), covariance) - covariance[0])
+        return np.maximum(objective.fft.inverse(otfs, imager.shape), 0)
 
 
 def pose(
     stack: Stack,
-    instrument: Instrument,
-    settings: Settings,
-    fft: FFT,
-    observe: Callable[[Record], None] | None = None,
+    search: WavefrontSearch,
+    fit: ModalFit,
+    inverse_variances: Array,
+    offcentre: Array,
+    options: JointOptions,
+    sound: Mask | bool = False,
 ) -> JointProblem:
-    """Choose the patches, find a start, and weigh the priors."""
-    sampling, given = instrument.sampling, settings.turbulence
-    r0, outer_scale = (
-        None if value == "auto" else in_diameters(f"turbulence.{key}", value, settings.optics)
-        for key, value in (("r0", given.r0), ("outer_scale", given.outer_scale))
+    """`inverse_variances` weigh the phase's prior in each radial order. `offcentre` is the shift that all
+    wavefronts are to lose. `sound` are the frames that an earlier joint solve has explained.
+    """
+    modes, cutouts = search.modes, search.spectra.cutouts
+    imager, side = modes.imager, max(cutouts.shape)
+    failed = search.misfits(fit.x) > max(
+        _FAILED_IN_THE_DARK if stack.dark else _FAILED, 1.5 * attainable(search, fit)
     )
-    patches = choose_cutouts(stack, sampling)
-    side = max(patches.shape)
-    order = int(np.clip(side / sampling / 3, 5, HIGHEST_ORDER))
-
-    def modes_on(size: int) -> Modes:
-        imager = Imager(instrument, fast_length(size), fft, stack.signal.dtype.type)
-        return Modes(PhasePrior(imager, outer_scale or _OUTER_SCALE), order)
-
-    modes = modes_on(side)
-    band = Band(modes.imager.size, sampling)
-    search = WavefrontSearch(
-        modes,
-        band,
-        *patches.tapered(sampling),
-        holes=patches.holes,
-        spread=r0 ** (-5 / 3) if r0 else None,
-        fluxes_known=stack.fluxes_known,
-        observe=observe,
-    )
-    search, fit, start = _search(search, settings)
-    failed = np.zeros(search.frames, bool)
-    if settings.blind.start == "zernike":
-        failed = search.misfits(search.transfer(fit.x)) > max(_FAILED, 1.5 * attainable(search, fit))
-    weight = (
-        Choice(1.0, "the turbulence's own") if given.weight == "auto" else Choice(given.weight, "settings")
-    )
-    wary = given.weight == "auto" and failed.all() and not stack.dark
-    if wary:
-        weight = Choice(_CAUTION, "raised, since the frames hold more than the model explains")
-        fit = restart_warily(search, _CAUTION)
-    if patches.filled:
-        modes = modes_on(side + math.ceil(max(_MARGIN * sampling, side / 8)))
+    # Flat wavefronts have not been fitted, so they have not failed either.
+    failed &= fit.x.any() & np.logical_not(sound)
+    if cutouts.filled:
+        size = fast_length(side + math.ceil(max(MARGIN * imager.sampling, side / 8)))
+        imager = Imager(imager.instrument, size, imager.fft, imager.dtype)
+        modes = PhaseModes(PhasePrior(imager, modes.prior.outer_scale), int(modes.orders[-1]))
 
     trims, weights = np.split(fit.x, [search.trims], axis=1)
-    phases = np.tensordot(weights.astype(modes.whole.dtype), modes.whole, 1)
-    phases -= _mean_tilt(modes.prior, phases, stack.shifts[:, 0])
-    guess = first_guess(modes.prior, patches, phases, trims.reshape(search.frames, -1, 3))
+    phases = np.tensordot(weights.astype(imager.dtype), modes.whole, 1) - _tilt(imager, offcentre)
+    guess = first_guess(modes.prior, cutouts, phases, trims.reshape(search.frames, -1, 3))
     if stack.dark:
-        guess = made_positive(guess, modes.prior, patches)
-    level = 0.0 if stack.dark else float(guess.objects.mean())
-    alpha = _ALPHA / brightness(guess.objects, level) ** 2
-    if settings.prior.name == "identity" and isinstance(settings.prior.alpha, float):
-        alpha, level = settings.prior.alpha * stack.unit**2, 0.0
-    stiffness = (weight.value / (fit.spread * modes.prior.spectrum)).astype(modes.imager.dtype)
+        guess = made_positive(guess, modes.prior, cutouts)
+    if options.alpha is None:
+        level = 0.0 if stack.dark else float(guess.objects.mean())
+        alpha = _ALPHA / brightness(guess.objects, level) ** 2
+    else:
+        alpha, level = options.alpha * stack.unit**2, 0.0
+    stiffness = np.zeros_like(modes.prior.spectrum, imager.dtype)
+    if inverse_variances.all():
+        stiffness += at_frequency(inverse_variances, modes.prior.frequency) / modes.prior.spectrum
     objective = PhaseDiversity(
         modes.prior,
-        patches.signal,
-        patches.weight,
-        Priors(alpha, level, matched_unit(patches, modes.imager), stiffness),
-        trust=_trust(search, fit, failed, modes.imager, stack.dark),
-        offsets=settings.background == "auto" and not stack.fluxes_known,
-        exact=settings.blind.hessian == "exact",
+        cutouts.signal,
+        cutouts.weight,
+        Priors(alpha, level, matched_unit(cutouts, imager), stiffness),
+        trust=_trust(search, fit.x, failed, imager, stack.dark),
+        offsets=options.offsets and not stack.fluxes_known,
+        exact=options.exact,
     )
-    regions = "; ".join(", ".join(f"{s.start}:{s.stop}" for s in region) for region in patches.regions)
-    whole = patches.shape == stack.signal.shape[2:]
-    choices = {
-        "patches": Choice("the whole field" if whole else regions, "size" if whole else "the most detail"),
-        "start": start,
-        "D/r0": Choice(fit.spread**0.6, "settings" if r0 else "the fitted modes"),
-        "outer scale": Choice(
-            outer_scale or _OUTER_SCALE, f"{'settings' if outer_scale else 'assumed'}, diameters"
-        ),
-        "phase weight": weight,
-        "joint alpha": Choice(alpha / stack.unit**2, "identity prior of the joint solve"),
-    }
-    return JointProblem(
-        Joint(objective, guess.vector(objective), stack.dark),
-        patches,
-        search,
-        choices,
-        _CAUTION if wary else 1.0,
-    )
+    return JointProblem(JointSolve(objective, guess.vector(objective), stack.dark), search, modes)
 
 
-def _mean_tilt(turbulence: PhasePrior, phases: Array, shifts: Array) -> Array:
-    """The tilt that the frames share. Only the object's place can take it, and without it the object lies at
-    the mean of its places in the first channel.
-    """
-    imager = turbulence.imager
-    weight = imager.amplitude.ravel()[imager.lit]
-    plane = np.vstack([imager.ramps, np.ones_like(weight)]) * weight
-    shift = np.linalg.lstsq(plane.T, turbulence.on_pupil(phases).mean(axis=0) * weight)[0][:2] + shifts.mean(
-        axis=0
-    )
-    # Outside the pupil the tilt turns back, since the grid is periodic.
+def _tilt(imager: Imager, shift: Array) -> Array:
+    """The phase that shifts a PSF. Outside the pupil it turns back, since the grid is periodic."""
     axis = imager.grid.axis
     edge = axis[-1] + (axis[1] - axis[0]) / 2
     folded = np.interp(axis, [-edge, -1, 1, edge], [0, -1, 1, 0]) * -math.pi / imager.sampling
-    return np.asarray(shift[0] * folded[:, None] + shift[1] * folded, phases.dtype)
+    return np.asarray(shift[0] * folded[:, None] + shift[1] * folded, imager.dtype)
 
 
-def _trust(search: WavefrontSearch, fit: ModalFit, failed: Mask, imager: Imager, dark: bool) -> Array | None:
+def _trust(search: WavefrontSearch, x: Array, failed: Mask, imager: Imager, dark: bool) -> Array | None:
     """The weight of each frequency of each frame, where it should not be 1.
 
     A scene that changed between the channels leaves far more than noise at low frequencies. At full weight
@@ -184,34 +139,12 @@ def _trust(search: WavefrontSearch, fit: ModalFit, failed: Mask, imager: Imager,
     explain are trusted only as far as their residual allows. And an object that no empty sky holds in check
     can take up the noise wherever the wavefronts let it, so frequencies without signal are then left out.
     """
-    trust = np.ones((search.frames, search.band.radius.size))
+    spectra, band = search.spectra, search.spectra.band
+    trust = np.ones((search.frames, band.radius.size))
     if failed.any():
-        excess = (search.weigh(search.transfer(fit.x)).variance / search.noise).mean(axis=1)
+        excess = (search.weigh(search.transfer(x)).variance / spectra.noise).mean(axis=1)
         trust[failed] /= excess[failed]
     if not dark:
-        signal = np.maximum((search.power / search.noise - 1).mean(axis=(0, 1)), 0)
+        signal = np.maximum((spectra.power / spectra.noise - 1).mean(axis=(0, 1)), 0)
         trust *= np.maximum((signal / (signal + 1)) ** 2, 1e-4)
-    if np.all(trust == 1):
-        return None
-    rings = search.band.starts
-    radii, radius = (
-        search.band.ring_mean(search.band.radius)[rings],
-        frequencies(imager.shape) * imager.sampling,
-    )
-    return np.exp([[np.interp(radius, radii, np.log(row[rings]))] for row in trust]).astype(imager.dtype)
-
-
-def _search(search: WavefrontSearch, settings: Settings) -> tuple[WavefrontSearch, ModalFit, Choice]:
-    rng = np.random.default_rng(0)
-    if settings.blind.start == "zero":
-        # The modes then serve only to measure the turbulence, for the weight of its prior.
-        flat = search.flat(rng)
-        spread = search.given_spread or search.freed().climb(flat, LADDER[:5]).spread
-        return search, ModalFit(np.zeros_like(flat.x), spread), Choice("zero", "settings")
-    search, fit = first_fit(search, rng)
-    fit, tried = restart_stuck(search, fit, settings.blind.restarts, rng)
-    return (
-        search,
-        fit,
-        Choice("zernike", f"{len(search.modes.lit)} modes, {tried} restart{'s' * (tried != 1)}"),
-    )
+    return None if np.all(trust == 1) else band.over(trust[:, None], imager.shape).astype(imager.dtype)

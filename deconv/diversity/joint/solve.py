@@ -9,7 +9,7 @@ from deconv.arrays import Array
 from deconv.diversity.joint.objective import PhaseDiversity
 from deconv.diversity.joint.preconditioners import BlockHessian, Preconditioned, Whitened, of_data, of_priors
 from deconv.errors import SettingsError
-from deconv.settings.schema import Settings
+from deconv.settings.solver import Solver, Stop
 from deconv.solvers.cg import Inner
 from deconv.solvers.driver import Record, Rules, Solution, drive
 from deconv.solvers.gprncgtr import gprncgtr
@@ -25,9 +25,9 @@ _NEGLIGIBLE = 0.3
 _MEMORY = 10
 
 
-def solver_name(settings: Settings) -> str:
+def solver_name(solver: Solver) -> str:
     """The solver that the settings ask for, if it can minimise this objective."""
-    name = "lbfgs" if settings.solver.name == "auto" else settings.solver.name
+    name = "lbfgs" if solver.name == "auto" else solver.name
     if name != "lbfgs" and name not in _NEWTON:
         raise SettingsError(
             f"solver.name: {name} cannot work with an unknown blur; use lbfgs, {', '.join(_NEWTON)}"
@@ -36,7 +36,7 @@ def solver_name(settings: Settings) -> str:
 
 
 @dataclass(frozen=True)
-class Joint:
+class JointSolve:
     """An objective with its starting point."""
 
     objective: PhaseDiversity
@@ -46,12 +46,17 @@ class Joint:
 
     def solve(
         self,
-        settings: Settings,
+        solver: Solver,
+        stop: Stop,
+        by_data: bool = True,
         error: Callable[[Array], float] | None = None,
         observe: Callable[[Record], None] | None = None,
     ) -> Solution:
-        """Minimise over a non-negative object. `error` is told of each iterate's unknowns."""
-        objective, name = self.objective, solver_name(settings)
+        """Minimise over a non-negative object. `error` is told of each iterate's unknowns.
+
+        The preconditioner is the priors' curvature, and `by_data` adds the data's.
+        """
+        objective, name = self.objective, solver_name(solver)
         lower = np.full_like(self.start, -np.inf)
         objective.split(lower).objects[...] = 0
         bounds = Bounds(lower)
@@ -59,18 +64,17 @@ class Joint:
         first = objective.at(start)
         rules = _NEWTON_RULES if name in _NEWTON else _QUASI_NEWTON_RULES
         rules = replace(rules, objective=max(rules.objective, _NEGLIGIBLE / (first.value or 1.0))).overridden(
-            settings.stop
+            stop
         )
 
         def curvature_at(point: Point) -> BlockHessian:
-            by_data = settings.blind.preconditioner == "data"
             return of_data(objective, point, self.dark) if by_data else of_priors(objective)
 
         def ffts() -> int:
             return objective.fft.count
 
         if name in _NEWTON:
-            inner = Inner(settings.solver.preconditioner, settings.solver.cg_iterations)
+            inner = Inner(solver.preconditioner, solver.cg_iterations)
             iterates = _NEWTON[name](Preconditioned(objective, curvature_at), bounds, start, inner)
             return drive(iterates, bounds, rules, ffts, error, observe)
 
@@ -80,7 +84,7 @@ class Joint:
         if curvature.object_spectrum is not None:
             # The scene has no empty sky, so it lies clear of its bound.
             bounds = Bounds()
-        memory = settings.solver.memory if "memory" in settings.solver.model_fields_set else _MEMORY
+        memory = solver.memory if "memory" in solver.model_fields_set else _MEMORY
         solution = drive(
             lbfgs(white, bounds, white.start, memory),
             bounds,

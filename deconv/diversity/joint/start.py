@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deconv.arrays import Array
-from deconv.diversity.filters import frequencies, mended
+from deconv.diversity.filters import frequencies, mended, wrapped
 from deconv.diversity.frames.cutouts import Cutouts
 from deconv.diversity.imaging import Imager
 from deconv.diversity.joint.objective import PhaseDiversity, Unknowns
@@ -30,18 +30,18 @@ class Guess:
         return Unknowns(self.objects / objective.priors.unit, self.phases, trims).flat()
 
 
-def first_guess(turbulence: PhasePrior, patches: Cutouts, phases: Array, trims: Array) -> Guess:
+def first_guess(turbulence: PhasePrior, cutouts: Cutouts, phases: Array, trims: Array) -> Guess:
     """The wavefronts and (T, K, 3) trims as given, and the object by Wiener's filter through them."""
     imager, fft = turbulence.imager, turbulence.imager.fft
     trims, sampling = trims.copy(), imager.sampling
     trims[..., 0] -= trims[0, 0, 0]
     otfs = _transfer(turbulence, phases, trims)
-    good = patches.weight > 0
+    good = cutouts.weight > 0
     images = np.empty((*good.shape[:3], *imager.shape), imager.dtype)
     noise = np.zeros(good.shape[:3])
     for index in np.ndindex(good.shape[:3]):
-        images[index] = _wrapped(mended(patches.signal[index], good[index], sampling), imager)
-        noise[index] = np.sum(1 / patches.weight[index][good[index]])
+        images[index] = wrapped(mended(cutouts.signal[index], good[index], sampling), imager.shape)
+        noise[index] = np.sum(1 / cutouts.weight[index][good[index]])
     spectra = fft.forward(images)
 
     means = spectra[..., 0, 0].real.mean(axis=0) / imager.size**2
@@ -67,7 +67,7 @@ def first_guess(turbulence: PhasePrior, patches: Cutouts, phases: Array, trims: 
     )
 
 
-def made_positive(guess: Guess, turbulence: PhasePrior, patches: Cutouts) -> Guess:
+def made_positive(guess: Guess, turbulence: PhasePrior, cutouts: Cutouts) -> Guess:
     """The guess with an object that is non-negative and still fits.
 
     Merely clipping Wiener's ripples would add a pedestal, and the first joint steps would spoil the
@@ -75,12 +75,12 @@ def made_positive(guess: Guess, turbulence: PhasePrior, patches: Cutouts) -> Gue
     """
     imager, fft = turbulence.imager, turbulence.imager.fft
     otfs = _transfer(turbulence, guess.phases, guess.trims[..., :3])
-    weight = imager.padded(patches.weight)
+    weight = imager.padded(cutouts.weight)
 
     def seen(images: Array) -> Array:
         return fft.inverse((fft.forward(weight * images) * otfs.conj()).sum(axis=(1, 2)), imager.shape)
 
-    wanted = seen(imager.padded(patches.signal - guess.trims[..., 3, None, None]))
+    wanted = seen(imager.padded(cutouts.signal - guess.trims[..., 3, None, None]))
     least = 1e-9 * np.abs(guess.objects).max() + 1e-20
     objects = ahead = np.maximum(guess.objects, 1e5 * least)
     for step in range(_POSITIVE_STEPS):
@@ -105,21 +105,12 @@ def brightness(objects: Array, level: float) -> float:
     return float(np.sqrt(np.sum(squares**2) / max(squares.sum(), 1e-300))) or 1.0
 
 
-def matched_unit(patches: Cutouts, imager: Imager) -> float:
+def matched_unit(cutouts: Cutouts, imager: Imager) -> float:
     """The unit in which a pixel of the object has about the curvature of a sample of the phase.
 
     Steepest descent, and so the gradient projection of the Newton methods, is hopeless without it.
     """
-    weight, signal = patches.weight.astype(np.float64), patches.signal
+    weight, signal = cutouts.weight.astype(np.float64), cutouts.signal
     structure = np.sum(weight * (signal - signal.mean(axis=(-2, -1), keepdims=True)) ** 2)
     of_phase = structure / (signal.shape[1] * imager.lit.size)
     return float(np.sqrt(of_phase / weight.mean(axis=(0, 3, 4)).sum()))
-
-
-def _wrapped(image: Array, imager: Imager) -> Array:
-    """The image on the grid, with a ramp across the margin from each edge round to the opposite one."""
-    for axis in (0, 1):
-        share = np.expand_dims(np.linspace(0, 1, imager.size - image.shape[axis] + 2)[1:-1], 1 - axis)
-        ramp = image.take([-1], axis) * (1 - share) + image.take([0], axis) * share
-        image = np.concatenate([image, ramp], axis)
-    return image

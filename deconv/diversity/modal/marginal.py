@@ -8,65 +8,22 @@ sum |D - S F|^2 / V + |F|^2 / P + log A.
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.fft
+from scipy import linalg
 
 from deconv.arrays import Array, Mask
 from deconv.diversity.imaging import Light
-from deconv.diversity.modes import Modes
-from deconv.solvers.problem import Operator, Point
+from deconv.diversity.modal.band import Band
+from deconv.diversity.modes import PhaseModes
+from deconv.solvers.problem import Point
 
-_PROBES = 3
+_PROBES = 2
 _TRIM_PRIOR = np.array([1 / 0.3**2, 1 / 2.0**2, 1 / 2.0**2])
 """Inverse variances of log flux and shift about their first estimates."""
 
 
-class Band:
-    """The frequencies of a half spectrum that the telescope passes, sorted from low to high, in rings."""
-
-    def __init__(self, size: int, sampling: float, rings: int = 32) -> None:
-        fy, fx = np.meshgrid(scipy.fft.fftfreq(size), scipy.fft.rfftfreq(size), indexing="ij")
-        radius = (np.hypot(fy, fx) * sampling).ravel()
-        # One of each conjugate pair. The mean is left out: it is lost in the background.
-        unique = (((fx > 0) | (fy > 0)) & (fx < 0.5) & (fy > -0.5)).ravel()
-        chosen = np.flatnonzero(unique & (radius < 1))
-        self.index = chosen[np.argsort(radius[chosen], kind="stable")]
-        self.radius = radius[self.index]
-        """As a share of the diffraction limit."""
-        self.size = size
-        width = max(1 / rings, 2 * sampling / size)
-        self.starts = np.unique(np.searchsorted(self.radius, np.arange(0, self.radius[-1], width)))
-        self.starts = np.delete(self.starts, 1)
-
-    def count(self, cutoff: float) -> int:
-        """How many frequencies the whole rings up to `cutoff` hold."""
-        ends = np.append(self.starts[1:], self.index.size)
-        return int(ends[min(int(np.searchsorted(self.radius[ends - 1], cutoff)), ends.size - 1)])
-
-    def take(self, spectra: Array, count: int | None = None) -> Array:
-        """The lowest `count` frequencies of half spectra."""
-        return spectra.reshape(*spectra.shape[:-2], -1).take(self.index[:count], axis=-1)
-
-    def put(self, values: Array) -> Array:
-        """Half spectra of real images that hold `values` and zero elsewhere."""
-        size = self.size
-        flat = np.zeros((*values.shape[:-1], size * (size // 2 + 1)), values.dtype)
-        flat[..., self.index[: values.shape[-1]]] = values
-        spectra = flat.reshape(*values.shape[:-1], size, size // 2 + 1)
-        spectra[..., : size // 2 : -1, 0] = spectra[..., 1 : size // 2, 0].conj()
-        return spectra
-
-    def ring_mean(self, values: Array) -> Array:
-        """Each value replaced by the mean of its ring."""
-        starts = self.starts[self.starts < values.shape[-1]]
-        sizes = np.diff(starts, append=values.shape[-1])
-        return np.repeat(
-            np.add.reduceat(values, starts, axis=-1) / sizes.astype(values.dtype), sizes, axis=-1
-        )
-
-
 @dataclass(frozen=True)
 class Evidence:
-    """The spectra of P patches of T frames in K channels, on the lowest U frequencies of a band."""
+    """The spectra of P cut-outs of T frames in K channels, on the lowest U frequencies of a band."""
 
     data: Array
     """(P, T, K, U)."""
@@ -81,7 +38,7 @@ class Evidence:
 
     def best_object(self, otfs: Array) -> tuple[Array, Array]:
         """F and A."""
-        weighted = otfs.conj() / self.variance
+        weighted = otfs.conj() * (1 / self.variance)
         precision = (weighted * otfs).real.sum(axis=(0, 1)) + self.precision
         return ((weighted * self.data).sum(axis=(1, 2)) + self.pull) / precision, precision
 
@@ -103,79 +60,74 @@ class Marginal:
     """A smooth objective in the unknowns of each frame: a row of 3 K trims, then weights of the modes."""
 
     def __init__(
-        self, modes: Modes, band: Band, evidence: Evidence, spread: float, fluxes_known: bool
+        self, modes: PhaseModes, band: Band, evidence: Evidence, stiffness: Array, fluxes_known: bool
     ) -> None:
-        """`spread` is the prior variance of a mode's weight."""
-        self.modes, self.band, self.evidence, self.spread = modes, band, evidence, spread
-        self.imager, self.workers = modes.imager, modes.imager.fft.workers
-        self.channels = evidence.data.shape[2]
-        self._loose = np.ones((self.channels, 3), bool)
+        """`stiffness` is the inverse of the prior covariance of the modes that are fitted."""
+        self.modes, self.band, self.evidence = modes, band, evidence
+        self.channels, self.count = evidence.data.shape[2:]
+        self.imager = modes.imager.up_to(float(band.radius[self.count - 1]))
+        self._filter = modes.imager.pixel_filter()
+        if self._filter is not None:
+            self._filter = band.take(self._filter, self.count)
+        self.stiffness = linalg.block_diag(np.diag(np.tile(_TRIM_PRIOR, self.channels)), stiffness)
+        self.loose = np.ones((self.channels, 3), bool)
         # The first channel's shift is the wavefront's tilt.
-        self._loose[0, 1:], self._loose[:, 0] = False, not fluxes_known
+        self.loose[0, 1:], self.loose[:, 0] = False, not fluxes_known
         self._weights = 1 / evidence.variance
-        self._scaling: Array | None = None
+        self._expected = evidence.pull / evidence.precision
 
-    def at(self, x: Array, recycle: Point | None = None) -> Point:
-        evidence, light = self.evidence, self.modes.light(x, self.channels)
-        patches = len(evidence.data) if evidence.marginal else 0
-        otfs = self.band.take(self.imager.fft.forward(self.imager.psfs(light)), evidence.data.shape[-1])
+    def at(self, x: Array) -> Point:
+        light, tension = self.imager.light(self.modes.exponent(x, self.channels)), x @ self.stiffness
+        value, chi2, otfs, slope = self.of_light(light)
+        gradient = self._back(light, slope, x) + tension
+        return Point(x, value + float(np.vdot(tension, x)) / 2, gradient, chi2, (light, otfs))
+
+    def of_light(self, light: Light) -> tuple[float, float, Array, Array]:
+        """The cost without the prior, chi-square, S, and the slope: dS is worth 2 Re sum(conj(slope) dS)."""
+        evidence, real = self.evidence, self.imager.dtype
+        objects = len(evidence.data) if evidence.marginal else 0
+        otfs = self.band.take(self.imager.fft.forward(self.imager.psfs(light)), self.count)
+        if self._filter is not None:
+            otfs *= self._filter
         spectrum, precision = evidence.best_object(otfs)
         residual = otfs * spectrum[:, None, None] - evidence.data
         weighted = residual * self._weights
-        strain = np.abs(spectrum - evidence.pull / evidence.precision) ** 2 * evidence.precision
-        stiffness = self._stiffness(x)
-        value = (
-            (weighted.real * residual.real + weighted.imag * residual.imag).sum(dtype=np.float64)
-            + strain.sum(dtype=np.float64)
-            + patches * np.log(precision / evidence.precision).sum(dtype=np.float64)
-            + np.sum(stiffness * x**2) / 2
-        )
-        slope = (weighted * spectrum.conj()[:, None, None]).sum(axis=0)
-        slope += otfs * (self._weights * (patches / precision))
-        return Point(x, float(value), self._back(light, slope, x) + stiffness * x, state=(light, otfs))
+        misfit = float(np.vecdot(weighted.view(real), residual.view(real)).sum(dtype=np.float64))
+        strain = (np.abs(spectrum - self._expected) ** 2 * evidence.precision).sum(dtype=np.float64)
+        volume = objects * np.log(precision / evidence.precision).sum(dtype=np.float64)
+        weighted *= spectrum.conj()[:, None, None]
+        slope = weighted.sum(axis=0) + otfs * (self._weights * (objects / precision))
+        return misfit + float(strain + volume), misfit / residual.size, otfs, slope
 
-    def scaling(self, point: Point, out: Array | None = None) -> Array:
-        """The inverse diagonal of the Gauss-Newton matrix, which is the variance of the gradient of noise."""
-        if self._scaling is None:
-            light, otfs = point.state
-            evidence, rng = self.evidence, np.random.default_rng(0)
-            spectrum = evidence.best_object(otfs)[0]
-            brightness = np.sqrt((np.abs(spectrum) ** 2).sum(axis=0))
-            curvature = np.zeros_like(point.x)
-            for _ in range(_PROBES):
-                draws = rng.standard_normal((*otfs.shape[:-1], 2 * otfs.shape[-1]), otfs.real.dtype)
-                noise = draws.view(otfs.dtype) * np.sqrt(evidence.variance / 2)
-                absorbed = replace(evidence, data=noise[None], pull=0 * spectrum[:1]).best_object(otfs)[0]
-                slope = (noise - otfs * absorbed) * self._weights * brightness
-                curvature += self._back(light, slope, point.x) ** 2 / _PROBES
-            self._scaling = 1 / (self._pooled(curvature) + self._stiffness(point.x))
-        return self._scaling
+    def psf_weights(self, slope: Array) -> Array:
+        """The gradient for the PSFs that goes with such a slope, which is destroyed."""
+        imager = self.imager
+        slope *= imager.size**2 if self._filter is None else imager.size**2 * self._filter
+        return imager.fft.inverse(self.band.put(slope, imager.size), imager.shape)
 
-    def hessian_product(self, point: Point, v: Array) -> Array:
-        """By a difference of gradients; the quasi-Newton solver that this objective serves never asks."""
-        step = 1e-3 / (float(np.abs(v).max()) or 1.0)
-        return np.asarray((self.at(point.x + step * v).gradient - point.gradient) / step)
-
-    def preconditioner(self, point: Point, free: Mask) -> Operator:
-        return lambda v: v * self.scaling(point) * free
-
-    def _stiffness(self, x: Array) -> Array:
-        count = x.shape[1] - 3 * self.channels
-        return np.concatenate([np.tile(_TRIM_PRIOR, self.channels), np.full(count, 1 / self.spread)])
-
-    def _pooled(self, squares: Array) -> Array:
-        """Means over the modes of each radial order, and over the frames for the trims."""
+    def curvature(self, point: Point) -> Array:
+        """The diagonal of the data's Gauss-Newton matrix, which is the variance of the gradient of noise."""
+        light, otfs = point.state
+        evidence, rng = self.evidence, np.random.default_rng(0)
+        spectrum = evidence.best_object(otfs)[0]
+        brightness = np.sqrt((np.abs(spectrum) ** 2).sum(axis=0))
+        squares = np.zeros_like(point.x)
+        for _ in range(_PROBES):
+            draws = rng.random((*otfs.shape[:-1], 2 * otfs.shape[-1]), otfs.real.dtype) - 0.5
+            noise = draws.view(otfs.dtype) * np.sqrt(6 * evidence.variance)
+            absorbed = replace(evidence, data=noise[None], pull=0 * spectrum[:1]).best_object(otfs)[0]
+            slope = (noise - otfs * absorbed) * self._weights * brightness
+            squares += self._back(light, slope, point.x) ** 2 / _PROBES
+        # So few draws serve because the modes of one radial order are alike, and the frames nearly so.
         cut = 3 * self.channels
-        orders = self.modes.orders[: squares.shape[1] - cut]
-        same = orders[:, None] == orders
-        pooled = np.hstack([squares[:, :cut], squares[:, cut:] @ (same / same.sum(axis=0))])
+        orders = self.modes.orders[: squares.shape[1] - cut] - 1
+        sizes = np.bincount(orders)
+        means = np.add.reduceat(squares[:, cut:], np.cumsum(sizes) - sizes, axis=1) / sizes
+        pooled = np.hstack([squares[:, :cut], means[:, orders]])
         return np.asarray(0.8 * pooled + 0.2 * pooled.mean(axis=0))
 
     def _back(self, light: Light, slope: Array, x: Array) -> Array:
-        """The gradient for x, given that a change dS is worth 2 Re sum(conj(slope) dS)."""
-        imager = self.imager
-        weights = imager.fft.inverse(self.band.put(slope * imager.size**2), imager.shape)
-        phases, trims = imager.exponent_adjoint(imager.pull(light, weights))
-        trims *= self._loose
+        phases, trims = self.imager.exponent_adjoint(self.imager.pull(light, self.psf_weights(slope)))
+        trims *= self.loose
         modes = self.modes.lit[: x.shape[1] - 3 * self.channels]
         return np.hstack([trims.reshape(len(x), -1), phases @ modes.T]).astype(np.float64)
