@@ -12,7 +12,7 @@ from astropy.io import fits
 
 import deconv
 from benchmarks.common import public_data, table
-from deconv.optics.pupil import Grid
+from deconv.optics.pupil import PupilGrid
 
 OPTICS = {"diameter": "1 m", "wavelength": "525 nm", "pixel_scale": "0.055 arcsec"}
 SIDE, TAPER = 256, 120
@@ -22,7 +22,7 @@ CORNERS = list(itertools.product((200, 480), repeat=2))
 def without_tilt(result):
     """The wavefront on the pupil, less the plane that only says where the object is."""
     lit = result.pupil > 0.5
-    y, x = (axis[lit] for axis in Grid(len(lit), len(lit)).points)
+    y, x = (axis[lit] for axis in PupilGrid(len(lit), len(lit)).points)
     plane, phase = np.stack([np.ones_like(y), y, x], axis=1), result.phases[0][lit]
     return phase - plane @ np.linalg.lstsq(plane, phase)[0]
 

@@ -26,7 +26,7 @@ from benchmarks.batch import DECONV, SKY, sky_scene
 from deconv.arrays import Array
 from deconv.jobs.machine import PARENT, WORKER, Allowance
 from deconv.psf.kernel import Kernel
-from deconv.restore.tiles import lay_tiles, memory_needed
+from deconv.restore.solve.tiles import lay_tiles, memory_needed
 from deconv.settings.schema import Settings
 
 _PATTERN = 1024

@@ -17,10 +17,10 @@ from deconv.blocks import Workers, one_blas_thread
 from deconv.model.fft import FFT
 from deconv.psf.kernel import Kernel
 from deconv.psf.prepare import prepare_kernel
+from deconv.restore.fit.problem import Problem, Recipe
+from deconv.restore.fit.views import grid_shape
 from deconv.restore.plan import make_plan
-from deconv.restore.problem import Problem, Recipe
 from deconv.restore.types import Observation
-from deconv.restore.views import grid_shape
 from deconv.settings.schema import Settings
 from deconv.solvers.driver import Rules
 

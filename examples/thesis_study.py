@@ -36,7 +36,7 @@ from deconv.simulate.atmosphere import Atmosphere, observe
 from deconv.simulate.camera import Camera, convolve
 from deconv.simulate.scenes import SCENES
 from deconv.solvers.driver import Record, Rules, Solution, drive
-from deconv.solvers.problem import Bounds
+from deconv.solvers.protocols import Bounds
 from deconv.solvers.table import METHODS
 
 SKY, READ_NOISE, TOLERANCE = 10.0, 5.0, 1e-6

@@ -14,7 +14,7 @@ from scipy import ndimage
 from deconv.arrays import Array
 from deconv.diversity.instrument import Instrument
 from deconv.model.fft import FFT, fast_length
-from deconv.optics.pupil import Grid
+from deconv.optics.pupil import PupilGrid
 from deconv.optics.units import NYQUIST
 
 _NEARLY = 1.85
@@ -45,7 +45,7 @@ class Imager:
         self._filtered = _NEARLY <= instrument.sampling < NYQUIST
         diameter = size / instrument.sampling
         self.fine = size * self.parts
-        self.grid = Grid(min(fast_length(math.ceil(_ROOM * diameter) + 2), self.fine), diameter)
+        self.grid = PupilGrid(min(fast_length(math.ceil(_ROOM * diameter) + 2), self.fine), diameter)
         self.amplitude = instrument.aperture.amplitude(self.grid)
         self.lit = np.flatnonzero(self.amplitude)
         rows, columns = np.divmod(self.lit, self.grid.size)

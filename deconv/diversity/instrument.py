@@ -10,7 +10,7 @@ from deconv.arrays import Array
 from deconv.errors import SettingsError
 from deconv.optics import units
 from deconv.optics.diffraction import known_phase
-from deconv.optics.pupil import Aperture, Grid
+from deconv.optics.pupil import Aperture, PupilGrid
 from deconv.optics.zernike import defocus
 from deconv.settings.optics import Diversity, Optics
 
@@ -25,14 +25,14 @@ class Instrument:
     aperture: Aperture
     sampling: float
     """Pixels per lambda/D."""
-    diversity: Sequence[Callable[[Grid], Array]]
+    diversity: Sequence[Callable[[PupilGrid], Array]]
     """Draws the known phase of each channel, in radians."""
     sampling_source: str = "settings"
 
     @property
     def is_diverse(self) -> bool:
         """Whether any two channels differ by more than a shift."""
-        grid = Grid(32, 32)
+        grid = PupilGrid(32, 32)
         lit = self.aperture.amplitude(grid) > 0.5
         y, x = (values[lit] for values in grid.points)
         phases = np.array([draw(grid)[lit] for draw in self.diversity])
@@ -85,7 +85,7 @@ def describe_instrument(
 
 
 def _draw(
-    optics: Optics, aperture: Aperture, waves: float, common: Array | None, own: Array | None, grid: Grid
+    optics: Optics, aperture: Aperture, waves: float, common: Array | None, own: Array | None, grid: PupilGrid
 ) -> Array:
     total = known_phase(optics, aperture, grid, common) + defocus(waves, *grid.points)
     return np.asarray(total if own is None else total + aperture.phase(own, grid))

@@ -9,7 +9,7 @@ from deconv.arrays import Array, Region, Shape, Sliceable, extent
 from deconv.errors import InputError
 from deconv.io.frame import Frame, Image
 from deconv.io.hints import Keywords, number
-from deconv.io.storage import Section, as_float, explicit
+from deconv.io.storage import FixedAxes, as_float, explicit
 
 _PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
 
@@ -129,7 +129,7 @@ class _Sites:
         stored = (
             slice(2 * s.start, min(2 * s.stop, n)) for s, n in zip(box, self.base.shape[-2:], strict=True)
         )
-        block: Array = Section(self.base, (0,) * (len(self.base.shape) - 2) + (None, None))[tuple(stored)]
+        block: Array = FixedAxes(self.base, (0,) * (len(self.base.shape) - 2) + (None, None))[tuple(stored)]
         ny, nx = extent(tuple(box))
         if block.shape != (2 * ny, 2 * nx):
             padding = [(0, 2 * ny - len(block)), (0, 2 * nx - block.shape[1])]

@@ -7,7 +7,7 @@ import numpy as np
 
 from deconv.arrays import Array, Sliceable
 from deconv.io.frame import Image
-from deconv.io.storage import SLAB, Section
+from deconv.io.storage import SLAB, FixedAxes
 
 LONGEST_SIDE = 4096
 _SOFTENING = 10.0
@@ -32,7 +32,7 @@ def write_preview(path: Path, image: Image, pixels: Sliceable, orientation: int)
             ]
             if depth in sizes:
                 fixed[image.axes.rindex(depth)] = level
-            plane = _binned(Section(pixels, tuple(fixed)))
+            plane = _binned(FixedAxes(pixels, tuple(fixed)))
             channels.append(np.fmax(channels.pop(), plane) if level else plane)
     picture = _stretched(np.stack(channels, axis=-1))
     picture = picture.swapaxes(0, 1) if orientation > 4 else picture

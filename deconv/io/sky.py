@@ -21,7 +21,7 @@ _EQUATORIAL = ("icrs", "fk5", "fk4", "fk4noeterms")
 
 
 @dataclass(frozen=True)
-class Sky:
+class SkyPlaces:
     """Places are (n, 2) y and x in the file's pixels, from 0."""
 
     wcs: Any
@@ -35,7 +35,7 @@ class Sky:
         equinox = f" {found.equinox}" if found.frame.name != "icrs" else ""
         return found.ra.deg, found.dec.deg, found.frame.name.upper() + equinox
 
-    def onto(self, other: "Sky", places: Array) -> Array:
+    def onto(self, other: "SkyPlaces", places: Array) -> Array:
         """Where another image shows these places; NaN where its projection does not reach."""
         with _quiet():
             pixels = np.column_stack(other.wcs.world_to_pixel(self._on_sky(places)))
@@ -45,7 +45,7 @@ class Sky:
         return self.wcs.pixel_to_world(*(places[:, ::-1] if self.x_first else places).T)
 
 
-def sky_of(frame: Frame, image: Image) -> Sky | None:
+def sky_of(frame: Frame, image: Image) -> SkyPlaces | None:
     """None if the header does not put Y and X on the sky. Raises InputError for a broken WCS."""
     keywords, axes = image.facts.keywords, pixel_axes(image)
     on_sky = sorted(sky_axes(keywords) or ())
@@ -71,7 +71,7 @@ def sky_of(frame: Frame, image: Image) -> Sky | None:
         raise InputError(
             f"the WCS of {frame.path.name} cannot be used ({' '.join(str(error).split())})"
         ) from None
-    return Sky(wcs, axes[0] < axes[1])
+    return SkyPlaces(wcs, axes[0] < axes[1])
 
 
 def site_of(image: Image, index: tuple[int | None, ...]) -> tuple[int, Array]:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from deconv.arrays import Array
-from deconv.io.sky import Sky
+from deconv.io.sky import SkyPlaces
 from deconv.points.catalog import FLAGS, ROW
 from deconv.version import __version__
 
@@ -27,15 +27,15 @@ _COLUMNS = {
 
 
 @dataclass(frozen=True)
-class Stars:
+class PartStars:
     """The points of one part, in the file's pixels."""
 
     part: str
     rows: Array
-    sky: Sky | None
+    sky: SkyPlaces | None
 
 
-def write_star_list(path: Path, parts: Sequence[Stars], facts: Mapping[str, str]) -> None:
+def write_star_list(path: Path, parts: Sequence[PartStars], facts: Mapping[str, str]) -> None:
     """Plain columns only, so that any reader of ECSV takes it. `facts` go into its header."""
     from astropy.table import Column, Table
 
@@ -56,7 +56,7 @@ def write_star_list(path: Path, parts: Sequence[Stars], facts: Mapping[str, str]
         Table(described, meta=meta).write(file, format="ascii.ecsv")
 
 
-def _coordinates(stars: Stars) -> tuple[Array, Array, str]:
+def _coordinates(stars: PartStars) -> tuple[Array, Array, str]:
     if stars.sky is None or not stars.rows.size:
         return np.full(len(stars.rows), np.nan), np.full(len(stars.rows), np.nan), ""
     return stars.sky.coordinates(np.column_stack([stars.rows["y"], stars.rows["x"]]))

@@ -119,7 +119,7 @@ class Mapped:
 
 
 @dataclass(frozen=True)
-class Section:
+class FixedAxes:
     """Pixels with some axes fixed. `index` has a number for each fixed axis and None for each free one."""
 
     base: Sliceable

@@ -11,11 +11,11 @@ from deconv.errors import InputError
 from deconv.io.beam import beam_gain
 from deconv.io.frame import Frame, Image
 from deconv.io.rendering import Rendering
-from deconv.io.storage import IN_MEMORY, RawArray, Section, scratch_array, scratch_file, slabs
+from deconv.io.storage import IN_MEMORY, FixedAxes, RawArray, scratch_array, scratch_file, slabs
 from deconv.loading.parts import Part
-from deconv.restore.render import enlarged
+from deconv.restore.fit.render import enlarged
+from deconv.restore.fit.views import finer_region
 from deconv.restore.types import Result
-from deconv.restore.views import finer_region
 from deconv.settings.schema import Settings
 
 Planes = dict[int, Array | RawArray]
@@ -77,5 +77,5 @@ class Canvas:
         except FloatingPointError:
             raise InputError("its values are too large for float32; set precision: float64") from None
         fixed = tuple(axis for axis, i in enumerate(part.index) if i is not None)
-        place = Section(plane, part.index).in_base(finer_region(region, self._output.upsample))
+        place = FixedAxes(plane, part.index).in_base(finer_region(region, self._output.upsample))
         plane[place] = np.expand_dims(values, fixed)

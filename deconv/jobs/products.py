@@ -13,8 +13,8 @@ from deconv.io.fits.frame_units import stale_extensions
 from deconv.io.formats import output_format
 from deconv.io.frame import Frame
 from deconv.io.rendering import Rendering
-from deconv.io.sky import Sky, site_of, sky_of
-from deconv.io.star_list import Stars, write_star_list
+from deconv.io.sky import SkyPlaces, site_of, sky_of
+from deconv.io.star_list import PartStars, write_star_list
 from deconv.io.write import write_frame
 from deconv.loading.parts import Part
 from deconv.outputs.records import CATALOG, ERRORS, MASK, beside, products
@@ -54,8 +54,8 @@ class StarList:
     """The points of a file's parts."""
 
     def __init__(self, frame: Frame, warn: Callable[[str], None]) -> None:
-        self.parts: list[Stars] = []
-        self._skies: dict[int, Sky | None] = {}
+        self.parts: list[PartStars] = []
+        self._skies: dict[int, SkyPlaces | None] = {}
         for image in frame.science:
             try:
                 self._skies[image.index] = sky_of(frame, image)
@@ -68,11 +68,16 @@ class StarList:
         for name, offset in zip("yx", offsets, strict=True):
             rows[name] = pitch * rows[name] + offset
             rows[f"{name}_err"] *= pitch
-        self.parts.append(Stars(part.name, rows, self._skies.get(part.image.index)))
+        self.parts.append(PartStars(part.name, rows, self._skies.get(part.image.index)))
 
 
 def stage_products(
-    staging: Staging, name: Path, output: Output, frame: Frame, rendering: Rendering, stars: Sequence[Stars]
+    staging: Staging,
+    name: Path,
+    output: Output,
+    frame: Frame,
+    rendering: Rendering,
+    stars: Sequence[PartStars],
 ) -> dict[str, Path]:
     """Write the files that go beside the output `name`. Gives where each lies for now, by its suffix."""
     staged = {suffix: staging.add(beside(name, suffix)) for suffix in products(name, output)}

@@ -11,7 +11,7 @@ from deconv.errors import InputError
 from deconv.io import hints, planes
 from deconv.io.frame import UNCERTAINTIES, Frame, Image, Role
 from deconv.io.read import open_frame, select
-from deconv.io.storage import Mapped, Section, as_float, slabs
+from deconv.io.storage import FixedAxes, Mapped, as_float, slabs
 from deconv.settings.files import PLANES, names_file, split_extension
 from deconv.settings.schema import Noise, Settings
 
@@ -91,14 +91,14 @@ def find_planes(library: Library, frame: Frame, science: Image, settings: Settin
 def cut(plane: Plane, image: Image, index: Index) -> Sliceable:
     """A plane's share of a part. It has the shape of the image, or that of the part, and then serves all."""
     if image.arrangement and image.stored and plane.pixels.shape == image.stored.shape:
-        return Section(image.arrangement.apply(plane.pixels), index)
+        return FixedAxes(image.arrangement.apply(plane.pixels), index)
     shape = plane.pixels.shape
     spanned = tuple(n for n, i in zip(image.shape, index, strict=True) if i is None)
     if shape == image.shape:
-        return Section(plane.pixels, index)
+        return FixedAxes(plane.pixels, index)
     extra = len(shape) - len(spanned)
     if extra >= 0 and shape == (1,) * extra + spanned:
-        return Section(plane.pixels, (0,) * extra + (None,) * len(spanned))
+        return FixedAxes(plane.pixels, (0,) * extra + (None,) * len(spanned))
     raise InputError(
         f"{plane.source} has the shape {shape} and the image {(image.stored or image).shape}; they must match"
     )

@@ -6,7 +6,7 @@ from deconv.io.arrange import Mosaic
 from deconv.io.frame import Frame, Image
 from deconv.io.sky import site_of, sky_of
 from deconv.loading.companions import Index
-from deconv.restore.alignment import fit_mapping
+from deconv.restore.frames.alignment import fit_mapping
 
 
 def check_joinable(first: Frame, other: Frame) -> None:

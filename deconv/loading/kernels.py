@@ -5,7 +5,7 @@ from collections.abc import Callable
 from deconv.io import hints
 from deconv.io.arrange import Mosaic
 from deconv.io.frame import Frame, Image
-from deconv.io.storage import Mapped, Section, as_float
+from deconv.io.storage import FixedAxes, Mapped, as_float
 from deconv.loading.companions import Index, Plane, cut
 from deconv.loading.psf_choice import Target
 from deconv.loading.psf_source import depends_on_channel, depends_on_pixels, is_stars, load_kernel
@@ -40,7 +40,7 @@ class PartKernels:
         kernel = load_kernel(
             self._settings,
             source=source,
-            data=Section(Mapped(image.pixels, as_float), index),
+            data=FixedAxes(Mapped(image.pixels, as_float), index),
             facts=image.facts,
             bad=cut(self._mask, image, index) if self._mask and self._by_part else None,
             saturation=saturation[0] if saturation else None,

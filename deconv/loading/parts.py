@@ -16,7 +16,7 @@ from deconv.io.frame import Frame, Image, Role
 from deconv.io.planes import is_psf
 from deconv.io.read import damage
 from deconv.io.sky import site_of
-from deconv.io.storage import Mapped, Section, as_float
+from deconv.io.storage import FixedAxes, Mapped, as_float
 from deconv.loading import templates
 from deconv.loading.companions import Index, Library, Plane, cut, find_planes, with_stated_roles
 from deconv.loading.job import Job
@@ -226,7 +226,7 @@ def _observation(member: _Member, index: Index, kernel: Kernel) -> Observation:
     planes = {label: cut(plane, image, index) for label, plane in member.planes.items()}
     read_noise, saturation = hints.read_noise(image.facts), hints.saturation(image.facts)
     return Observation(
-        Section(Mapped(image.pixels, as_float), index),
+        FixedAxes(Mapped(image.pixels, as_float), index),
         kernel,
         variance=planes.get("variance"),
         variance_source=variance.source if variance else "",

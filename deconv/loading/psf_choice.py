@@ -10,7 +10,7 @@ from deconv.errors import InputError
 from deconv.io import limits, planes
 from deconv.io.frame import Frame, Image
 from deconv.io.read import select
-from deconv.io.storage import Section, as_float, load
+from deconv.io.storage import FixedAxes, as_float, load
 
 _VERSIONS = {"OVERSAMP", "DET_SAMP", "OVERDIST", "DET_DIST"}
 """WebbPSF's extensions, which are all one PSF."""
@@ -85,7 +85,7 @@ def for_channel(image: Image, target: Target) -> tuple[Array, list[str]]:
     def layer(place: int) -> Array:
         index = tuple(place if a == axis else None for a in range(len(image.axes)))
         return _spatial(
-            as_float(load(Section(image.pixels, index))), image.axes[:axis] + image.axes[axis + 1 :]
+            as_float(load(FixedAxes(image.pixels, index))), image.axes[:axis] + image.axes[axis + 1 :]
         )
 
     places = [i for i in range(image.shape[axis]) if image.axes[axis] != "S" or i not in image.opacity]

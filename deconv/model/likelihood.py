@@ -1,4 +1,4 @@
-"""The misfit of one frame, under Gaussian or Poisson noise. `solvers.problem.Term` has the formulas."""
+"""The misfit of one frame, under Gaussian or Poisson noise. `solvers.protocols.Term` has the formulas."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -9,7 +9,7 @@ from deconv.arrays import Array
 from deconv.blocks import Workers
 from deconv.compiled import compiled, log_ratio
 from deconv.model.blur import Operator
-from deconv.solvers.problem import NoiseModel
+from deconv.solvers.protocols import NoiseModel
 
 _RUN = 1024
 """Pixels that are added in their own precision before the sum goes on in float64."""

@@ -12,7 +12,7 @@ from deconv.model.likelihood import Likelihood
 from deconv.model.preconditioner import misfit_diagonal
 from deconv.model.priors import Prior
 from deconv.model.pyramid import Pyramid
-from deconv.solvers.problem import Operator, Point
+from deconv.solvers.protocols import Operator, Point
 
 _SLOW_MODES = 30.0
 """The scaling weighs the prior this much more. The modes that converge last are those that the blur all but
@@ -47,7 +47,7 @@ class Penalty:
 
 
 class Objective:
-    """The `Composite` of `solvers.problem`. It is best scaled when the noise of the sky is about 1 in x.
+    """The `Composite` of `solvers.protocols`. It is best scaled when the noise of the sky is about 1 in x.
 
     x has the shape of a term's data, or a leading axis of layers whose sum is the object.
     """

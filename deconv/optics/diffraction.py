@@ -7,7 +7,7 @@ import numpy as np
 from deconv.arrays import Array, Shape
 from deconv.errors import InputError
 from deconv.optics import units
-from deconv.optics.pupil import Aperture, Grid
+from deconv.optics.pupil import Aperture, PupilGrid
 from deconv.optics.zernike import zernike_modes
 from deconv.psf.kernel import Kernel
 from deconv.settings.optics import Optics
@@ -41,7 +41,7 @@ def diffract(field: Array, diameter: float, sampling: float, shape: Shape) -> Ar
     return np.asarray(binned / (period**2 * np.sum(np.abs(field) ** 2)))
 
 
-def known_phase(optics: Optics, aperture: Aperture, grid: Grid, radians: Array | None) -> Array:
+def known_phase(optics: Optics, aperture: Aperture, grid: PupilGrid, radians: Array | None) -> Array:
     """The phase image plus the Zernike terms of the settings, on a grid."""
     total = np.tensordot(list(optics.zernike.values()), zernike_modes(optics.zernike, *grid.points), 1)
     return total if radians is None else np.asarray(total + aperture.phase(radians, grid))
@@ -78,7 +78,7 @@ def optical_kernel(
     step = aperture.native_diameter or 2 * _WINGS
     size = step
     while True:
-        grid = Grid(size, size)
+        grid = PupilGrid(size, size)
         amplitude, radians = aperture.amplitude(grid), known_phase(optics, aperture, grid, phase)
         spread = _ray_spread(amplitude, radians)
         if size >= max(_WINGS / 2, 2 * spread):

@@ -16,7 +16,7 @@ _STEEPEST = 2.0
 
 
 @dataclass(frozen=True)
-class Grid:
+class PupilGrid:
     """A square of `size` samples, centred on a pupil that is `diameter` samples across."""
 
     size: int
@@ -58,7 +58,7 @@ class Aperture:
         """The diameter in the image's own pixels; None for an annulus."""
         return None if self.image is None else round(_enclose(self.image > _LIT).side[0])
 
-    def amplitude(self, grid: Grid) -> Array:
+    def amplitude(self, grid: PupilGrid) -> Array:
         """The mean amplitude over each cell of the grid."""
         if self.image is None:
             radius = np.hypot(*grid.points)
@@ -70,7 +70,7 @@ class Aperture:
         rows, columns = (_overlap(square.locate(edges, axis), self.image.shape[axis]) for axis in (0, 1))
         return np.asarray(rows @ self.image @ columns.T)
 
-    def phase(self, radians: Array, grid: Grid) -> Array:
+    def phase(self, radians: Array, grid: PupilGrid) -> Array:
         """A phase image on the grid. It spans what the pupil's image spans, or else the annulus."""
         radians = _plane(radians, "phase")
         known = np.isfinite(radians)

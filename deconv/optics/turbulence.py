@@ -6,7 +6,7 @@ import numpy as np
 import scipy.fft
 
 from deconv.arrays import Array
-from deconv.optics.pupil import Grid
+from deconv.optics.pupil import PupilGrid
 
 _SUBHARMONICS = 12
 """Levels of waves, each three times as long as the last, that stand for scales beyond the screen."""
@@ -17,7 +17,7 @@ def von_karman(frequency: Array, r0: float, outer_scale: float) -> Array:
     return np.asarray(0.023 * r0 ** (-5 / 3) * (frequency**2 + outer_scale**-2) ** (-11 / 6))
 
 
-def phase_screen(grid: Grid, r0: float, outer_scale: float, rng: np.random.Generator) -> Array:
+def phase_screen(grid: PupilGrid, r0: float, outer_scale: float, rng: np.random.Generator) -> Array:
     """One random wavefront in radians, tilt included, with a mean of zero over the grid."""
     size = scipy.fft.next_fast_len(2 * grid.size)
 

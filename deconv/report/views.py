@@ -15,7 +15,7 @@ _BAND = 1 << 22
 
 
 @dataclass(frozen=True)
-class View:
+class Cut:
     """A 2-D cut through a frame, binned."""
 
     title: str
@@ -37,13 +37,13 @@ class View:
             bands.append(total / (np.sqrt(count) if noise_like else count))
         return np.concatenate(bands)
 
-    def finer(self, factor: int) -> "View":
+    def finer(self, factor: int) -> "Cut":
         """The same cut through an image with so many times the pixels along y and x."""
         *depth, rows, columns = self.region
         is_side = bool(depth) and rows.stop - rows.start == 1
         rows = slice(factor * rows.start, factor * rows.start + 1 if is_side else factor * rows.stop)
         region = (*depth, rows, slice(factor * columns.start, factor * columns.stop))
-        return View(self.title, region, self.binning * (factor if self.binning > 1 else 1))
+        return Cut(self.title, region, self.binning * (factor if self.binning > 1 else 1))
 
     def _summed(self, values: Array) -> Array:
         for axis, n in enumerate(values.shape):
@@ -51,7 +51,7 @@ class View:
         return values
 
 
-def views(data: Sliceable) -> list[View]:
+def views(data: Sliceable) -> list[Cut]:
     """The whole field, the busiest part of it if that is small on the page, and a side view of a volume."""
     *depth, height, width = data.shape
     plane: Region = ()
@@ -62,15 +62,15 @@ def views(data: Sliceable) -> list[View]:
         plane, where = (slice(z, z + 1),), f", plane {z}"
     binning = math.ceil(max(height, width) / _OVERVIEW)
     binned = f", binned by {binning}" if binning > 1 else ""
-    found = [View(f"Whole field{where}{binned}", (*plane, slice(0, height), slice(0, width)), binning)]
+    found = [Cut(f"Whole field{where}{binned}", (*plane, slice(0, height), slice(0, width)), binning)]
     y, x = (binning * at for at in _busiest(found[0].of(data)))
     if max(height, width) > 2 * _DETAIL:
         rows, columns = _around(y, _DETAIL, height), _around(x, _DETAIL, width)
         title = f"Detail: rows {rows.start} to {rows.stop - 1}, columns {columns.start} to {columns.stop - 1}"
-        found.append(View(title, (*plane, rows, columns)))
+        found.append(Cut(title, (*plane, rows, columns)))
     if depth:
         cut = (_around(z, _OVERVIEW, depth[0]), slice(y, y + 1), _around(x, _OVERVIEW, width))
-        found.append(View(f"Side view through row {y}", cut))
+        found.append(Cut(f"Side view through row {y}", cut))
     return found
 
 

@@ -13,16 +13,16 @@ from deconv.model.fft import FFT
 from deconv.model.priors import PRIORS
 from deconv.points.refinement import Refined
 from deconv.psf.kernel import Kernel
-from deconv.restore import refining
-from deconv.restore.calibration import Calibration, aligned, frames_over, refined_psf
+from deconv.restore.appraisal.residuals import pedestal
+from deconv.restore.calibration import refining
+from deconv.restore.calibration.calibrate import Calibration, aligned, frames_over, refined_psf
 from deconv.restore.choice.choose import choose
 from deconv.restore.choice.recipes import check_settings, first_recipe, lists_points, prior_name, refines
 from deconv.restore.choice.sample import sample_regions
 from deconv.restore.choice.search import Search
-from deconv.restore.frame import Frame, Reading, side_by_side
-from deconv.restore.problem import Recipe
-from deconv.restore.residuals import pedestal
-from deconv.restore.stars import Listing, can_hold_points, take_points
+from deconv.restore.fit.problem import Recipe
+from deconv.restore.fit.stars import Listing, can_hold_points, take_points
+from deconv.restore.frames.weighted import Reading, WeightedFrame, side_by_side
 from deconv.restore.survey.background import Sky
 from deconv.restore.survey.findings import Survey, survey
 from deconv.restore.survey.overview import Overview, take_overview
@@ -52,7 +52,7 @@ class Plan:
     pedestal: float | None = None
     """The correction of the sky for every tile; None if each solve should find its own."""
 
-    def frames(self, observations: Sequence[Observation], region: Region) -> list[Frame]:
+    def frames(self, observations: Sequence[Observation], region: Region) -> list[WeightedFrame]:
         """What the observations show of a region, ready to fit."""
         return frames_over(observations, self.calibrations, self.reading, region)
 
@@ -80,7 +80,7 @@ def make_plan(
     in_one = bool(first.psf.grid) or any(c.alignment.mapping is not None for c in calibrations)
     regions = sample_regions(overview, first.psf.shape, in_one)
 
-    def patch(region: Region, workers: Workers, _: object) -> list[Frame]:
+    def patch(region: Region, workers: Workers, _: object) -> list[WeightedFrame]:
         frames = frames_over(observations, calibrations, reading, region)
         return take_points(frames, listing, FFT(workers, settings.fft)).rests
 
@@ -178,7 +178,7 @@ def _listing(psfs: Sequence[Refined], settings: Settings) -> Listing:
     )
 
 
-def _joined(patches: Sequence[Sequence[Frame]]) -> list[Frame]:
+def _joined(patches: Sequence[Sequence[WeightedFrame]]) -> list[WeightedFrame]:
     """For each observation, its patches as one frame, with gaps so wide that they share next to no light."""
     if len(patches) == 1:
         return list(patches[0])

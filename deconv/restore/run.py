@@ -10,13 +10,13 @@ from deconv.arrays import Sliceable, whole
 from deconv.blocks import Workers, one_blas_thread
 from deconv.errors import InputError
 from deconv.model.fft import FFT
-from deconv.restore.assembly import Assembly
-from deconv.restore.cells import Tile, lay_cells
-from deconv.restore.piece import Piece, solve_piece
+from deconv.restore.appraisal.residuals import diagnose
+from deconv.restore.calibration.refining import width_warning
+from deconv.restore.fit.render import finest_beam
 from deconv.restore.plan import Plan, make_plan
-from deconv.restore.refining import width_warning
-from deconv.restore.render import finest_beam
-from deconv.restore.residuals import diagnose
+from deconv.restore.solve.assembly import Assembly
+from deconv.restore.solve.cells import Tile, lay_cells
+from deconv.restore.solve.piece import Piece, solve_piece
 from deconv.restore.types import Choice, Observation, Progress, Result
 from deconv.settings.schema import Output, Settings
 from deconv.solvers.driver import Record

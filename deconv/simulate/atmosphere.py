@@ -8,7 +8,7 @@ import numpy as np
 
 from deconv.arrays import Array, Shape
 from deconv.optics.diffraction import diffract
-from deconv.optics.pupil import Aperture, Grid
+from deconv.optics.pupil import Aperture, PupilGrid
 from deconv.optics.turbulence import phase_screen
 from deconv.optics.zernike import defocus, fit_zernike
 from deconv.simulate.camera import Camera, convolve
@@ -26,7 +26,7 @@ class Atmosphere:
     outer_scale: float = 20.0
     """In pupil diameters."""
 
-    def wavefront(self, grid: Grid, rng: np.random.Generator) -> Array:
+    def wavefront(self, grid: PupilGrid, rng: np.random.Generator) -> Array:
         """One random phase, in radians."""
         if not self.strength:
             return np.zeros((grid.size, grid.size))
@@ -48,10 +48,10 @@ class DiversitySet:
     """The standard deviation of the Gaussian part of the noise."""
 
 
-def pupil_grid(shape: Shape, sampling: float) -> Grid:
+def pupil_grid(shape: Shape, sampling: float) -> PupilGrid:
     """A grid fine enough for a PSF that reaches from any pixel of a small frame to any other."""
     size = int(np.clip(math.ceil(2 * max(shape) / sampling), *_FIELD))
-    return Grid(size, size)
+    return PupilGrid(size, size)
 
 
 def observe(

@@ -8,8 +8,8 @@ import numpy as np
 from deconv.arrays import Array
 from deconv.blocks import dot, norm
 from deconv.solvers.cg import Inner, NewtonSystem
-from deconv.solvers.problem import Bounds, Measured, Point, Smooth
-from deconv.solvers.search import projected_search
+from deconv.solvers.line_search import projected_search
+from deconv.solvers.protocols import Bounds, Measured, Point, Smooth
 
 _SHRINK = 0.2
 _KEEP = 0.02

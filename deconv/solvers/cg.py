@@ -7,7 +7,7 @@ import numpy as np
 
 from deconv.arrays import Array, Mask
 from deconv.blocks import dot, norm
-from deconv.solvers.problem import Operator, Point, Smooth
+from deconv.solvers.protocols import Operator, Point, Smooth
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from deconv.arrays import Array
 from deconv.blocks import dot, norm
-from deconv.solvers.problem import Composite, Operator, Point
+from deconv.solvers.protocols import Composite, Operator, Point
 from deconv.solvers.terms import back_project, misfit
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from deconv.arrays import Array
 from deconv.blocks import dot, norm
-from deconv.solvers.problem import Bounds, Composite, Measured, Term
+from deconv.solvers.protocols import Bounds, Composite, Measured, Term
 from deconv.solvers.terms import back_project, misfit, row_sums
 
 _RELAX = 1.8

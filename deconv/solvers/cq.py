@@ -7,7 +7,7 @@ import numpy as np
 from deconv.arrays import Array
 from deconv.blocks import dot
 from deconv.solvers.landweber import fixed_length
-from deconv.solvers.problem import Bounds, Composite, Point
+from deconv.solvers.protocols import Bounds, Composite, Point
 from deconv.solvers.terms import back_project, misfit
 
 

@@ -11,7 +11,7 @@ from deconv.arrays import Array
 from deconv.blocks import norm
 from deconv.errors import InputError
 from deconv.settings.solver import Stop
-from deconv.solvers.problem import Bounds, Iterate, Measured, Point
+from deconv.solvers.protocols import Bounds, Iterate, Measured, Point
 
 WINDOW = 8
 _LEVEL = 1e-3

@@ -8,8 +8,8 @@ import numpy as np
 
 from deconv.arrays import Array
 from deconv.blocks import dot, norm
-from deconv.solvers.problem import Bounds, Composite, Measured, Point
-from deconv.solvers.search import rise
+from deconv.solvers.line_search import rise
+from deconv.solvers.protocols import Bounds, Composite, Measured, Point
 
 _BACKTRACKS = 40
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from deconv.arrays import Array
-from deconv.solvers.problem import Bounds, Operator, Point, Smooth
-from deconv.solvers.search import descend, rise
+from deconv.solvers.line_search import descend, rise
+from deconv.solvers.protocols import Bounds, Operator, Point, Smooth
 
 _STALL = 0.25
 _STAGE = 20

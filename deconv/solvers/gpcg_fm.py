@@ -6,8 +6,8 @@ from dataclasses import replace
 from deconv.arrays import Array
 from deconv.blocks import norm
 from deconv.solvers.cg import Inner, NewtonSystem
-from deconv.solvers.problem import Bounds, Point, Smooth
-from deconv.solvers.search import descend, projected_search
+from deconv.solvers.line_search import descend, projected_search
+from deconv.solvers.protocols import Bounds, Point, Smooth
 
 _STALL = 0.1
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from deconv.arrays import Array
 from deconv.solvers.cg import Inner, NewtonSystem
 from deconv.solvers.gp import find_face
-from deconv.solvers.problem import Bounds, Point, Smooth
-from deconv.solvers.search import projected_search
+from deconv.solvers.line_search import projected_search
+from deconv.solvers.protocols import Bounds, Point, Smooth
 
 _STALL = 0.25
 

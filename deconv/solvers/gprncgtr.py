@@ -8,8 +8,8 @@ from deconv.arrays import Array
 from deconv.blocks import dot
 from deconv.solvers.cg import Inner, NewtonSystem, Step
 from deconv.solvers.gp import find_face
-from deconv.solvers.problem import Bounds, Point, Smooth
-from deconv.solvers.search import projected_search, rise
+from deconv.solvers.line_search import projected_search, rise
+from deconv.solvers.protocols import Bounds, Point, Smooth
 
 _ACCEPT, _EXPAND = 0.05, 0.9
 """The paper's eta1 and eta2: thresholds on the actual decrease over the predicted one."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from deconv.arrays import Array
-from deconv.solvers.problem import Bounds, Composite, Point
+from deconv.solvers.protocols import Bounds, Composite, Point
 from deconv.solvers.terms import row_sums
 
 

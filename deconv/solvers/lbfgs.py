@@ -8,7 +8,7 @@ import numpy as np
 from deconv.arrays import Array
 from deconv.blocks import dot
 from deconv.compiled import compiled, entry
-from deconv.solvers.problem import Bounds, Coarse, Measured, Point, Smooth
+from deconv.solvers.protocols import Bounds, Coarse, Measured, Point, Smooth
 
 _SUFFICIENT = 1e-4
 _BACKTRACKS = 20

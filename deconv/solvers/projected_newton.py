@@ -7,8 +7,8 @@ import numpy as np
 from deconv.arrays import Array
 from deconv.blocks import norm
 from deconv.solvers.cg import Inner, NewtonSystem
-from deconv.solvers.problem import Bounds, Point, Smooth
-from deconv.solvers.search import cauchy_step, projected_search
+from deconv.solvers.line_search import cauchy_step, projected_search
+from deconv.solvers.protocols import Bounds, Point, Smooth
 
 _NEAR = 1e-3
 """The widest band along a bound that counts as on it, as a share of the largest variable."""

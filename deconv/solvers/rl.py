@@ -6,7 +6,7 @@ import numpy as np
 
 from deconv.arrays import Array
 from deconv.blocks import dot, scratch
-from deconv.solvers.problem import Bounds, Composite, Measured, Point
+from deconv.solvers.protocols import Bounds, Composite, Measured, Point
 
 
 def block_gains(objective: Composite) -> list[Array]:

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 from deconv.arrays import Array
 from deconv.blocks import dot
-from deconv.solvers.problem import Bounds, Point, Smooth
-from deconv.solvers.search import projected_search
+from deconv.solvers.line_search import projected_search
+from deconv.solvers.protocols import Bounds, Point, Smooth
 
 _SHORTEST, _LONGEST = 1e-5, 1e5
 

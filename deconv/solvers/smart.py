@@ -6,7 +6,7 @@ import numpy as np
 
 from deconv.arrays import Array
 from deconv.blocks import dot
-from deconv.solvers.problem import Bounds, Composite, Measured, Term
+from deconv.solvers.protocols import Bounds, Composite, Measured, Term
 from deconv.solvers.rl import block_gains
 from deconv.solvers.terms import misfit
 

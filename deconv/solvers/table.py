@@ -20,8 +20,8 @@ from deconv.solvers.gprncg import gprncg
 from deconv.solvers.gprncgtr import gprncgtr
 from deconv.solvers.landweber import landweber
 from deconv.solvers.lbfgs import lbfgs
-from deconv.solvers.problem import Bounds, Composite, Form, Iterate, NoiseModel
 from deconv.solvers.projected_newton import projected_newton
+from deconv.solvers.protocols import Bounds, Composite, Form, Iterate, NoiseModel
 from deconv.solvers.rl import richardson_lucy
 from deconv.solvers.sgp import sgp
 from deconv.solvers.smart import smart

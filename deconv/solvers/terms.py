@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from deconv.arrays import Array
-from deconv.solvers.problem import Term
+from deconv.solvers.protocols import Term
 
 
 def misfit(terms: Sequence[Term], models: Iterable[Array]) -> tuple[float, float]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from deconv.arrays import Array
 from deconv.solvers.cgls import cgls
-from deconv.solvers.problem import Composite, Point
+from deconv.solvers.protocols import Composite, Point
 
 
 def wiener(objective: Composite, start: Array) -> Iterator[Point]:

@@ -17,7 +17,7 @@ from deconv.diversity.modal.restarts import restart_stuck
 from deconv.diversity.modal.search import LADDER, ModalFit
 from deconv.diversity.options import JointOptions, SearchOptions
 from deconv.model.fft import FFT
-from deconv.optics.pupil import Aperture, Grid
+from deconv.optics.pupil import Aperture, PupilGrid
 from deconv.optics.zernike import zernike_modes
 from deconv.restore.types import Observation
 from deconv.settings.read import from_mapping
@@ -112,7 +112,7 @@ def test_a_large_field_takes_its_wavefront_from_the_patch_with_the_object():
 
 
 def test_a_pupil_and_a_diversity_given_as_images():
-    grid = Grid(80, 80)
+    grid = PupilGrid(80, 80)
     pupil = Aperture(0.3).amplitude(grid) * (abs(grid.points[1]) > 0.04)
     made = observe(
         binary_star(SHAPE), Atmosphere(2), Camera(), frames=1, aperture=Aperture(image=pupil), seed=4

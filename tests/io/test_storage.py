@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from deconv.io.atomic import BusyError, Staging, atomic, claim, sweep
-from deconv.io.storage import Bytes, RawArray, Section, slabs
+from deconv.io.storage import Bytes, FixedAxes, RawArray, slabs
 from tests.cli.tools import hidden
 
 
@@ -44,7 +44,7 @@ def test_slabs_cover_an_array_in_order(shape, size):
 
 def test_a_section_fixes_axes_anywhere():
     array = np.arange(120).reshape(2, 3, 4, 5)
-    section = Section(array, (None, 1, None, 4))
+    section = FixedAxes(array, (None, 1, None, 4))
     np.testing.assert_array_equal(section[slice(0, 2), slice(1, 3)], array[:, 1, 1:3, 4])
 
 

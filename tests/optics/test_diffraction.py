@@ -7,7 +7,7 @@ from scipy.special import j1
 
 from deconv.errors import DeconvError
 from deconv.optics.diffraction import optical_kernel
-from deconv.optics.pupil import Aperture, Grid
+from deconv.optics.pupil import Aperture, PupilGrid
 from deconv.optics.zernike import zernike_modes
 from deconv.settings.optics import Optics
 
@@ -31,7 +31,7 @@ def psf(files=None, **optics):
 
 
 def coma(size, diameter=None):
-    return 0.6 * zernike_modes([7], *Grid(size, diameter or size).points)[0]
+    return 0.6 * zernike_modes([7], *PupilGrid(size, diameter or size).points)[0]
 
 
 @pytest.mark.parametrize(("sampling", "obstruction"), [(2, 0), (2, 0.35), (3.37, 0.2)])
@@ -51,7 +51,7 @@ def test_physical_units_and_the_wcs_give_the_sampling():
 
 
 def test_files_on_the_transform_grid_follow_the_plain_formula():
-    pupil = np.hypot(*Grid(128, 64).points) < 1
+    pupil = np.hypot(*PupilGrid(128, 64).points) < 1
     phase = coma(128, 64) * pupil
     expected = np.fft.fftshift(abs(np.fft.ifft2(pupil * np.exp(1j * phase))) ** 2)
     kernel = optical_kernel(Optics(), (128, 128), pupil=pupil, phase=phase)
@@ -62,11 +62,11 @@ def test_files_on_the_transform_grid_follow_the_plain_formula():
     ("files", "optics"),
     [
         ({"phase": coma(90)}, {}),
-        ({"phase": np.where(np.hypot(*Grid(160, 80).points) < 1, coma(160, 80), np.nan)}, {}),
+        ({"phase": np.where(np.hypot(*PupilGrid(160, 80).points) < 1, coma(160, 80), np.nan)}, {}),
         ({"phase": np.angle(np.exp(1j * (coma(90) + 3)))}, {}),
         ({"phase": coma(70) / (2 * math.pi)}, {"phase_unit": "waves"}),
         ({"phase": coma(70) * 500 / (2 * math.pi), "phase_unit": "Nanometers"}, {"wavelength": "0.5 um"}),
-        ({"phase": coma(75, 60), "pupil": np.hypot(*Grid(250, 200).points) < 1}, {}),
+        ({"phase": coma(75, 60), "pupil": np.hypot(*PupilGrid(250, 200).points) < 1}, {}),
     ],
     ids=["plain", "padded", "wrapped", "waves", "path", "two grids"],
 )
@@ -75,7 +75,7 @@ def test_a_phase_file_matches_its_zernike_term(files, optics):
 
 
 def test_a_wide_blur_is_not_aliased():
-    small = Aperture().amplitude(Grid(64, 64))
+    small = Aperture().amplitude(PupilGrid(64, 64))
     optics = Optics(zernike={4: 20.0})
     coarse, fine = (optical_kernel(optics, (240, 240), pupil=pupil).values for pupil in (small, None))
     assert coarse.shape == fine.shape

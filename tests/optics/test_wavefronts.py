@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from deconv.optics.pupil import Aperture, Grid
+from deconv.optics.pupil import Aperture, PupilGrid
 from deconv.optics.turbulence import phase_screen
 from deconv.optics.zernike import defocus, fit_zernike, noll_orders, zernike_modes
 
@@ -25,20 +25,20 @@ def test_noll_order():
 
 
 def test_modes_are_orthonormal():
-    grid = Grid(200, 200)
+    grid = PupilGrid(200, 200)
     weight = Aperture().amplitude(grid).ravel()
     modes = zernike_modes(range(1, 37), *grid.points).reshape(36, -1)
     np.testing.assert_allclose((modes * weight) @ modes.T / weight.sum(), np.eye(36), atol=0.01)
 
 
 def test_one_wave_of_defocus():
-    grid = Grid(128, 128)
+    grid = PupilGrid(128, 128)
     terms = fit_zernike(defocus(1, *grid.points)[None], Aperture().amplitude(grid), *grid.points, 6)[0]
     np.testing.assert_allclose(terms, [0, 0, 0, 1.814, 0, 0], atol=2e-3)
 
 
 def test_screens_have_nolls_variances():
-    grid, rng = Grid(32, 32), np.random.default_rng(0)
+    grid, rng = PupilGrid(32, 32), np.random.default_rng(0)
     screens = np.array([phase_screen(grid, 1 / 4, np.inf, rng) for _ in range(500)])
     terms = fit_zernike(screens, Aperture().amplitude(grid), *grid.points, 28)
     variance = terms.var(axis=0) / 4 ** (5 / 3)

@@ -9,7 +9,7 @@ from deconv.psf.kernel import Kernel
 from deconv.psf.models import gaussian
 from deconv.restore.plan import make_plan
 from deconv.restore.run import restore, solve
-from deconv.restore.tiles import lay_tiles, memory_needed
+from deconv.restore.solve.tiles import lay_tiles, memory_needed
 from deconv.restore.types import Observation
 from deconv.settings.schema import Settings
 from tests.restore.frames import PSF, blurred, clouds, error, noisy, stars

@@ -16,7 +16,7 @@ from deconv.model.objective import Objective
 from deconv.model.priors import PRIORS
 from deconv.settings.solver import Solver
 from deconv.solvers.driver import Rules, drive
-from deconv.solvers.problem import Bounds
+from deconv.solvers.protocols import Bounds
 from deconv.solvers.table import METHODS
 
 SHAPE = (8, 10)

@@ -6,7 +6,7 @@ import pytest
 from deconv.errors import InputError
 from deconv.settings.solver import Stop
 from deconv.solvers.driver import Rules, drive
-from deconv.solvers.problem import Bounds, Measured, Point
+from deconv.solvers.protocols import Bounds, Measured, Point
 
 
 def halving():

@@ -9,8 +9,8 @@ from scipy.optimize import rosen, rosen_der, rosen_hess_prod
 from deconv.solvers.cg import Inner, NewtonSystem
 from deconv.solvers.driver import Rules, drive
 from deconv.solvers.gprncgtr import gprncgtr
-from deconv.solvers.problem import Bounds, Point
 from deconv.solvers.projected_newton import projected_newton
+from deconv.solvers.protocols import Bounds, Point
 from deconv.solvers.wiener import wiener
 from tests.solvers.problems import LEVEL, SHAPE, SKY, Problem, error
 

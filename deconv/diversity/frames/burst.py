@@ -16,7 +16,7 @@ from deconv.diversity.frames.spool import Spool
 from deconv.diversity.frames.stack import Stack
 from deconv.errors import InputError
 from deconv.optics.diffraction import optical_kernel
-from deconv.restore.frame import Reading, prepare_frame, sky_over
+from deconv.restore.frames.weighted import Reading, prepare_frame, sky_over
 from deconv.restore.survey.findings import survey
 from deconv.restore.types import Choice, Observation
 from deconv.settings.optics import Optics

@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from deconv.arrays import Array, Mask, Shape
 from deconv.diversity.filters import frequencies, mended
-from deconv.restore.frame import Frame
+from deconv.restore.frames.weighted import WeightedFrame
 
 _LEAST_SHARE = 0.02
 _SIGMAS = 7.0
@@ -20,7 +20,7 @@ def has_room(sampling: float) -> bool:
     return bool(np.mean(frequencies((64, 64)) * sampling > 1.05) > _LEAST_SHARE)
 
 
-def find_spikes(frame: Frame, sampling: float) -> Mask:
+def find_spikes(frame: WeightedFrame, sampling: float) -> Mask:
     """Hot pixels and cosmic rays. A speckle may be as narrow, but it has no power beyond the limit."""
     gains = np.clip((_cosine_frequencies(frame.signal.shape) * sampling - 1) / 0.1, 0, 1)
     image, clear = mended(frame.signal, frame.good, sampling), _clear(frame.good, 2)
@@ -38,7 +38,7 @@ def find_spikes(frame: Frame, sampling: float) -> Mask:
     return found
 
 
-def hidden_noise(frame: Frame, variance: Array | float, sampling: float) -> float:
+def hidden_noise(frame: WeightedFrame, variance: Array | float, sampling: float) -> float:
     """How many times `variance` the noise is at the frequencies that carry the scene.
 
     Resampling, as in aligning one channel to another, damps the noise between neighbouring pixels, where it

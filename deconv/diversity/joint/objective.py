@@ -14,7 +14,7 @@ from deconv.arrays import Array
 from deconv.blocks import dot
 from deconv.diversity.imaging import Light
 from deconv.diversity.modes import PhasePrior
-from deconv.solvers.problem import Point
+from deconv.solvers.protocols import Point
 
 TRIM_UNITS = np.array([0.02, 0.02, 0.02, 0.1])
 """What one unit of each trim stands for, so that it stiffens J about as a pixel of the phase does."""

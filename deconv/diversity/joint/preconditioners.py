@@ -9,7 +9,7 @@ from scipy import ndimage
 from deconv.arrays import Array, Mask
 from deconv.diversity.joint.objective import PhaseDiversity, State, Unknowns
 from deconv.diversity.joint.start import brightness
-from deconv.solvers.problem import Operator, Point
+from deconv.solvers.protocols import Operator, Point
 
 _PROBES = 4
 _FAINT = 1e-3

@@ -14,8 +14,8 @@ from deconv.solvers.cg import Inner
 from deconv.solvers.driver import Record, Rules, Solution, drive
 from deconv.solvers.gprncgtr import gprncgtr
 from deconv.solvers.lbfgs import lbfgs
-from deconv.solvers.problem import Bounds, Point
 from deconv.solvers.projected_newton import projected_newton
+from deconv.solvers.protocols import Bounds, Point
 
 _NEWTON = {"gprncgtr": gprncgtr, "projected-newton": projected_newton}
 _NEWTON_RULES = Rules(max_iterations=300, objective=2e-5)

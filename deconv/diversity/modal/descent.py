@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from deconv.arrays import Array
-from deconv.solvers.problem import Measured, Operator, Point
+from deconv.solvers.protocols import Measured, Operator, Point
 
 _MEMORY = 20
 _SUFFICIENT = 1e-4

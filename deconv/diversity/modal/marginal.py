@@ -14,7 +14,7 @@ from deconv.arrays import Array, Mask
 from deconv.diversity.imaging import Light
 from deconv.diversity.modal.band import Band
 from deconv.diversity.modes import PhaseModes
-from deconv.solvers.problem import Point
+from deconv.solvers.protocols import Point
 
 _PROBES = 2
 _TRIM_PRIOR = np.array([1 / 0.3**2, 1 / 2.0**2, 1 / 2.0**2])

@@ -14,7 +14,7 @@ from deconv.diversity.modal.search import ModalFit, WavefrontSearch
 from deconv.diversity.modal.strengths import Halo, halos, likeliest_strengths, stiffness
 from deconv.settings.solver import Stop
 from deconv.solvers.driver import Rules, Solution, drive
-from deconv.solvers.problem import Bounds
+from deconv.solvers.protocols import Bounds
 
 _ROUNDS = 3
 _ROUND = Rules(max_iterations=20)

@@ -13,7 +13,7 @@ from deconv.arrays import Array
 from deconv.diversity.modal.descent import quasi_newton
 from deconv.diversity.modal.marginal import Marginal
 from deconv.diversity.modes import PhaseModes
-from deconv.solvers.problem import Point
+from deconv.solvers.protocols import Point
 
 _STEPS = 40
 _CYCLES = 10.0

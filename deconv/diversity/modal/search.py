@@ -18,7 +18,7 @@ from deconv.diversity.modal.spectra import Spectra
 from deconv.diversity.modes import PhaseModes
 from deconv.optics.zernike import mode_count
 from deconv.solvers.driver import Record, Rules, Solution, drive
-from deconv.solvers.problem import Bounds
+from deconv.solvers.protocols import Bounds
 
 HIGHEST_ORDER = 20
 Rung = tuple[float, int]

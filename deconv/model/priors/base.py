@@ -8,7 +8,7 @@ import numpy as np
 
 from deconv.arrays import Array, Region
 from deconv.blocks import BLOCK, Workers, add_up, dot
-from deconv.solvers.problem import Form
+from deconv.solvers.protocols import Form
 
 Total = Callable[[Array, Array | None], float]
 """The inner product over the pixels that a slab owns, without its halo; with None, the sum."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from deconv.arrays import Array
 from deconv.model.priors.base import Prior, Total, neighbours
-from deconv.solvers.problem import Form
+from deconv.solvers.protocols import Form
 
 
 class SmoothTV(Prior):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from deconv.arrays import Array
-from deconv.restore.problem import Recipe
+from deconv.restore.fit.problem import Recipe
 
 STEP = math.sqrt(10)
 """Between the values of alpha that are tried."""

@@ -10,7 +10,7 @@ from deconv.model.priors import PRIORS
 from deconv.restore.choice.alpha_search import MAX_STEPS, Trial, walk
 from deconv.restore.choice.recipes import usual_grain
 from deconv.restore.choice.search import Search
-from deconv.restore.problem import Recipe
+from deconv.restore.fit.problem import Recipe
 from deconv.settings.schema import Prior
 from deconv.settings.solver import Stop
 from deconv.solvers.driver import Rules

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from deconv.arrays import Array, Mask
-from deconv.restore.frame import Frame
+from deconv.restore.frames.weighted import WeightedFrame
 
 _HIDDEN = 2
 """Of every nine."""
@@ -17,7 +17,7 @@ _HUBER = 16.0
 """Past this square of a residual in sigma the loss grows linearly, so a missed defect decides nothing."""
 
 
-def hide(frames: Sequence[Frame], block: int) -> tuple[list[Mask], list[Mask]]:
+def hide(frames: Sequence[WeightedFrame], block: int) -> tuple[list[Mask], list[Mask]]:
     """A fixed share of each frame's good pixels, in squares of side `block`, and those of them to score.
 
     The rim of a square shares noise with the pixels round it, so only the inside is scored.
@@ -36,7 +36,7 @@ def hide(frames: Sequence[Frame], block: int) -> tuple[list[Mask], list[Mask]]:
     return hidden, scored
 
 
-def _inland(frame: Frame) -> Mask:
+def _inland(frame: WeightedFrame) -> Mask:
     """The good pixels away from edges and holes. Those beside one would be extrapolated, which tests
     something else, and their large errors would drown the rest.
     """
@@ -48,7 +48,7 @@ def _inland(frame: Frame) -> Mask:
     return inland if np.count_nonzero(inland) > np.count_nonzero(frame.good) / 4 else frame.good
 
 
-def emphasis(frames: Sequence[Frame], hidden: Sequence[Mask], levels: Sequence[Array]) -> Array:
+def emphasis(frames: Sequence[WeightedFrame], hidden: Sequence[Mask], levels: Sequence[Array]) -> Array:
     """A weight for each loss: the noise at each frame's level, over its mean.
 
     In sigmas alone the wide sky outvotes the sources that the user is after. In image units alone a few
@@ -81,7 +81,7 @@ def trust(hidden: Sequence[Mask], usual: Array) -> Array:
     )
 
 
-def losses(frames: Sequence[Frame], hidden: Sequence[Mask], predictions: Sequence[Array]) -> Array:
+def losses(frames: Sequence[WeightedFrame], hidden: Sequence[Mask], predictions: Sequence[Array]) -> Array:
     """The deviance of each hidden pixel, which averages about 1 for a perfect prediction."""
     parts = []
     for frame, mask, prediction in zip(frames, hidden, predictions, strict=True):

@@ -7,8 +7,8 @@ import numpy as np
 from deconv.errors import SettingsError
 from deconv.model.priors import PRIORS
 from deconv.psf.detail import core_width
-from deconv.restore.frame import Frame
-from deconv.restore.problem import Recipe
+from deconv.restore.fit.problem import Recipe
+from deconv.restore.frames.weighted import WeightedFrame
 from deconv.settings.schema import Settings
 from deconv.solvers.table import METHODS, choose_solver
 
@@ -107,7 +107,7 @@ def lists_points(settings: Settings) -> bool:
     return bool(settings.prior.points)
 
 
-def first_recipe(settings: Settings, frames: Sequence[Frame], unit: float, level: float) -> Recipe:
+def first_recipe(settings: Settings, frames: Sequence[WeightedFrame], unit: float, level: float) -> Recipe:
     """The recipe with the alpha of the settings, or with a first guess at it."""
     name, prior, limits = prior_name(settings), settings.prior, settings.constraints
     solver = choose_solver(settings.solver.name, PRIORS[name].form, frames[0].model)
@@ -140,7 +140,7 @@ def first_recipe(settings: Settings, frames: Sequence[Frame], unit: float, level
     return recipe.weighted(_GUESS.get(name, 1.0) * float(slope) * typical ** (1 - recipe.degree))
 
 
-def usual_grain(name: str, frames: Sequence[Frame]) -> float:
+def usual_grain(name: str, frames: Sequence[WeightedFrame]) -> float:
     """`hessian` leaves creases a pixel wide, of which the data say nothing. A grain well under the PSF evens
     them.
     """

@@ -6,7 +6,7 @@ import numpy as np
 
 from deconv.arrays import Array
 from deconv.blocks import dot
-from deconv.restore.problem import Problem, Recipe
+from deconv.restore.fit.problem import Problem, Recipe
 
 
 def chi_square(problem: Problem, x: Array) -> float:

@@ -13,8 +13,8 @@ from deconv.model.fft import FFT
 from deconv.model.priors import PRIORS
 from deconv.restore.choice import hidden, scores
 from deconv.restore.choice.alpha_search import STEP, Fit, Trial, Walk, walk
-from deconv.restore.frame import Frame
-from deconv.restore.problem import Problem, Recipe
+from deconv.restore.fit.problem import Problem, Recipe
+from deconv.restore.frames.weighted import WeightedFrame
 from deconv.restore.survey.noise import NoiseLaw
 from deconv.restore.types import Progress
 from deconv.solvers.driver import Record
@@ -28,7 +28,7 @@ _CLASSIC = {"discrepancy": scores.discrepancy, "gcv": scores.gcv, "upre": scores
 class Search:
     """The sample, and the record of what has been tried on it."""
 
-    frames: Sequence[Frame]
+    frames: Sequence[WeightedFrame]
     fft: FFT
     law: NoiseLaw
     """Of the frame whose noise is the most correlated."""
@@ -49,7 +49,7 @@ class Search:
     def problem(self, recipe: Recipe, hiding: bool = False) -> Problem:
         """The sample as a recipe needs it, with or without the hidden pixels."""
         if (key := (recipe.grain, hiding)) not in self._problems:
-            frames = list(map(Frame.without, self.frames, self._masks[0])) if hiding else self.frames
+            frames = list(map(WeightedFrame.without, self.frames, self._masks[0])) if hiding else self.frames
             self._problems[key] = Problem(frames, recipe, self.fft)
         return self._problems[key]
 

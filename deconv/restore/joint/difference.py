@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from deconv.arrays import Array, Shape
-from deconv.restore.alignment import Alignment, resampled
+from deconv.restore.frames.alignment import Alignment, resampled
 from deconv.restore.joint.pictures import Picture
 
 SHIFT, TURN, STRETCH, SCALE, SKY, BLUR = [0, 1], [2], [3, 4, 5], [6], [7], [8, 9, 10]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from deconv.arrays import Array
-from deconv.restore.alignment import resampled
+from deconv.restore.frames.alignment import resampled
 
 _COARSE = 128
 """The side to which features are binned while every turn is tried."""

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from deconv.arrays import Array, Mask, Shape
 from deconv.psf.detail import centred, core_width
-from deconv.restore.frame import Frame
+from deconv.restore.frames.weighted import WeightedFrame
 
 _WIDEST = 40
 """Pixels from the PSF's origin past which its wings are left out."""
@@ -26,7 +26,7 @@ class Picture:
     corner: Shape
 
     @classmethod
-    def of(cls, frame: Frame) -> "Picture":
+    def of(cls, frame: WeightedFrame) -> "Picture":
         """A volume is averaged along its depth."""
         planes = (-1, *frame.signal.shape[-2:])
         count = frame.good.reshape(planes).sum(axis=0)

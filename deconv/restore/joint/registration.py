@@ -12,13 +12,13 @@ import numpy as np
 
 from deconv.arrays import Array, Region, Shape, whole
 from deconv.errors import InputError
-from deconv.restore.alignment import Alignment, fit_mapping, lattice
-from deconv.restore.frame import Frame
+from deconv.restore.frames.alignment import Alignment, fit_mapping, lattice
+from deconv.restore.frames.weighted import WeightedFrame
 from deconv.restore.joint import difference, matching
 from deconv.restore.joint.difference import BLUR, COUNT, SCALE, SHIFT, SKY, STRETCH, TURN
 from deconv.restore.joint.pictures import Picture, features
 
-Reader = Callable[[Region], Frame]
+Reader = Callable[[Region], WeightedFrame]
 
 _SEARCHED, _WINDOW, _WINDOWS = 1280, 256, 3
 """The side of the part that is correlated; that of a window for the fit, and the most along each axis."""

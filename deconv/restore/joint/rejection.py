@@ -10,8 +10,8 @@ from scipy import ndimage, signal
 from deconv.arrays import Array
 from deconv.psf.detail import centred, core_width, detailed, radii
 from deconv.psf.kernel import FINE, Kernel
-from deconv.restore.alignment import resampled
-from deconv.restore.frame import Frame
+from deconv.restore.frames.alignment import resampled
+from deconv.restore.frames.weighted import WeightedFrame
 
 _BOXES = (1, 3)
 """Single pixels show a sharp hit, and the means of boxes its faint rim or a trail."""
@@ -26,7 +26,7 @@ _LEEWAY = 1.4
 class _Means:
     """Of a frame's good pixels in boxes of one size. All are NaN where a box has none."""
 
-    frame: Frame
+    frame: WeightedFrame
     values: Array
     variance: Array
     highest: Array
@@ -35,7 +35,7 @@ class _Means:
     """Of a point of unit flux that falls on the corner of a pixel."""
 
 
-def without_transients(frames: Sequence[Frame]) -> list[Frame]:
+def without_transients(frames: Sequence[WeightedFrame]) -> list[WeightedFrame]:
     """The frames without the pixels that are far brighter than any scene which the other frames allow."""
     if len(frames) < 2 or frames[0].signal.ndim != 2:
         return list(frames)
@@ -47,7 +47,7 @@ def without_transients(frames: Sequence[Frame]) -> list[Frame]:
     return list(map(_without_patches, frames, excesses))
 
 
-def _without_patches(frame: Frame, excess: Array) -> Frame:
+def _without_patches(frame: WeightedFrame, excess: Array) -> WeightedFrame:
     if not (seeds := excess > _SIGMAS).any():
         return frame
     found = (
@@ -57,7 +57,7 @@ def _without_patches(frame: Frame, excess: Array) -> Frame:
     return replace(frame.without(found), outliers=frame.outliers + int(found.sum()))
 
 
-def _means(frame: Frame, box: int) -> _Means:
+def _means(frame: WeightedFrame, box: int) -> _Means:
     cover = ndimage.uniform_filter(frame.good.astype(np.float32), box)
     cover[cover < 0.5 / box**2] = np.nan
     values = ndimage.uniform_filter(frame.signal.astype(np.float32), box) / cover
@@ -86,7 +86,7 @@ def _excess(own: _Means, others: Sequence[_Means]) -> Array:
     return np.asarray(above / np.sqrt(own.variance + variance))
 
 
-def _heavier_wings(frame: Frame, others: Sequence[_Means]) -> Array:
+def _heavier_wings(frame: WeightedFrame, others: Sequence[_Means]) -> Array:
     """Generously, the rings, spikes and halo that a frame's PSF has and another's lacks."""
     radius = min(max(frame.psf.shape) // 2, _REACH)
     own, theirs = centred(frame.psf.mean, radius), []
@@ -117,7 +117,7 @@ def _limit(own: _Means, other: _Means) -> tuple[Array, Array]:
     return np.where(known, 1.1 * base + gain * (level - base), np.nan), np.where(known, variance, np.nan)
 
 
-def _between(frame: Frame, other: Frame) -> Array:
+def _between(frame: WeightedFrame, other: WeightedFrame) -> Array:
     """(2, 3): from a frame's pixels to another's."""
     ours, theirs = (
         np.eye(3) if f.matrix is None else np.vstack([f.matrix, [0, 0, 1]]) for f in (frame, other)

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deconv.arrays import Array, Mask, Region, Shape, extent
+from deconv.restore.regions import overlap, widened, within
 from deconv.restore.survey.noise import NoiseLaw
 from deconv.restore.survey.outliers import find_outliers
 from deconv.restore.survey.overview import Overview
-from deconv.restore.survey.regions import overlap, widened, within
 from deconv.restore.survey.robust import deviation
 from deconv.restore.survey.sharpness import core_shoulder, edge_share
 from deconv.restore.types import Observation

@@ -10,7 +10,7 @@ from deconv.arrays import Array
 from deconv.restore.survey.pixel_noise import Scatter
 from deconv.restore.types import Observation
 from deconv.settings.schema import Noise
-from deconv.solvers.problem import NoiseModel
+from deconv.solvers.protocols import NoiseModel
 
 _AGREE = 1.3
 """A header is believed if its variance is within this factor of what the pixels show."""

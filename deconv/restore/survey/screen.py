@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deconv.arrays import Array, Mask, Region, Shape, extent
+from deconv.restore.regions import overlap, widened, within
 from deconv.restore.survey.fills import MARGIN, Fill, find_fills
 from deconv.restore.survey.lines import STRETCH, dead_lines, odd_stretches
 from deconv.restore.survey.overscan import NARROW, dark_strips, is_unlit
 from deconv.restore.survey.patch import Patch, read_patch
-from deconv.restore.survey.regions import overlap, widened, within
 from deconv.restore.survey.sharpness import REACH, core_shoulder, edge_share
 from deconv.restore.types import Choice, Observation
 

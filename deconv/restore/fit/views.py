@@ -14,7 +14,7 @@ from deconv.model.varying_blur import VaryingBlur
 from deconv.model.warp import WarpedBlur
 from deconv.psf.detail import on_finer_pixels
 from deconv.psf.kernel import Kernel
-from deconv.restore.frame import Frame
+from deconv.restore.frames.weighted import WeightedFrame
 
 _FAINT = 1e-3
 """The share of the PSF's peak below which its wings may join the two margins of a tight grid."""
@@ -44,7 +44,7 @@ def grid_shape(frame: Shape, psfs: Sequence[Kernel], upsample: int, periodic: bo
     return tuple(map(quickest_length, shape)) if tight else shape
 
 
-def lay_grid(frames: Sequence[Frame], upsample: int, periodic: bool, tight: bool) -> Grid:
+def lay_grid(frames: Sequence[WeightedFrame], upsample: int, periodic: bool, tight: bool) -> Grid:
     """A grid that holds any of the frames, with the first one's place on it."""
     largest = tuple(np.max([frame.signal.shape for frame in frames], axis=0).tolist())
     shape = grid_shape(largest, [frame.psf for frame in frames], upsample, periodic, tight)
@@ -64,7 +64,14 @@ class View:
     """
 
     def __init__(
-        self, frame: Frame, grid: Grid, fft: FFT, upsample: int, grain: float, one_sided: bool, tight: bool
+        self,
+        frame: WeightedFrame,
+        grid: Grid,
+        fft: FFT,
+        upsample: int,
+        grain: float,
+        one_sided: bool,
+        tight: bool,
     ) -> None:
         """If `one_sided`, the model must reach the level of clipped pixels."""
         self.frame, self._factor, self._fft = frame, upsample, fft

@@ -7,7 +7,7 @@ import numpy as np
 
 from deconv.arrays import Array
 from deconv.blocks import dot
-from deconv.solvers.problem import Bounds, Point, Smooth
+from deconv.solvers.protocols import Bounds, Point, Smooth
 
 SUFFICIENT = 1e-4
 """The share of the first-order decrease that a step must deliver."""

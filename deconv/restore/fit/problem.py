@@ -14,11 +14,11 @@ from deconv.model.objective import Objective, Penalty
 from deconv.model.priors import PRIORS
 from deconv.model.priors.points import Points
 from deconv.model.priors.quadratic import Laplacian
-from deconv.restore.frame import Frame
-from deconv.restore.views import View, lay_grid
+from deconv.restore.fit.views import View, lay_grid
+from deconv.restore.frames.weighted import WeightedFrame
 from deconv.settings.solver import Solver
 from deconv.solvers.driver import Record, Rules, Solution, drive
-from deconv.solvers.problem import Bounds, Iterate
+from deconv.solvers.protocols import Bounds, Iterate
 from deconv.solvers.table import METHODS
 
 _BRIDGE = 31
@@ -26,7 +26,7 @@ _BRIDGE = 31
 
 @dataclass(frozen=True)
 class Recipe:
-    """A solver and a prior with every number known, in the units of a `Frame`."""
+    """A solver and a prior with every number known, in the units of a `WeightedFrame`."""
 
     solver: Solver
     prior: str = "none"
@@ -80,7 +80,7 @@ class Problem:
     It serves every recipe that differs from the one it was made with only in the prior's numbers.
     """
 
-    def __init__(self, frames: Sequence[Frame], recipe: Recipe, fft: FFT) -> None:
+    def __init__(self, frames: Sequence[WeightedFrame], recipe: Recipe, fft: FFT) -> None:
         self.frames, self.fft, self.upsample, self._recipe = frames, fft, recipe.upsample, recipe
         self.grid = lay_grid(frames, recipe.upsample, recipe.periodic, recipe.is_local)
         self.dtype = frames[0].signal.dtype

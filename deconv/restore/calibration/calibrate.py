@@ -12,12 +12,12 @@ from deconv.model.fft import FFT
 from deconv.points.refinement import Refined, refine
 from deconv.psf.detail import core_width
 from deconv.psf.stars import NO_STARS
-from deconv.restore import refining
-from deconv.restore.alignment import Alignment, inside
-from deconv.restore.frame import Frame, Reading, prepare_frame
+from deconv.restore.calibration import refining
+from deconv.restore.fit.stars import can_hold_points
+from deconv.restore.frames.alignment import Alignment, inside
+from deconv.restore.frames.weighted import Reading, WeightedFrame, prepare_frame
 from deconv.restore.joint.registration import register
 from deconv.restore.joint.rejection import without_transients
-from deconv.restore.stars import can_hold_points
 from deconv.restore.survey.findings import Survey
 from deconv.restore.types import Choice, Observation
 
@@ -30,7 +30,7 @@ class Calibration:
     refined: Refined
     alignment: Alignment = Alignment()  # noqa: RUF009
 
-    def prepare(self, observation: Observation, reading: Reading, region: Region) -> Frame:
+    def prepare(self, observation: Observation, reading: Reading, region: Region) -> WeightedFrame:
         """A region of the frame's own pixels, on the first frame's flux scale."""
         placed, scaled = self.alignment, replace(reading, unit=reading.unit * self.alignment.scale)
         frame = prepare_frame(replace(observation, psf=self.refined.kernel), self.survey, scaled, region)
@@ -43,7 +43,7 @@ class Calibration:
 
 def frames_over(
     observations: Sequence[Observation], calibrations: Sequence[Calibration], reading: Reading, region: Region
-) -> list[Frame]:
+) -> list[WeightedFrame]:
     """What each observation shows of a region of the first, ready to fit. Some may show none of it."""
     frames = []
     for number, (observation, calibration) in enumerate(zip(observations, calibrations, strict=True), 1):

@@ -13,7 +13,7 @@ import numpy as np
 from deconv.arrays import Array, Region
 from deconv.psf.detail import core_width
 from deconv.psf.kernel import Kernel
-from deconv.restore.survey.regions import overlap
+from deconv.restore.regions import overlap
 
 _SIDE = 440
 """Of a cell, in output pixels, unless the PSF is wide."""

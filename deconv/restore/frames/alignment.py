@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from deconv.arrays import Array, Region, Shape, whole
 from deconv.errors import InputError
-from deconv.restore.frame import Frame
+from deconv.restore.frames.weighted import WeightedFrame
 
 _POWERS = [(i, n - i) for n in range(4) for i in range(n, -1, -1)]
 """Of y and x in a mapping: 1, y, x, and on to the cubes."""
@@ -80,7 +80,7 @@ def fit_mapping(transform: Callable[[Array], Array], shape: Shape) -> Array:
     return np.asarray(np.linalg.lstsq(terms / sizes, there, rcond=None)[0].T / sizes)
 
 
-def inside(frame: Frame, first: Shape) -> Frame:
+def inside(frame: WeightedFrame, first: Shape) -> WeightedFrame:
     """The frame without the pixels that show nothing of the first frame's region, which has this shape."""
     if frame.matrix is None:
         return frame

@@ -11,7 +11,7 @@ from deconv.psf.kernel import Kernel
 from deconv.restore.survey.findings import Survey
 from deconv.restore.survey.outliers import find_outliers
 from deconv.restore.types import Observation
-from deconv.solvers.problem import NoiseModel
+from deconv.solvers.protocols import NoiseModel
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Frame:
+class WeightedFrame:
     """Values are in multiples of one unit near the noise, so that float32 holds any frame."""
 
     signal: Array
@@ -65,7 +65,7 @@ class Frame:
             self.signal.dtype
         ), self.good | self.bounded
 
-    def less(self, light: Array | float, doubt: Array | float) -> "Frame":
+    def less(self, light: Array | float, doubt: Array | float) -> "WeightedFrame":
         """The frame with some light taken out, of which its noise and a further error stay behind."""
         photons = self.slope * np.maximum(light, 0) if self.model == "poisson" else 0.0
         noise = self.variance + photons
@@ -80,7 +80,7 @@ class Frame:
             ceiling=self.ceiling if self.bounded is None else self.ceiling - light,
         )
 
-    def without(self, hidden: Mask) -> "Frame":
+    def without(self, hidden: Mask) -> "WeightedFrame":
         """The frame with more pixels at weight zero."""
         return replace(self, signal=self.signal * ~hidden, good=self.good & ~hidden)
 
@@ -110,7 +110,9 @@ def unlit_pixels(observation: Observation, survey: Survey, region: Region) -> Ma
     )
 
 
-def prepare_frame(observation: Observation, survey: Survey, reading: Reading, region: Region) -> Frame:
+def prepare_frame(
+    observation: Observation, survey: Survey, reading: Reading, region: Region
+) -> WeightedFrame:
     """Read a region and put it in multiples of the unit."""
     unit = reading.unit
     patch, law, dtype = survey.screen.read(observation, region), survey.law, np.dtype(reading.precision)
@@ -139,7 +141,7 @@ def prepare_frame(observation: Observation, survey: Survey, reading: Reading, re
         variance = law.variance(0.0, patch.variance)
     variance = variance / unit**2
     ceiling = 0.0 if clipped is None or survey.saturation is None else (survey.saturation - sky) / unit
-    return Frame(
+    return WeightedFrame(
         signal.astype(dtype, copy=False),
         np.where(good if clipped is None else good | clipped, variance, 1).astype(dtype)
         if np.ndim(variance)
@@ -160,7 +162,7 @@ def prepare_frame(observation: Observation, survey: Survey, reading: Reading, re
     )
 
 
-def side_by_side(frames: Sequence[Frame], gap: int) -> Frame:
+def side_by_side(frames: Sequence[WeightedFrame], gap: int) -> WeightedFrame:
     """Patches of one frame as one, with so many rows of weight zero between them."""
     first = frames[0]
     if len(frames) == 1:

@@ -9,9 +9,9 @@ from deconv.arrays import Shape
 from deconv.errors import InputError
 from deconv.model.priors import PRIORS
 from deconv.psf.kernel import Kernel
-from deconv.restore.cells import Tile, cell_side
 from deconv.restore.choice.recipes import lists_points, prior_name
-from deconv.restore.views import grid_shape
+from deconv.restore.fit.views import grid_shape
+from deconv.restore.solve.cells import Tile, cell_side
 from deconv.settings.schema import Settings
 
 _LEAST_OVERLAP = (8, 32, 32)

@@ -19,9 +19,9 @@ from deconv.points.plate import IDENTITY, Plate
 from deconv.points.sources import EXTENDED, SOURCE, places_of
 from deconv.psf.detail import core_width
 from deconv.psf.kernel import Kernel
-from deconv.restore.frame import Frame
-from deconv.restore.problem import Problem
-from deconv.restore.render import fine_places
+from deconv.restore.fit.problem import Problem
+from deconv.restore.fit.render import fine_places
+from deconv.restore.frames.weighted import WeightedFrame
 
 _WIDEST = 24.0
 """Under a wider PSF, in pixels, a point gains nothing from lying between them."""
@@ -51,14 +51,14 @@ class Listing:
 class Portion:
     """One frame, parted. The doubts are how far each pixel may miss the model through errors of the PSF."""
 
-    whole: Frame
+    whole: WeightedFrame
     light: Array | float = 0.0
     """Of the points."""
     point_doubt: Array | float = 0.0
     extended_doubt: Array | float = 0.0
 
     @cached_property
-    def rest(self) -> Frame:
+    def rest(self) -> WeightedFrame:
         """What is left for the extended light to explain."""
         if not np.ndim(self.extended_doubt):
             return self.whole
@@ -75,7 +75,7 @@ class Parted:
     """Of each point, as the catalogue has them."""
 
     @property
-    def rests(self) -> list[Frame]:
+    def rests(self) -> list[WeightedFrame]:
         return [portion.rest for portion in self.portions]
 
 
@@ -84,7 +84,7 @@ def can_hold_points(psf: Kernel, shape: tuple[int, ...]) -> bool:
     return len(shape) == 2 and core_width(psf.mean) <= min(_WIDEST, min(shape) / 4)
 
 
-def plate_of(frame: Frame, fft: FFT, locate: Callable[[Array], Array] | None = None) -> Plate:
+def plate_of(frame: WeightedFrame, fft: FFT, locate: Callable[[Array], Array] | None = None) -> Plate:
     """`locate` takes the frame's pixels to those of the whole field, if its corner does not."""
     return Plate(
         frame.signal,
@@ -100,7 +100,9 @@ def plate_of(frame: Frame, fft: FFT, locate: Callable[[Array], Array] | None = N
     )
 
 
-def take_points(frames: Sequence[Frame], listing: Listing | None, fft: FFT, measure: bool = False) -> Parted:
+def take_points(
+    frames: Sequence[WeightedFrame], listing: Listing | None, fft: FFT, measure: bool = False
+) -> Parted:
     """Find and subtract the points. Round each, the variance grows by what the PSF may have left of it, so
     that the extended layer digs no ring there and the choice of alpha does not hear of it. The errors of the
     points are fit to publish only if it is to `measure` them.
@@ -143,7 +145,7 @@ def _misplaced(sources: Array) -> Array:
     return np.asarray(np.minimum(shares, _MOST_DOUBT) * np.abs(sources["flux"]))
 
 
-def _without(frame: Frame, sharp: Array, width: float) -> Frame:
+def _without(frame: WeightedFrame, sharp: Array, width: float) -> WeightedFrame:
     if not sharp.size:
         return frame
     hits = deposit(places_of(sharp), np.ones(len(sharp)), frame.signal.shape) > 0.05

@@ -10,15 +10,16 @@ from deconv.blocks import dot
 from deconv.model.fft import FFT
 from deconv.points.catalog import tabulate
 from deconv.points.errors import with_aliasing
-from deconv.restore import render, uncertainty
-from deconv.restore.alignment import resampled
-from deconv.restore.cells import Tile
-from deconv.restore.frame import Frame, sky_over
+from deconv.restore.appraisal import uncertainty
+from deconv.restore.appraisal.residuals import Tally, in_sigmas, pedestal, take_tally
+from deconv.restore.fit import render
+from deconv.restore.fit.problem import Problem
+from deconv.restore.fit.stars import settle_accounts, take_points
+from deconv.restore.frames.alignment import resampled
+from deconv.restore.frames.weighted import WeightedFrame, sky_over
 from deconv.restore.plan import Plan
-from deconv.restore.problem import Problem
-from deconv.restore.residuals import Tally, in_sigmas, pedestal, take_tally
-from deconv.restore.stars import settle_accounts, take_points
-from deconv.restore.survey.regions import within
+from deconv.restore.regions import within
+from deconv.restore.solve.cells import Tile
 from deconv.restore.types import Observation
 from deconv.settings.schema import Output
 from deconv.solvers.driver import Record
@@ -120,7 +121,7 @@ def solve_piece(
     )
 
 
-def _anywhere(frames: Sequence[Frame], name: str) -> Mask:
+def _anywhere(frames: Sequence[WeightedFrame], name: str) -> Mask:
     planes = [
         resampled(getattr(frame, name), frame.matrix, frames[0].signal.shape, 0) > 0 for frame in frames
     ]

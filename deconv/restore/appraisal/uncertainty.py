@@ -16,8 +16,8 @@ from deconv.model.priors import PRIORS
 from deconv.model.priors.hessian import Hessian
 from deconv.points.drawing import deposit, through_beam
 from deconv.psf.detail import core_width
-from deconv.restore.problem import Problem, Recipe
-from deconv.restore.render import beam_taps, fine_places
+from deconv.restore.fit.problem import Problem, Recipe
+from deconv.restore.fit.render import beam_taps, fine_places
 
 _FIRMNESS = 0.95
 """Of the prior, against alpha^1.5. Both were set on the benchmarks' tuning scenes, to cover 70% of pixels."""

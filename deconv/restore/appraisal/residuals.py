@@ -8,7 +8,7 @@ import numpy as np
 
 from deconv.arrays import Array, Mask, Region, Shape
 from deconv.psf.detail import core_width
-from deconv.restore.frame import Frame
+from deconv.restore.frames.weighted import WeightedFrame
 
 _HARM = 0.12
 """The share of a source's light that the model may miss without a warning."""
@@ -37,7 +37,7 @@ class Tally:
     light: Array = field(default_factory=lambda: np.zeros(2))
     """Above the background: in the good pixels, and in the result there."""
 
-    def with_light(self, frame: Frame, scene: Array, own: Region) -> "Tally":
+    def with_light(self, frame: WeightedFrame, scene: Array, own: Region) -> "Tally":
         lit = frame.good if frame.clipped is None else frame.good | frame.clipped
         sums = [np.sum(values[own], dtype=np.float64, where=lit[own]) for values in (frame.signal, scene)]
         return replace(self, light=np.array(sums))
@@ -48,7 +48,7 @@ class Tally:
         return replace(self, contrast=max(self.contrast, other.contrast), **sums)
 
 
-def pedestal(frame: Frame, prediction: Array) -> float:
+def pedestal(frame: WeightedFrame, prediction: Array) -> float:
     """The weighted mean of the data less the model.
 
     A lower bound keeps the positive half of the sky's noise and drops the rest. Adding this to the
@@ -60,7 +60,7 @@ def pedestal(frame: Frame, prediction: Array) -> float:
     return float(weight.sum(dtype=np.float64) / total) if total else 0.0
 
 
-def in_sigmas(frame: Frame, prediction: Array) -> Array:
+def in_sigmas(frame: WeightedFrame, prediction: Array) -> Array:
     """(data - model) / sigma; NaN where the weight is zero."""
     residual = frame.signal - prediction
     residual /= np.sqrt(frame.variance_at(prediction))
@@ -68,7 +68,7 @@ def in_sigmas(frame: Frame, prediction: Array) -> Array:
     return np.asarray(residual, frame.signal.dtype)
 
 
-def take_tally(frame: Frame, model: Array, own: Region) -> Tally:
+def take_tally(frame: WeightedFrame, model: Array, own: Region) -> Tally:
     """Over a part of the region; over all of a frame that has other pixels."""
     own = own if frame.matrix is None else tuple(slice(0, n) for n in frame.signal.shape)
     corner = tuple(c + s.start for c, s in zip(frame.corner, own, strict=True))
@@ -89,7 +89,7 @@ def take_tally(frame: Frame, model: Array, own: Region) -> Tally:
     )
 
 
-def _misses(frame: Frame, sigmas: Array, left: Array, signal: Array, corner: Shape) -> list[Spot]:
+def _misses(frame: WeightedFrame, sigmas: Array, left: Array, signal: Array, corner: Shape) -> list[Spot]:
     """The places where residuals stand clear of the noise, and are a large share of the light round them."""
     from scipy import ndimage
 

@@ -12,8 +12,8 @@ from deconv.points.plate import Plate
 from deconv.points.refinement import Refined, correction_radius
 from deconv.psf.detail import core_width
 from deconv.psf.models import fwhm_of
-from deconv.restore.frame import Frame, side_by_side
-from deconv.restore.stars import plate_of
+from deconv.restore.fit.stars import plate_of
+from deconv.restore.frames.weighted import WeightedFrame, side_by_side
 from deconv.restore.types import Choice
 
 _WHOLE = 300_000
@@ -26,7 +26,7 @@ _ZONES = 6
 
 
 def refine_on(
-    read: Callable[[Region], Frame],
+    read: Callable[[Region], WeightedFrame],
     glance: Callable[[Region], Array],
     frame: Shape,
     width: float,

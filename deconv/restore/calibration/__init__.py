@@ -1,0 +1,1 @@
+"""What is measured of each frame before it is solved: its refined PSF and its place."""

@@ -1,0 +1,1 @@
+"""Carries out a plan, in pieces that fit the memory and the cache."""
