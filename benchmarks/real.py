@@ -83,7 +83,7 @@ def varying_psf() -> Iterator[list[object]]:
 
     mean = sum(fftconvolve(truth * (np.arange(side) == x), psf(x), "same") for x in range(side))
     problem = scenes.Problem("", rng.poisson(mean + 100).astype(float), psf(side / 2), truth, 100, 0)
-    central = problem.error(deconv.deconvolve(problem.data, problem.psf).image)
+    central = problem.error(deconv.deconvolve(problem.data, {"source": problem.psf, "refine": False}).image)
     for cells in (3, 5):
         cube = [psf((i + 0.5) * side / cells - 0.5) for _ in range(cells) for i in range(cells)]
         error = problem.error(deconv.deconvolve(problem.data, {"source": cube, "grid": [cells] * 2}).image)
@@ -94,7 +94,7 @@ def main() -> None:
     if folder := public_data():
         heads = ["Frame", "Prior chosen", "Flux above the sky", "Steepness, after over before", "WCS"]
         table(heads, real_frames(folder, Path("out/real")))
-    table(["psf.grid", "Error", "With the central PSF", "Ratio"], varying_psf())
+    table(["psf.grid", "Error", "With the central PSF, unrefined", "Ratio"], varying_psf())
 
 
 if __name__ == "__main__":

@@ -14,8 +14,8 @@ from deconv.jobs.outcome import Resources
 SAFE_SHARE = 0.6
 PARENT = 80_000_000
 """Bytes that the process which hands out the jobs takes."""
-WORKER = 170_000_000
-"""Bytes that a worker takes apart from the solve: the interpreter, and buffers for reading and writing."""
+WORKER = 260_000_000
+"""Bytes that a worker takes apart from the solve: the interpreter, Numba, and buffers for files."""
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import pytest
 import tifffile
 from astropy.io import fits
 
-from deconv.jobs import machine, solve
+from deconv.jobs import canvas, machine
 from tests.cli.tools import BLUR, QUICK, deconv, field, night, psf, save, summary, table, verify
 
 RL = ("--solver", "rl", "--iterations", 10)
@@ -44,7 +44,7 @@ def test_the_tightest_cgroup_above_the_process_sets_the_limits(tmp_path):
     assert machine.memory_limit(tmp_path / "none") > 3e8
 
 
-@pytest.mark.parametrize("memory", [400e6, 1e9, 64e9])
+@pytest.mark.parametrize("memory", [500e6, 1e9, 64e9])
 @pytest.mark.parametrize("need", [0, 3e8, 1e12])
 def test_workers_never_share_out_more_than_there_is(memory, need):
     allowance = machine.Allowance(int(memory), cores=8)
@@ -57,7 +57,7 @@ def test_workers_never_share_out_more_than_there_is(memory, need):
 
 @pytest.mark.parametrize("on_disk", [False, True])
 def test_a_frame_past_the_cap_is_tiled_and_agrees(on_disk, monkeypatch):
-    monkeypatch.setattr(solve, "IN_MEMORY", 0 if on_disk else 10**9)
+    monkeypatch.setattr(canvas, "IN_MEMORY", 0 if on_disk else 10**9)
     data = field((260, 300))
     data[100:140, 7] = np.nan
     save("a.fits", data)
@@ -73,7 +73,7 @@ def test_a_frame_past_the_cap_is_tiled_and_agrees(on_disk, monkeypatch):
 
 
 def test_a_volume_is_tiled_too(monkeypatch):
-    monkeypatch.setattr(solve, "IN_MEMORY", 0)
+    monkeypatch.setattr(canvas, "IN_MEMORY", 0)
     tifffile.imwrite("a.tif", field((10, 60, 200)), compression="zlib")
     command = ("run", "a.tif", "--psf", save("psf.fits", psf(ndim=3)), *RL)
     deconv(*command, "-o", "whole.tif")

@@ -47,8 +47,8 @@ def restored(name, *more, **options):
 
 
 def used_psf(*arguments):
-    """The PSF that `deconv psf` writes."""
-    deconv("psf", *arguments, "-o", "used.fits", "--overwrite")
+    """The PSF as it is read, before the frame refines it."""
+    deconv("psf", *arguments, "--set", "psf.refine=false", "-o", "used.fits", "--overwrite")
     return fits.getdata("used.fits").astype(float)
 
 

@@ -51,16 +51,18 @@ def test_joint_frames_beat_each_alone(solver):
     assert error(restore(frames, settings).image - 50, scene) < 0.92 * min(alone)
 
 
-def test_a_grid_of_psfs_halves_the_error_where_the_width_changes_by_half():
+def test_a_grid_of_psfs_or_refinement_halves_the_error_where_the_width_changes_by_half():
     def psf(x):
         return ndimage.gaussian_filter(stars((25, 25), [(12, 12)], 1), 1.2 * (1 + 0.5 * x / 128))
 
     places = [(y, x) for y in range(10, 128, 18) for x in range(10, 128, 18)]
     data = noisy(sum(blurred(stars((128, 128), [place]), psf(place[1])) for place in places) + 50)
     cube = np.array([psf(x) for _ in range(2) for x in np.arange(7.5, 128, 16)])
-    results = (deconvolve(data, given) for given in ({"source": cube, "grid": [2, 8]}, psf(64)))
-    varying, central = (error(result.image - 50, stars((128, 128), places)) for result in results)
-    assert varying < 0.5 * central
+    given = {"source": cube, "grid": [2, 8]}, psf(64), {"source": psf(64), "refine": False}
+    varying, refined, central = (
+        error(deconvolve(data, one).image - 50, stars((128, 128), places)) for one in given
+    )
+    assert max(varying, refined) < 0.5 * central
 
 
 def test_a_volume_is_restored_along_its_depth():
