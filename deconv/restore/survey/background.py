@@ -107,7 +107,9 @@ def estimate_sky(overview: Overview, law: NoiseLaw, psf: Array | None = None) ->
     cells = _Cells.of(overview, law)
     means, known, error = cells.means, ~np.isnan(cells.means), float(np.nanmedian(cells.error))
     level, share = cells.cluster()
-    physical = max(law.empty_level, 0.0 if means[known].min() > 0 else -np.inf)
+    # The bias is extrapolated from the noise, and anything darker refutes it.
+    bias = law.empty_level if law.empty_level < np.nanmin(cells.ceiling) else -np.inf
+    physical = max(bias, 0.0 if means[known].min() > 0 else -np.inf)
     candidates = []
     if share < 0.5 and means.ndim == 2 and min(means.shape) >= 2 * _MESH:
         variation = _mesh(means, known, error)

@@ -122,6 +122,9 @@ def _photon_slope(
             return 1 / hint.value, hint.source
     if not measured or scatter.leak > measured / 2:
         measured = _likely_slope(scatter)
+    elif 0 < scatter.floor < measured * scatter.pivot and scatter.allows(scatter.floor / scatter.pivot):
+        # A steeper slope would mean a bias, below which nothing could lie. The pixels do not prove one.
+        measured = scatter.floor / scatter.pivot
     # Resampling and stacking change the gain, and leave the header as it was.
     if hints and scatter.correlation.excess == 1:
         seen = f"a gain of {1 / measured:.3g}" if measured else "no photon noise"
