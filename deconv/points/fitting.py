@@ -22,6 +22,8 @@ SHARP = -0.3
 _LARGEST = 0.9
 """The most that a source may `grow`. What is wider still could not be told from the background in its
 window."""
+_LONGEST = 1.15
+"""The same along its long axis. Light drawn far past the window would dig a pit, with false peaks round it."""
 _SIZES, _SHEARS = 0.35, 0.2
 """The ranges of `grow` and of each shear among extended sources."""
 _GROUP = 4
@@ -288,7 +290,8 @@ def _fit(scene: Scene, window: _Window, p: Array, count: int, width: float) -> _
         trial[shape] = min(max(trial[shape], -0.3, -1 - p[shape]), 0.3, _LARGEST - p[shape])
         for at in range(p.size):
             trial[at] += p[at]
-        far = max(math.hypot(trial[shape + 1], trial[shape + 2]) / 0.7, 1.0)
+        most = min(1 - math.exp(trial[shape] - _LONGEST), 0.7)
+        far = max(math.hypot(trial[shape + 1], trial[shape + 2]) / most, 1.0)
         trial[shape + 1], trial[shape + 2] = trial[shape + 1] / far, trial[shape + 2] / far
         new = _linearise(scene, window, trial)
         best, damping = (new, damping / 10) if new.chi2 < best.chi2 else (best, max(10 * damping, 0.05))
@@ -426,6 +429,9 @@ def _judge(scene: Scene, sources: Array, group: Array, beliefs: Beliefs, may_spl
         or abs(point.p[_FLUX]) < 1.5 * lead.flux_err * (kind == POINT)
     )
     lost = math.hypot(fit.p[3] - lead.y, fit.p[4] - lead.x) > 2 * width + lead.hole
+    # Of a source beyond the edge only a wing is seen, which any flux would fit.
+    _, ny, nx = scene.residual.shape
+    lost |= max(-fit.p[3], -fit.p[4], fit.p[3] - ny + 1, fit.p[4] - nx + 1) > 1.2 * width + lead.hole
     lead.kind = GONE if faint or lost or (not lead.hole and _towers(window, fit)) else kind
     return fit.p
 
