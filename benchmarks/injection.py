@@ -83,6 +83,14 @@ def aperture(image: Array, place: Array) -> float:
     return float((stamp[radius <= 3] - np.median(stamp[radius > 6])).sum())
 
 
+def concentration(image: Array, place: Array) -> float:
+    """The share of the light within 3 pixels that the best two by two pixels hold."""
+    stamp, radius = cut(image, place, 9), radii(place, 9)
+    stamp = stamp - np.median(stamp[radius > 6])
+    core = max(stamp[y : y + 2, x : x + 2].sum() for y in (8, 9) for x in (8, 9))
+    return float(core / max(stamp[radius <= 3].sum(), core))
+
+
 def main() -> None:
     if not (folder := public_data()):
         return
@@ -100,7 +108,7 @@ def main() -> None:
 
     table(["S/N", "Stars", "Within 3 pixels, before", "After"], rows())
     own = lone_stars(frame, noise, 3, 12, 8)
-    narrower = sum(size(result, place) < size(data, place) for place in own)
+    narrower = sum(concentration(result, place) > concentration(data, place) for place in own)
     print(f"Of the frame's own faint stars, {narrower} of {len(own)} are narrower than in the input")
 
 
