@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from deconv.arrays import Array
 from deconv.psf.detail import centred, core_width, detailed, radii
@@ -79,7 +79,9 @@ def _excess(own: _Means, others: Sequence[_Means]) -> Array:
     limit = np.take_along_axis(np.sort(limits, axis=0), count[None] // 2, axis=0)[0]
     variance = np.nansum(variances, axis=0) / np.maximum(count, 1) ** 2
     scene = np.maximum(np.nan_to_num(np.fmin(own.values, limit)), 0)
-    above = own.values - limit - signal.fftconvolve(scene, _heavier_wings(own.frame, others), "same")
+    from scipy.signal import fftconvolve  # Slow to import, and a single frame never comes here.
+
+    above = own.values - limit - fftconvolve(scene, _heavier_wings(own.frame, others), "same")
     # A hit is narrow. What is broad is the halo of a star that is clipped, or lies past the edge.
     side = 2 * math.ceil(2 * core_width(own.frame.psf.mean)) + 1
     above -= np.maximum(ndimage.grey_opening(np.nan_to_num(above), side), 0)
