@@ -23,7 +23,7 @@ _LARGEST = 0.9
 """The most that a source may `grow`. What is wider still could not be told from the background in its
 window."""
 _LONGEST = 1.15
-"""The same along its long axis. Light drawn far past the window would dig a pit, with false peaks round it."""
+"""The same along its long axis. Light drawn far past the window digs a pit, with false peaks round it."""
 _SIZES, _SHEARS = 0.35, 0.2
 """The ranges of `grow` and of each shear among extended sources."""
 _GROUP = 4
