@@ -131,7 +131,8 @@ def test_a_pupil_and_a_diversity_given_as_images():
     ],
 )
 def test_the_newton_solvers_descend(binary, settings):
-    history = blind(binary.data[..., 8:-8, 8:-8], stop={"iterations": 6}, **settings).history
+    noise = {"gain": 1.0, "read_noise": 3.0}
+    history = blind(binary.data[..., 8:-8, 8:-8], noise=noise, stop={"iterations": 6}, **settings).history
     values = [record.objective for record in history]
     assert values == sorted(values, reverse=True)
     assert values[-1] < values[0] / 1.5
