@@ -9,6 +9,7 @@ import numpy as np
 from deconv.arrays import Array
 from deconv.io.sky import SkyPlaces
 from deconv.points.catalog import FLAGS, ROW
+from deconv.points.sources import places_of
 from deconv.version import __version__
 
 _COLUMNS = {
@@ -59,4 +60,4 @@ def write_star_list(path: Path, parts: Sequence[PartStars], facts: Mapping[str, 
 def _coordinates(stars: PartStars) -> tuple[Array, Array, str]:
     if stars.sky is None or not stars.rows.size:
         return np.full(len(stars.rows), np.nan), np.full(len(stars.rows), np.nan), ""
-    return stars.sky.coordinates(np.column_stack([stars.rows["y"], stars.rows["x"]]))
+    return stars.sky.coordinates(places_of(stars.rows))

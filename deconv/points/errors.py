@@ -8,10 +8,9 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 
 from deconv.arrays import Array, Shape
-from deconv.points.plate import Plate
+from deconv.points.plate import Plate, point_fluxes
 from deconv.points.sources import POINT, places_of
 from deconv.psf.kernel import Kernel
 
@@ -40,7 +39,7 @@ def with_errors(
     noises = [
         np.sqrt(plate.variance) * rng.standard_normal(plate.variance.shape, np.float32) for plate in plates
     ]
-    (flux, error), (pure, _) = (_fluxes(plates, images, shape) for images in (residuals, noises))
+    (flux, error), (pure, _) = (point_fluxes(plates, images, shape) for images in (residuals, noises))
     around = places_of(points)[:, None] + width * np.column_stack([_RING.imag, _RING.real])
     # Past an edge the ring is folded back.
     ends = np.array(shape) - 1
@@ -74,13 +73,3 @@ def with_aliasing(points: Array, psfs: Sequence[Kernel]) -> Array:
         transfers = [profile[::2].sum() - profile[1::2].sum() for profile in profiles]
         points[name] = np.hypot(points[name], _ALIASED * np.linalg.norm(transfers) / len(psfs))
     return points
-
-
-def _fluxes(plates: Sequence[Plate], images: Sequence[Array], shape: Shape) -> tuple[Array, Array]:
-    """The flux of a further point at each pixel of the region, and its standard error."""
-    sums = np.zeros((2, *shape), np.float32)
-    for plate, image in zip(plates, images, strict=True):
-        for total, values in zip(sums, plate.evidence(image), strict=True):
-            total += ndimage.affine_transform(values, plate.matrix, output_shape=shape, order=1)
-    information = np.maximum(sums[1], 1e-30)
-    return sums[0] / information, 1 / np.sqrt(information)

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from deconv.arrays import Array, Shape
 from deconv.points import fitting
 from deconv.points.fitting import THRESHOLD, Beliefs, Scene
-from deconv.points.plate import IDENTITY, Plate
+from deconv.points.plate import Plate, point_fluxes
 from deconv.points.sources import EXTENDED, GONE, POINT, SOURCE, new_sources, places_of
 
 ROUNDS = 7
@@ -89,8 +89,7 @@ class Finder:
             self._start_afresh()
         tried = np.zeros(self.shape, bool)
         for _ in range(rounds):
-            self._renew_wings()
-            flux, error = self._evidence()
+            flux, error = point_fluxes(self.plates, self.residuals(), self.shape)
             confusion = _confusion(flux, self.width) * np.float32(1 - 0.65 * self._crowd)
             significance = (np.abs(flux) if self.signed else flux) / error
             peaks = _peaks(significance, np.maximum(least, _CLEAR * confusion / error))
@@ -225,17 +224,6 @@ class Finder:
         directory = np.column_stack([np.cumsum(sides**2) - sides**2, sides]).reshape(len(self.plates), -1, 2)
         flat = np.concatenate([np.zeros(0, np.float32), *(table.ravel() for table in tables)])
         return Scene(images, self._weight, np.array([plate.matrix for plate in self.plates]), directory, flat)
-
-    def _evidence(self) -> tuple[Array, Array]:
-        """The flux of a further point at each pixel of the region, and its standard error."""
-        sums = np.zeros((2, *self.shape), np.float32)
-        for plate, image in zip(self.plates, self._residual, strict=True):
-            for total, values in zip(sums, plate.evidence(image[_own(plate)]), strict=True):
-                if plate.matrix is not IDENTITY:
-                    values = ndimage.affine_transform(values, plate.matrix, output_shape=self.shape, order=1)
-                total += values
-        information = np.maximum(sums[1], 1e-30)
-        return sums[0] / information, 1 / np.sqrt(information)
 
     def _clipped_cores(self) -> Array:
         """A candidate in the middle of each patch of the first frame's clipped pixels."""

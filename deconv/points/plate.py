@@ -1,7 +1,7 @@
 """One frame as the search for points needs it: its weights, its PSF in pieces, and its matched filter."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -189,3 +189,15 @@ class Plate:
     def _fill(self) -> tuple[Blur, Array]:
         blur = self._blur(self._near, np.exp(-3 * radii(self._radii[0]) / self.width))
         return blur, np.maximum(self._near_filter(blur, self.good), 1e-3)
+
+
+def point_fluxes(plates: Sequence[Plate], images: Sequence[Array], shape: Shape) -> tuple[Array, Array]:
+    """The flux of a further point at each pixel of a region, and its standard error, by an image a plate."""
+    sums = np.zeros((2, *shape), np.float32)
+    for plate, image in zip(plates, images, strict=True):
+        for total, values in zip(sums, plate.evidence(image), strict=True):
+            if plate.matrix is not IDENTITY:
+                values = ndimage.affine_transform(values, plate.matrix, output_shape=shape, order=1)
+            total += values
+    information = np.maximum(sums[1], 1e-30)
+    return sums[0] / information, 1 / np.sqrt(information)

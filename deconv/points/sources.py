@@ -17,7 +17,7 @@ SOURCE = np.dtype(
         ("plus", "f8"),
         ("cross", "f8"),
         ("kind", "i8"),
-        # Its entry among the `Stamps`, and whether its neighbourhood has changed since it was fitted.
+        # Its entry in the scene's `directory`, and whether its neighbourhood has changed since it was fitted.
         ("stamp", "i8"),
         ("stale", "?"),
         # The radius of its clipped core, and the flux of the bumps that the scene has round it.

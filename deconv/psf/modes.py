@@ -6,7 +6,6 @@ import numpy as np
 from scipy import ndimage
 
 from deconv.arrays import Array
-from deconv.psf.cleaning import distances
 from deconv.psf.detail import centred, radii
 from deconv.psf.kernel import FINE
 
@@ -120,7 +119,7 @@ def _ring_means(values: Array, fine: Array, width: float) -> tuple[Array, Array]
     far = max(math.ceil(1.42 * reach) + 1, max(values.shape) // 2)
     rings = np.round(radii(reach, FINE) * FINE).astype(int).ravel()
     inner = (np.bincount(rings, fine.ravel()) / np.bincount(rings))[: FINE * reach]
-    rings = np.round(distances((2 * far + 1,) * 2, np.array([far, far]))).astype(int).ravel()
+    rings = np.round(radii(far)).astype(int).ravel()
     outer = (np.bincount(rings, centred(values, far).ravel()) / np.bincount(rings))[reach : far + 1]
     radius = np.concatenate([np.arange(FINE * reach) / FINE, np.arange(reach, far + 1)])
     # A PSF that is given without wings may well have them.

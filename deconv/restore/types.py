@@ -46,7 +46,7 @@ class Observation:
     overscan: tuple[Choice, ...] = ()
     """The regions along y and x that the header says had no light. Each is checked against the pixels."""
     mapping: Array | None = None
-    """From the first frame's pixels to this one's, by their WCS, as `restore.alignment.fit_mapping` gives
+    """From the first frame's pixels to this one's, by their WCS, as `frames.alignment.fit_mapping` gives
     it."""
     per_area: bool = False
     """The values are a surface brightness, which finer pixels keep; otherwise they keep the sum."""

@@ -34,7 +34,7 @@ _RATIOS = np.geomspace(1e-7, 1e7, 43)
 def errors(
     problem: Problem, recipe: Recipe, extended: Array, points: Array, resolution: float | None
 ) -> Array:
-    """One standard error of each output pixel, in the units of a `Frame`."""
+    """One standard error of each output pixel, in the units of a `WeightedFrame`."""
     factor, frame = problem.upsample, problem.grid.frame
     beam = resolution and factor * resolution
     weights, (pull, information) = [], np.zeros((2, *extended[frame].shape), problem.dtype)

@@ -14,6 +14,7 @@ from deconv.model.objective import Objective, Penalty
 from deconv.model.priors import PRIORS
 from deconv.model.priors.points import Points
 from deconv.model.priors.quadratic import Laplacian
+from deconv.restore.fit.render import enlarged
 from deconv.restore.fit.views import View, lay_grid
 from deconv.restore.frames.weighted import WeightedFrame
 from deconv.settings.solver import Solver
@@ -202,5 +203,4 @@ class Problem:
 
     def _on_grid(self, values: Array) -> Array:
         """A plane of the first frame, carried on past its edges."""
-        factor = self._recipe.upsample
-        return np.pad(values.repeat(factor, -1).repeat(factor, -2), self.grid.margins, mode="edge")
+        return np.pad(enlarged(values, self.upsample), self.grid.margins, mode="edge")

@@ -1,7 +1,7 @@
 """Takes the points out of frames, and leaves the extended light to the solver."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -149,8 +149,7 @@ def _without(frame: WeightedFrame, sharp: Array, width: float) -> WeightedFrame:
     if not sharp.size:
         return frame
     hits = deposit(places_of(sharp), np.ones(len(sharp)), frame.signal.shape) > 0.05
-    hits = ndimage.binary_dilation(hits, iterations=max(round(width / 2), 1)) & frame.good
-    return replace(frame.without(hits), outliers=frame.outliers + int(hits.sum()))
+    return frame.rejecting(ndimage.binary_dilation(hits, iterations=max(round(width / 2), 1)))
 
 
 def settle_accounts(

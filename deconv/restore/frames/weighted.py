@@ -84,6 +84,10 @@ class WeightedFrame:
         """The frame with more pixels at weight zero."""
         return replace(self, signal=self.signal * ~hidden, good=self.good & ~hidden)
 
+    def rejecting(self, hits: Mask) -> "WeightedFrame":
+        """The frame without these pixels, of which the good ones count as outliers."""
+        return replace(self.without(hits), outliers=self.outliers + int((hits & self.good).sum()))
+
     def variance_at(self, signal: Array) -> Array | float:
         """The variance of pixels whose mean signal is given."""
         if self.model == "gaussian":

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
@@ -50,11 +50,8 @@ def without_transients(frames: Sequence[WeightedFrame]) -> list[WeightedFrame]:
 def _without_patches(frame: WeightedFrame, excess: Array) -> WeightedFrame:
     if not (seeds := excess > _SIGMAS).any():
         return frame
-    found = (
-        ndimage.binary_dilation(ndimage.binary_propagation(seeds, np.ones((3, 3)), excess > _RIM))
-        & frame.good
-    )
-    return replace(frame.without(found), outliers=frame.outliers + int(found.sum()))
+    patches = ndimage.binary_propagation(seeds, np.ones((3, 3)), excess > _RIM)
+    return frame.rejecting(ndimage.binary_dilation(patches))
 
 
 def _means(frame: WeightedFrame, box: int) -> _Means:
