@@ -12,17 +12,18 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from deconv.arrays import Array
+from deconv.arrays import Array, Shape
 
 BLOCK = 1 << 18
 """Elements in a block."""
 _RUN = 1 << 17
 """Elements that `dot` adds in their own precision before the sum goes on in float64."""
+_LINE = 64
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -72,12 +73,18 @@ def norm(a: Array) -> float:
     return math.sqrt(dot(a, a))
 
 
+def lined_up(shape: Shape, dtype: np.dtype[Any]) -> Array:
+    """Zeros that begin on a line of the cache. NumPy's own do not, so that every wide load straddles two."""
+    room = np.zeros(math.prod(shape) * dtype.itemsize + _LINE, np.uint8)
+    return np.ndarray(shape, dtype, room, -room.ctypes.data % _LINE)
+
+
 def scratch(count: int, like: Array) -> list[Array]:
     """`count` work arrays of this thread, shaped like a block. They are valid until the next call."""
-    stride = -(-like.nbytes // 64) * 64
+    stride = -(-like.nbytes // _LINE) * _LINE
     store = getattr(_scratch, "store", None)
     if store is None or store.size < count * stride:
-        store = _scratch.store = np.empty(count * stride, np.uint8)
+        store = _scratch.store = lined_up((count * stride,), np.dtype(np.uint8))
     return [np.ndarray(like.shape, like.dtype, store, i * stride) for i in range(count)]
 
 
@@ -98,6 +105,8 @@ class Workers:
     def map(self, task: Callable[[slice], T], size: int, block: int = BLOCK) -> list[T]:
         """Run `task` on slices that cover range(size), and give the results in order."""
         count = max(1, round(size / block))
+        if count == 1:
+            return [task(slice(0, size))]
         parts = [slice(size * i // count, size * (i + 1) // count) for i in range(count)]
         shares = min(self.threads, count // 2)
         if shares <= 1:
@@ -112,7 +121,8 @@ class Workers:
 
     def sum(self, task: Callable[[slice], Sequence[float] | Array], size: int, block: int = BLOCK) -> Array:
         """Add up the numbers that `task` gives for each slice."""
-        return np.asarray(np.array(self.map(task, size, block), np.float64).sum(axis=0))
+        parts = self.map(task, size, block)
+        return np.asarray(parts[0] if len(parts) == 1 else np.array(parts, np.float64).sum(0), np.float64)
 
     def each(
         self,

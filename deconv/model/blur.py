@@ -6,7 +6,8 @@ from typing import Protocol
 import numpy as np
 
 from deconv.arrays import Array, Region, Shape
-from deconv.blocks import BLOCK, scratch
+from deconv.blocks import BLOCK
+from deconv.compiled import compiled
 from deconv.model.fft import FFT, fast_length
 
 
@@ -77,15 +78,15 @@ class Blur:
         return self._filter(y, out, conjugate=True)
 
     def _filter(self, x: Array, out: Array | None, conjugate: bool) -> Array:
-        spectrum, transfer = (
-            self._fft.forward(x, x.ndim, self._spectrum).reshape(-1),
-            self.transfer.reshape(-1),
+        spectrum = self._fft.forward(x, x.ndim, self._spectrum).reshape(-1)
+        transfer = self.transfer.reshape(-1)
+        self._fft.workers.map(
+            lambda part: _multiply(spectrum[part], transfer[part], conjugate), transfer.size, BLOCK // 2
         )
-
-        def multiply(part: slice) -> None:
-            factor = transfer[part]
-            values = spectrum[part]
-            values *= np.conjugate(factor, scratch(1, factor)[0]) if conjugate else factor
-
-        self._fft.workers.map(multiply, transfer.size, BLOCK // 2)
         return self._fft.inverse(self._spectrum, x.shape, out)
+
+
+@compiled
+def _multiply(values: Array, factors: Array, conjugate: bool) -> None:
+    for i in range(values.size):
+        values[i] *= factors[i].conjugate() if conjugate else factors[i]

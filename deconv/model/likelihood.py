@@ -78,7 +78,8 @@ class Gaussian(Likelihood):
     model = "gaussian"
 
     def _block(self, m: Array, part: slice) -> tuple[float, float]:
-        return _gaussian(m, self.data.reshape(-1)[part], self.weight.reshape(-1)[part])
+        chi2 = _gaussian(m, self.data.reshape(-1)[part], self.weight.reshape(-1)[part])
+        return chi2 / 2, chi2
 
     def curvature(self, x: Array) -> Array:
         return self.weight
@@ -100,7 +101,9 @@ class Poisson(Likelihood):
 
     def _block(self, m: Array, part: slice) -> tuple[float, float]:
         data, weight, counts = (plane.reshape(-1)[part] for plane in (self.data, self.weight, self.counts))
-        return _poisson(m, data, weight, counts, m.dtype.type(self._floor), m.dtype.type(self._epsilon))
+        real, sums = m.dtype.type, np.zeros(2)
+        _poisson(m, data, weight, counts, real(self._floor), real(self._epsilon), sums)
+        return sums[0], sums[1]
 
     def curvature(self, x: Array) -> Array:
         return np.asarray(self.counts * self.precision(self.forward(x)) ** 2)
@@ -113,7 +116,7 @@ class Poisson(Likelihood):
 
 
 @compiled
-def _gaussian(m: Array, data: Array, weight: Array) -> tuple[float, float]:
+def _gaussian(m: Array, data: Array, weight: Array) -> float:
     chi2 = 0.0
     for start in range(0, m.size, _RUN):
         run, seen, trust, part = m[start : start + _RUN], data[start:], weight[start:], m.dtype.type(0)
@@ -122,15 +125,15 @@ def _gaussian(m: Array, data: Array, weight: Array) -> tuple[float, float]:
             run[i] = residual * trust[i]
             part += residual * residual * trust[i]
         chi2 += part
-    return chi2 / 2, chi2
+    return chi2
 
 
 @compiled
 def _poisson(
-    m: Array, data: Array, weight: Array, counts: Array, floor: float, epsilon: float
-) -> tuple[float, float]:
+    m: Array, data: Array, weight: Array, counts: Array, floor: float, epsilon: float, sums: Array
+) -> None:
     # In terms of the residual r = z - u, L = z log1p(r / u) - r keeps its digits when z is large.
-    value, chi2, one = 0.0, 0.0, m.dtype.type(1)
+    one = m.dtype.type(1)
     for start in range(0, m.size, _RUN):
         run, seen, trust, z = m[start : start + _RUN], data[start:], weight[start:], counts[start:]
         loss, square = m.dtype.type(0), m.dtype.type(0)
@@ -140,5 +143,5 @@ def _poisson(
             run[i] = -ratio
             square += residual * ratio
             loss += z[i] * log_ratio(one, max(ratio, epsilon - one)) - residual
-        value, chi2 = value + loss, chi2 + square
-    return value, chi2
+        sums[0] += loss
+        sums[1] += square

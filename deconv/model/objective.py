@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from deconv.arrays import Array, Mask
 from deconv.blocks import BLOCK
+from deconv.compiled import compiled, entry
 from deconv.model.fft import FFT
 from deconv.model.likelihood import Likelihood
 from deconv.model.preconditioner import misfit_diagonal
@@ -71,7 +74,8 @@ class Objective:
         gradient = np.empty(x.shape, x.dtype) if recycle is None else recycle.gradient
         layers, slopes = self._layers(x), self._layers(gradient)
         value, chi2 = self._misfit(layers[0] if len(layers) == 1 else layers.sum(0, out=slopes[1]), slopes[0])
-        slopes[1:] = slopes[0]
+        if len(slopes) > 1:
+            slopes[1:] = slopes[0]
         for penalty in self._penalties:
             value += penalty.prior.accumulate(
                 layers[penalty.layer], penalty.weight, slopes[penalty.layer], penalty.factor
@@ -124,19 +128,22 @@ class Objective:
         return out
 
     def _scale(self, x: Array, penalties: Sequence[Penalty], out: Array) -> None:
-        exposures = [term.exposure for term in self.terms]
+        exposure = self._exposure
 
         def slab(rows: slice) -> None:
-            total = np.abs(x[rows], out[rows])
-            total += 1
-            np.divide(sum((exposure[rows] for exposure in exposures[1:]), exposures[0][rows]), total, total)
-            stiffness = sum(penalty.stiffness(x, rows) for penalty in penalties)
+            parts = [penalty.stiffness(x, rows) for penalty in penalties] or [0.0]
+            stiffness, scale = sum(parts[1:], parts[0]), out[rows].reshape(-1)
+            misfit = scale
             if self._curvatures:
-                self._curvatures[0][rows], self._curvatures[1][rows] = total, stiffness
-            total += _SLOW_MODES * stiffness
-            np.reciprocal(total, total)
+                misfit, self._curvatures[1][rows] = self._curvatures[0][rows].reshape(-1), stiffness
+            stiffness = np.asarray(stiffness, x.dtype).reshape(-1) if np.ndim(stiffness) else float(stiffness)
+            _scale(x[rows].reshape(-1), exposure[rows].reshape(-1), stiffness, misfit, scale)
 
         self.workers.map(slab, len(x), max(BLOCK * len(x) // x.size, 4))
+
+    @cached_property
+    def _exposure(self) -> Array:
+        return sum((term.exposure for term in self.terms[1:]), self.terms[0].exposure)
 
     def coarse_scaling(self, point: Point, scaling: Array) -> Pyramid | None:
         """What coarser grids add to the scaling that has just been found for this point."""
@@ -155,3 +162,13 @@ class Objective:
         # bound.
         scaling = free * self.scaling(point) ** 0.25 / diagonal**0.75
         return lambda residual: scaling * residual
+
+
+@compiled
+def _scale(x: Array, exposure: Array, stiffness: Any, misfit: Array, out: Array) -> None:
+    """The curvature of the misfit, and the scaling. The two may share one array."""
+    real = x.dtype.type
+    for i in range(x.size):
+        misfit[i] = exposure[i] / (abs(x[i]) + real(1))
+    for i in range(x.size):
+        out[i] = real(1) / (misfit[i] + real(_SLOW_MODES) * real(entry(stiffness, i)))

@@ -4,16 +4,29 @@ Where a prior on the curvature outweighs the data, a diagonal scaling moves broa
 too slowly. Coarser grids each add the step that the finer ones could not take.
 """
 
-import math
+from typing import NamedTuple
 
 import numpy as np
 
-from deconv.arrays import Array, Shape
-from deconv.compiled import compiled
+from deconv.arrays import Array
+from deconv.compiled import compiled, inlined
 
-_LEVELS = 3
 _BEND, _SLOPE = 40.0, 16.0
 """A coarse pixel of side h meets a stiffness of _BEND / h^4 + _SLOPE / h^2 for a weight of 1."""
+
+
+class _Levels(NamedTuple):
+    half: Array
+    quarter: Array
+    eighth: Array
+
+
+class _Room(NamedTuple):
+    is_deep: bool
+    line: Array
+    pairs: Array
+    """The same line as complex numbers. Only so does a loop over every other element get vectorised."""
+    blend: Array
 
 
 class Pyramid:
@@ -24,88 +37,126 @@ class Pyramid:
         `scaling` the step that the finest grid takes.
         """
         self.scale = scale
-        self._shapes = [data.shape]
-        self._steps: list[Array] = []
-        for level in range(1, _LEVELS + 1):
-            data, prior, scaling = (_halved(values) / 2**data.ndim for values in (data, prior, scaling))
+        # A plane is a volume one deep, whose first axis is never halved.
+        self._shape, line = (1, *data.shape)[-3:], np.zeros(2 * (data.shape[-1] // 2 + 2), data.dtype)
+        self._room = _Room(data.ndim == 3, line, line.view(np.result_type(line, 1j)), np.zeros_like(line))
+        merged, planes = 2**data.ndim, [values.reshape(self._shape) for values in (data, prior, scaling)]
+        steps = []
+        for level in range(1, len(_Levels._fields) + 1):
+            data, prior, scaling = (self._halved(values, 1 / merged) for values in planes)
             step = 1 / (data + prior * (_BEND / 16**level + _SLOPE / 4**level))
-            self._steps.append(np.maximum(step - scaling, 0) / 2 ** (level * data.ndim))
-            self._shapes.append(data.shape)
-            scaling = np.maximum(step, scaling)
+            steps.append(np.maximum(step - scaling, 0) / merged**level)
+            planes = [data, prior, np.maximum(step, scaling)]
+        self._steps, self._levels = _Levels(*steps), _Levels(*map(np.empty_like, steps))
 
     def apply(self, x: Array, out: Array) -> None:
         """Put the product with x in `out`."""
-        parts = [step * coarse for step, coarse in zip(self._steps, self._levels(x), strict=True)]
-        for level in range(_LEVELS - 1, 0, -1):
-            parts[level - 1] += _doubled(parts[level], self._shapes[level])
-        _doubled(parts[0], self._shapes[0], out)
+        _apply(x.reshape(self._shape), self._steps, self._levels, self._room, out.reshape(self._shape))
 
     def energy(self, x: Array) -> float:
         """x times the product with x."""
-        pairs = zip(self._steps, self._levels(x), strict=True)
-        return sum(float(np.vdot(step * coarse, coarse)) for step, coarse in pairs)
+        return _energy(x.reshape(self._shape), self._steps, self._levels, self._room)
 
-    def _levels(self, x: Array) -> list[Array]:
-        levels = [x.reshape(self._shapes[0])]
-        for _ in range(_LEVELS):
-            levels.append(_halved(levels[-1]))
-        return levels[1:]
+    def _halved(self, x: Array, factor: float) -> Array:
+        out = np.empty([(n + 1) // 2 for n in x.shape], x.dtype)
+        _gather(x, out, factor, self._room)
+        return out
 
 
-def _lines(x: Array, axis: int) -> Array:
-    return x.reshape(math.prod(x.shape[:axis]), x.shape[axis], -1)
+@compiled
+def _restrict(x: Array, levels: _Levels, room: _Room) -> None:
+    for fine, coarse in ((x, levels.half), (levels.half, levels.quarter), (levels.quarter, levels.eighth)):
+        _gather(fine, coarse, 1.0, room)
 
 
-def _halved(x: Array) -> Array:
-    """The adjoint of `_doubled`."""
-    for axis, n in enumerate(x.shape):
-        out = np.empty((*x.shape[:axis], (n + 1) // 2, *x.shape[axis + 1 :]), x.dtype)
-        _gather(_lines(x, axis), _lines(out, axis))
-        x = out
-    return x
+@compiled
+def _weigh(x: Array, steps: Array) -> float:
+    """Multiply x by the steps, and give its product with what it was."""
+    total = 0.0
+    for z in range(len(x)):
+        for y in range(x.shape[1]):
+            row, weights, part = x[z, y], steps[z, y], x.dtype.type(0)
+            for i in range(row.size):
+                part += weights[i] * row[i] * row[i]
+                row[i] *= weights[i]
+            total += part
+    return total
 
 
-def _doubled(x: Array, shape: Shape, out: Array | None = None) -> Array:
+@compiled
+def _energy(x: Array, steps: _Levels, levels: _Levels, room: _Room) -> float:
+    """It leaves each level's part of the product in `levels`."""
+    _restrict(x, levels, room)
+    return (
+        _weigh(levels.half, steps.half)
+        + _weigh(levels.quarter, steps.quarter)
+        + _weigh(levels.eighth, steps.eighth)
+    )
+
+
+@compiled
+def _apply(x: Array, steps: _Levels, levels: _Levels, room: _Room, out: Array) -> None:
+    _energy(x, steps, levels, room)
+    _spread(levels.eighth, levels.quarter, True, room)
+    _spread(levels.quarter, levels.half, True, room)
+    _spread(levels.half, out, False, room)
+
+
+@inlined
+def _tap(i: int, k: int, n: int) -> tuple[int, float]:
+    """The k-th of the four pixels, out of n, that coarse pixel i gives light to, and its share. Past the
+    ends, the outer pixels take the shares of the missing ones.
+    """
+    share = 0.75 if k in (1, 2) else 0.25
+    return min(max(2 * i - 1 + k, 0), n - 1), share * (k < 2 or 2 * i + 1 < n)
+
+
+@compiled
+def _gather(fine: Array, coarse: Array, factor: float, room: _Room) -> None:
+    """The adjoint of `_spread`, times a factor."""
+    real, (depth, rows, n) = fine.dtype.type, fine.shape
+    (is_deep, line, pairs, _), near, far = room, real(0.75 * factor), real(0.25 * factor)
+    sums, later = line[1:], pairs[1:]
+    for z in range(len(coarse)):
+        for y in range(coarse.shape[1]):
+            taps = _tap(y, 0, rows), _tap(y, 1, rows), _tap(y, 2, rows), _tap(y, 3, rows)
+            for k in range(4 if is_deep else 1):
+                at, share = _tap(z, k, depth) if is_deep else (0, 1.0)
+                a, b, c, d = (
+                    fine[at, taps[0][0]],
+                    fine[at, taps[1][0]],
+                    fine[at, taps[2][0]],
+                    fine[at, taps[3][0]],
+                )
+                p, q = real(share * taps[0][1]), real(share * taps[1][1])
+                r, s = real(share * taps[2][1]), real(share * taps[3][1])
+                for i in range(n):
+                    sums[i] = (sums[i] if k else real(0)) + p * a[i] + q * b[i] + r * c[i] + s * d[i]
+            line[0], sums[n], sums[n + 1] = sums[0], 0 if n % 2 else sums[n - 1], 0
+            out = coarse[z, y]
+            for i in range(out.size):
+                out[i] = near * (pairs[i].imag + later[i].real) + far * (pairs[i].real + later[i].imag)
+
+
+@inlined
+def _beside(i: int, n: int) -> int:
+    """The further of the two coarse pixels, out of n, that pixel i takes light from."""
+    return min(max(i // 2 + 2 * (i % 2) - 1, 0), n - 1)
+
+
+@compiled
+def _spread(coarse: Array, fine: Array, adds: bool, room: _Room) -> None:
     """Linear interpolation to pixels half as wide."""
-    for axis in reversed(range(x.ndim)):
-        size = (*x.shape[:axis], *shape[axis:])
-        finer = np.empty(size, x.dtype) if axis or out is None else out.reshape(size)
-        _spread(_lines(x, axis), _lines(finer, axis))
-        x = finer
-    return x
-
-
-@compiled
-def _gather(fine: Array, coarse: Array) -> None:
-    near, far, n = fine.dtype.type(0.75), fine.dtype.type(0.25), fine.shape[1]
-    for block in range(len(fine)):
-        inner = max((n - 3) // 2, 0) if fine.shape[2] == 1 else 0
-        line, out = fine[block].reshape(-1)[1:], coarse[block].reshape(-1)[1:]
-        for j in range(inner):
-            out[j] = near * (line[2 * j + 1] + line[2 * j + 2]) + far * (line[2 * j] + line[2 * j + 3])
-        for k in range(coarse.shape[1] - inner):
-            i = k + inner if k else 0
-            # Past the ends, the outer pixels take the share of the missing ones.
-            paired = fine.dtype.type(2 * i + 1 < n)
-            a, b = fine[block, max(2 * i - 1, 0)], fine[block, 2 * i]
-            c, d = fine[block, min(2 * i + 1, n - 1)], fine[block, min(2 * i + 2, n - 1)]
-            row = coarse[block, i]
-            for j in range(row.size):
-                row[j] = far * a[j] + near * b[j] + paired * (near * c[j] + far * d[j])
-
-
-@compiled
-def _spread(coarse: Array, fine: Array) -> None:
-    near, far, last = fine.dtype.type(0.75), fine.dtype.type(0.25), coarse.shape[1] - 1
-    for block in range(len(fine)):
-        inner = last if fine.shape[2] == 1 else 0
-        line, out = coarse[block].reshape(-1), fine[block].reshape(-1)[1:]
-        for j in range(inner):
-            out[2 * j] = near * line[j] + far * line[j + 1]
-            out[2 * j + 1] = far * line[j] + near * line[j + 1]
-        for k in range(fine.shape[1] - 2 * inner):
-            i = k + 2 * inner if k else 0
-            a, b = coarse[block, i // 2], coarse[block, min(max(i // 2 + 2 * (i % 2) - 1, 0), last)]
-            row = fine[block, i]
-            for j in range(row.size):
-                row[j] = near * a[j] + far * b[j]
+    real, (depth, rows, n), (_, line, pairs, before) = fine.dtype.type, coarse.shape, room
+    near, far, blend, after = real(0.75), real(0.25), before[1:], before[2:]
+    for z in range(len(fine)):
+        for y in range(fine.shape[1]):
+            a, b = coarse[z // 2, y // 2], coarse[z // 2, _beside(y, rows)]
+            c, d = coarse[_beside(z, depth), y // 2], coarse[_beside(z, depth), _beside(y, rows)]
+            for i in range(n):
+                blend[i] = near * (near * a[i] + far * b[i]) + far * (near * c[i] + far * d[i])
+            before[0], blend[n], out = blend[0], blend[n - 1], fine[z, y]
+            for i in range(n):
+                pairs[i] = complex(near * blend[i] + far * before[i], near * blend[i] + far * after[i])
+            for i in range(out.size):
+                out[i] = out[i] + line[i] if adds else line[i]

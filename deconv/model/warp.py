@@ -18,7 +18,7 @@ class WarpedBlur:
     def forward(self, x: Array, out: Array | None = None) -> Array:
         """S W x."""
         seen = np.empty_like(x)
-        _interpolate(_planes(x), _planes(seen), self._matrix, False)
+        _interpolate(_planes(np.ascontiguousarray(x)), _planes(seen), self._matrix, False)
         return self._blur.forward(seen, seen if out is None else out)
 
     def adjoint(self, y: Array, out: Array | None = None) -> Array:

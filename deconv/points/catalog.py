@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from deconv.arrays import Array, Region
+from deconv.points.neighbours import has_near, pairs_within
 from deconv.points.plate import Plate
 from deconv.points.sources import places_of
 
@@ -25,9 +25,9 @@ def flags_of(points: Array, sources: Array, plates: Sequence[Plate], width: floa
     places, first = places_of(points), plates[0]
     if not points.size:
         return np.zeros(0, int)
-    gaps = KDTree(places_of(sources)).query(places, 2)[0][:, 1]
+    blended = has_near(places, places_of(sources), 1.5 * width, 2)
     in_field = first.locate(places)
-    flags = BLENDED * (gaps < 1.5 * width) + SATURATED * (points["hole"] > 0)
+    flags = BLENDED * blended + SATURATED * (points["hole"] > 0)
     flags |= EDGE * (np.minimum(in_field, np.array(first.field) - 1 - in_field).min(axis=1) < 1.5 * width)
     whole = np.zeros(len(points), bool)
     for plate in plates:
@@ -59,6 +59,6 @@ def merged(tables: Iterable[Array]) -> Array:
     """The rows of neighbouring regions, each point once, the brightest first."""
     tables = list(tables)
     rows, owners = np.concatenate(tables), np.repeat(np.arange(len(tables)), list(map(len, tables)))
-    pairs = KDTree(places_of(rows)).query_pairs(_SAME, output_type="ndarray")
-    rows = np.delete(rows, pairs[owners[pairs[:, 0]] != owners[pairs[:, 1]], 1])
+    first, second, _ = pairs_within(places_of(rows), places_of(rows), _SAME)
+    rows = np.delete(rows, second[owners[first] < owners[second]])
     return np.asarray(rows[np.argsort(-np.abs(rows["flux"]), kind="stable")])

@@ -4,13 +4,15 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
-from scipy.spatial import KDTree
+import scipy
 
 from deconv.arrays import Array, Shape
-from deconv.points import fitting
-from deconv.points.fitting import THRESHOLD, Beliefs, Scene
+from deconv.filters import median
+from deconv.points.fitting import bench_for
+from deconv.points.judging import SHARP, THRESHOLD, Beliefs, sweep
+from deconv.points.neighbours import nearest, pairs_within
 from deconv.points.plate import Plate, point_fluxes
+from deconv.points.scene import Scene, draw
 from deconv.points.sources import EXTENDED, GONE, POINT, SOURCE, new_sources, places_of
 
 ROUNDS = 7
@@ -125,11 +127,14 @@ class Finder:
             if not stale:
                 return
             scene, places = self._scene(self._residual), places_of(self.sources)
-            near = KDTree(places).query(places, _NEIGHBOURS, distance_upper_bound=2.5 * self.width + 1)[1]
+            near = nearest(places, places, _NEIGHBOURS, 2.5 * self.width + 1)
             order = np.lexsort((-np.abs(self.sources["flux"]), -self.sources["hole"]))
             room = np.concatenate([self.sources, np.zeros(stale if odds is None else 0, SOURCE)])
-            beliefs = Beliefs(self.width, self.tolerance, self._odds if odds is None else odds, self._crowd)
-            room = room[: fitting.sweep(scene, room, count, order, near, beliefs)]
+            beliefs = Beliefs(
+                *map(float, (self.width, self.tolerance, self._odds if odds is None else odds, self._crowd))
+            )
+            bench = bench_for(scene, self.width, self.sources["hole"].max())
+            room = room[: int(sweep(scene, bench, room, count, order, near, beliefs))]
             self.sources = room[room["kind"] != GONE]
             if odds is None:
                 self._weigh_kinds()
@@ -148,14 +153,13 @@ class Finder:
         # The further out, the less is known of a wing.
         wing *= np.clip(np.arange(wing.size) / (2 * plate.width), 1, max(1.2 / share, 1))
         places = places_of(sources)
-        pairs = KDTree(places[bright]).sparse_distance_matrix(KDTree(places), reach, output_type="ndarray")
-        under = share * sizes[bright[pairs["i"]]] * np.interp(pairs["v"], np.arange(wing.size), wing)
-        gone = np.unique(pairs["j"][(sizes[pairs["j"]] < under) & (pairs["v"] > 0.8 * plate.width)])
-        fitting.draw(self._scene(self._residual), sources[gone], 1.0)
-        sources["stale"][bright[pairs["i"][np.isin(pairs["j"], gone) & (pairs["v"] < 2.5 * plate.width)]]] = (
-            True
-        )
-        self.sources = np.delete(sources, gone)
+        stars, others, gaps = pairs_within(places[bright], places, reach)
+        under = share * sizes[bright[stars]] * np.interp(gaps, np.arange(wing.size), wing)
+        is_gone = np.zeros(len(sources), bool)
+        is_gone[others[(sizes[others] < under) & (gaps > 0.8 * plate.width)]] = True
+        draw(self._scene(self._residual), sources[is_gone], 1.0)
+        sources["stale"][bright[stars[is_gone[others] & (gaps < 2.5 * plate.width)]]] = True
+        self.sources = sources[~is_gone]
 
     def refit(self) -> None:
         """Fit every source again, as after a change of PSF."""
@@ -173,7 +177,7 @@ class Finder:
         """What the points put on each frame."""
         images = np.zeros_like(self._residual)
         self._renew_wings()
-        fitting.draw(self._scene(images), self.points, 1.0)
+        draw(self._scene(images), self.points, 1.0)
         return [
             image[_own(p)] + wings for p, image, wings in zip(self.plates, images, self._wings, strict=True)
         ]
@@ -185,12 +189,12 @@ class Finder:
             share = (np.sum(1 / (1 + np.exp(-odds) * (1 - share) / share)) + 1) / (odds.size + 2)
         self._odds = max(math.log(share / (1 - share)), _RAREST) + self._bias
         flips = (odds + self._odds > 0) != (self.sources["kind"] == POINT)
-        self.sources["stale"] |= flips & (self.sources["grow"] >= fitting.SHARP)
+        self.sources["stale"] |= flips & (self.sources["grow"] >= SHARP)
 
     def _start_afresh(self) -> None:
         for plate, image in zip(self.plates, self._residual, strict=True):
             image[_own(plate)] = plate.signal
-        fitting.draw(self._scene(self._residual), self.sources, -1.0)
+        draw(self._scene(self._residual), self.sources, -1.0)
         self._wings = [0.0] * len(self.plates)
         self._renew_wings()
 
@@ -231,10 +235,10 @@ class Finder:
         if clipped is None:
             return self.sources
         # The deepest pixels are on the star, and not on the trail of its spilt charge.
-        depth = ndimage.distance_transform_edt(clipped)
-        labels, _ = ndimage.label(clipped)
+        depth = scipy.ndimage.distance_transform_edt(clipped)
+        labels, _ = scipy.ndimage.label(clipped)
         places, holes = [], []
-        for number, box in enumerate(ndimage.find_objects(labels), 1):
+        for number, box in enumerate(scipy.ndimage.find_objects(labels), 1):
             own = depth[box] * (labels[box] == number)
             places.append(np.argwhere(own >= 0.8 * own.max()).mean(axis=0) + [s.start for s in box])
             holes.append(own.max())
@@ -254,7 +258,7 @@ def _confusion(flux: Array, width: float) -> Array:
     sample = np.abs(flux[::step, ::step])
     sample = np.pad(sample, [(0, -n % side) for n in sample.shape], "symmetric")
     boxes = sample.reshape(len(sample) // side, side, -1, side).swapaxes(1, 2).reshape(-1, side * side)
-    scatter = (np.median(boxes, axis=1) / 0.675).reshape(len(sample) // side, -1)
+    scatter = (median(boxes) / 0.675).reshape(len(sample) // side, -1)
     # A box's own estimate is a little noisy.
     scatter = (0.9 * scatter).astype(np.float32)
     rows, columns = (

@@ -5,9 +5,10 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from deconv.arrays import Array, Mask, Shape
+from deconv.filters import box_max, box_mean, box_min, spline_matrix
 from deconv.model.blur import Blur, Grid
 from deconv.model.fft import FFT
 from deconv.points.drawing import deposit
@@ -50,11 +51,11 @@ class Plate:
         self.field, self.locate, self.matrix, self._fft = field, locate, matrix, fft
         self._area = abs(float(np.linalg.det(matrix[:, :2])))
         self.use(psf)
-        level = ndimage.uniform_filter(self._filled(self.signal), 3)
+        level = box_mean(self._filled(self.signal), 3)
         self.variance = np.broadcast_to(shared * variance_at(level), signal.shape).astype(np.float32)
         side = 2 * math.ceil(2 * self.width) + 1
-        compact = np.maximum(level - ndimage.grey_opening(level, side), 0)
-        self.variance += np.square(_FLOOR * ndimage.maximum_filter(compact, 2 * round(self.width / 2) + 1))
+        compact = np.maximum(level - box_max(box_min(level, side), side), 0)
+        self.variance += np.square(_FLOOR * box_max(compact, 2 * round(self.width / 2) + 1))
         self.weight = good / np.sqrt(self.variance)
 
     def use(self, psf: Kernel) -> None:
@@ -96,7 +97,8 @@ class Plate:
         stamp = (
             self._area * detailed(psf, self._radii[size]) * self._taper(radii(self._radii[size], FINE), size)
         )
-        return np.asarray(ndimage.spline_filter(np.pad(stamp, 2), output=np.float32))
+        matrix = spline_matrix(len(stamp) + 4, 3)[:, 2:-2]
+        return np.asarray(matrix @ stamp @ matrix.T, np.float32)
 
     def wings(self, places: Array, fluxes: Array, size: int) -> Array:
         """The light of points past their stamps."""
@@ -125,7 +127,7 @@ class Plate:
             return np.zeros(self.signal.shape, np.float32)
         reach = max(self.central.shape) // 2
         radius = radii(reach) / self.width
-        envelope = ndimage.grey_dilation(centred(self.central, reach), footprint=radii(1) <= 1)
+        envelope = np.maximum(*(box_max(centred(self.central, reach), sides) for sides in ((1, 3), (3, 1))))
         envelope = np.maximum(
             envelope, 0.3 * np.interp(radii(reach), np.arange(reach + 1), self.wing_profile(), right=0)
         )
@@ -197,7 +199,7 @@ def point_fluxes(plates: Sequence[Plate], images: Sequence[Array], shape: Shape)
     for plate, image in zip(plates, images, strict=True):
         for total, values in zip(sums, plate.evidence(image), strict=True):
             if plate.matrix is not IDENTITY:
-                values = ndimage.affine_transform(values, plate.matrix, output_shape=shape, order=1)
+                values = scipy.ndimage.affine_transform(values, plate.matrix, output_shape=shape, order=1)
             total += values
     information = np.maximum(sums[1], 1e-30)
     return sums[0] / information, 1 / np.sqrt(information)

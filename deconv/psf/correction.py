@@ -9,9 +9,9 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, ndimage
 
 from deconv.arrays import Array, Shape
+from deconv.filters import box_max, box_mean, gaussian, median
 from deconv.psf.cleaning import spread
 from deconv.psf.detail import centred, core_width, detailed, local, radii
 from deconv.psf.kernel import FINE, Kernel
@@ -91,10 +91,7 @@ class Correction:
         weights = self._weights(stars) ** 2
         left = stars.residuals - _levels(stars)[:, None, None]
         # What is smooth is left to the modes, which can tell it from a nebula.
-        near = (0, self.width, self.width)
-        left -= ndimage.gaussian_filter(left * weights, near) / (
-            ndimage.gaussian_filter(weights, near) + 1e-30
-        )
+        left -= gaussian(left * weights, self.width) / (gaussian(weights, self.width) + 1e-30)
         first = np.round(-FINE * stars.offsets).astype(int) + FINE
         sums = np.zeros((3, side + 2 * FINE, side + 2 * FINE))
         for k, (y, x) in enumerate(first):
@@ -104,14 +101,12 @@ class Correction:
             sums[2][window] += (weights[k] * flux * left[k]) ** 2
         # Each star samples the pattern at its own places, so the sums are smoothed before they are divided.
         blur = FINE * min(max(self.width / 7, 0.3), 0.2 * self.width) * (1.4 if len(first) < 12 else 1)
-        pull, weight = ndimage.gaussian_filter(sums[:2], (0, blur, blur))[:, FINE:-FINE, FINE:-FINE]
-        squares = ndimage.gaussian_filter(sums[2], blur / math.sqrt(2), truncate=6)[FINE:-FINE, FINE:-FINE]
-        weight = np.maximum(weight, 0.2 * ndimage.uniform_filter(weight, 2 * FINE + 1) + 1e-30)
+        pull, weight = gaussian(sums[:2], blur)[:, FINE:-FINE, FINE:-FINE]
+        squares = gaussian(sums[2], blur / math.sqrt(2), 6)[FINE:-FINE, FINE:-FINE]
+        weight = np.maximum(weight, 0.2 * box_mean(weight, 2 * FINE + 1) + 1e-30)
         # The stars' own scatter is the measure of the noise, so one neighbour's light never passes.
         mean, variance = pull / weight, squares / (4 * math.pi * blur**2) / weight**2
-        power, noise = (
-            ndimage.gaussian_filter(v, FINE * max(self.width / 2, 1)) for v in (mean**2, variance)
-        )
+        power, noise = (gaussian(v, FINE * max(self.width / 2, 1)) for v in (mean**2, variance))
         trust = np.clip(1 - 2 * noise / np.maximum(power, 1e-60), 0, 1) * np.clip(
             half - radii(half, FINE), 0, 1
         )
@@ -158,7 +153,10 @@ class Correction:
             @ self._modes.at(y, x).reshape(-1, y.size).T
             / np.sum(slopes**2, axis=1, keepdims=True)
         )
-        return np.asarray(linalg.block_diag(moves[:, : self._common], *[moves[:, self._common :]] * 5))
+        rows = np.zeros((12, self._groups.size))
+        rows[:2, : self._common] = moves[:, : self._common]
+        rows[2:, self._common :] = np.kron(np.eye(5), moves[:, self._common :])
+        return rows
 
     def _polynomials(self, places: Array) -> Array:
         """Of mean zero over the field: two linear and three quadratic."""
@@ -176,19 +174,17 @@ class Correction:
             [1 + 0 * y, y, x, radius / self.radius, np.minimum(self.width / np.maximum(radius, 1), 1) ** 2]
         )
         level = stars.residuals - _levels(stars)[:, None, None]
-        limit = 3 * np.median(np.abs(level[:, outer]), axis=1, keepdims=True)
+        limit = 3 * median(np.abs(level[:, outer]))[:, None]
         amounts = (np.clip(level[:, outer], -limit, limit) * (stars.weights[:, outer] > 0)) @ np.linalg.pinv(
             shapes[:, outer]
         )
-        flat = ndimage.uniform_filter(
-            (level - np.tensordot(amounts, shapes, 1)) * stars.weights, (0, side, side)
-        )
-        lumps = np.maximum(side * np.median(np.abs(flat[:, outer]), axis=1) / 0.675, 1)[:, None, None]
+        flat = box_mean((level - np.tensordot(amounts, shapes, 1)) * stars.weights, (side, side))
+        lumps = np.maximum(side * median(np.abs(flat[:, outer])) / 0.675, 1)[:, None, None]
         left = (level - np.tensordot(amounts[:, 1:3], shapes[1:3], 1)) * stars.weights
-        means = ndimage.uniform_filter(left, (0, side, side))
+        means = box_mean(left, (side, side))
         room = stars.fluxes[:, None, None] * self._modes.envelope(radii(self.radius)) * stars.weights
         wild = np.maximum(np.abs(means) / (3 * lumps / side + room), np.abs(left) / (4 * lumps + 2 * room))
-        return np.asarray(stars.weights / lumps / np.sqrt(1 + ndimage.maximum_filter(wild, (0, 3, 3)) ** 4))
+        return np.asarray(stars.weights / lumps / np.sqrt(1 + box_max(wild, (3, 3)) ** 4))
 
     def _equations(self, stars: Stars, k: int, weight: Array, unevenness: float) -> tuple[Array, Array]:
         """One star's normal equations for the modes, with its background, flux, place and own shape
@@ -263,30 +259,32 @@ def _most_probable(normal: Array, held: Array, pull: Array, groups: Array, allow
     """
     normal = normal + held.T @ held
 
-    def evidence(strengths: Array) -> tuple[float, Array]:
-        scale = strengths[groups]
-        used, amounts = np.flatnonzero(scale), np.zeros(groups.size)
+    def system(strengths: Array) -> tuple[Array, Array, Array]:
+        used = np.flatnonzero(strengths[groups])
+        scale = strengths[groups[used]]
+        return used, scale, normal[np.ix_(used, used)] * np.outer(scale, scale) + np.eye(used.size)
+
+    def evidence(strengths: Array) -> float:
+        used, scale, matrix = system(strengths)
+        # With the pull as a border, the factor's last row is the pull in its standard errors.
+        bordered = np.full((used.size + 1,) * 2, 1e300)
+        bordered[:-1, :-1], bordered[-1, :-1] = matrix, scale * pull[used]
         try:
-            lower = np.linalg.cholesky(
-                normal[used][:, used] * np.outer(scale[used], scale[used]) + np.eye(used.size)
-            )
+            lower = np.linalg.cholesky(bordered)
         except np.linalg.LinAlgError:
-            return -math.inf, amounts
-        amounts[used] = scale[used] * linalg.cho_solve(
-            (lower, True), scale[used] * pull[used], check_finite=False
-        )
-        rows = held[:, used] * scale[used]
+            return -math.inf
+        rows, gain = held[:, used] * scale, lower[-1, :-1] @ lower[-1, :-1] / 2
         # Holding them is part of the prior, and costs no evidence.
         refund = np.linalg.slogdet(np.eye(len(held)) + rows @ rows.T)[1] / 2
-        return float(
-            refund + amounts @ pull / 2 - np.log(np.diag(lower)).sum() - np.dot(_TOLL, strengths > 0)
-        ), amounts
+        return float(refund + gain - np.log(np.diag(lower)[:-1]).sum() - np.dot(_TOLL, strengths > 0))
 
-    strengths = np.zeros(len(_TOLL))
+    strengths, amounts = np.zeros(len(_TOLL)), np.zeros(groups.size)
     best = evidence(strengths)
     for group in [*range(allowed)] * 2:
         for strength in _STRENGTHS:
             trial = np.where(np.arange(len(_TOLL)) == group, strength, strengths)
-            if strength != strengths[group] and (found := evidence(trial))[0] > best[0]:
+            if strength != strengths[group] and (found := evidence(trial)) > best:
                 strengths, best = trial, found
-    return best[1]
+    used, scale, matrix = system(strengths)
+    amounts[used] = scale * np.linalg.solve(matrix, scale * pull[used])
+    return amounts

@@ -4,9 +4,10 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from deconv.arrays import Array, Shape
+from deconv.filters import b_spline, spline_matrix
 from deconv.model.varying_blur import cell_weights
 from deconv.psf.cleaning import distances
 from deconv.psf.kernel import FINE, Kernel
@@ -65,9 +66,7 @@ def _interpolated(values: Array) -> Array:
     """On an asinh scale, in which the core of even an undersampled PSF is close to a parabola."""
     n, knee = values.shape[-1], 0.03 * values.max()
     offsets = np.arange(FINE * (n - 1) + 1)[:, None] / FINE - np.arange(n)
-    # Quintic B-splines, and the inverse of their values at the pixels.
-    basis = sum((-1) ** k * math.comb(6, k) * np.maximum(3 - np.abs(offsets) - k, 0) ** 5 for k in range(3))
-    matrix = ndimage.spline_filter1d(basis / 120, 5, axis=1)
+    matrix = b_spline(offsets, 5) @ spline_matrix(n, 5).T
     fine = np.maximum(knee * np.sinh(matrix @ np.arcsinh(values / knee) @ matrix.T), 0)
     # Wherever a star falls, the pixels collect all of it.
     totals = values.sum(axis=(-2, -1), keepdims=True)
@@ -87,7 +86,7 @@ def stretched(kernel: Kernel, shape: Array, radius: int) -> Kernel:
     def warp(planes: Array, reach: int, order: int) -> Array:
         shift = planes.shape[-1] // 2 - matrix @ (reach, reach)
         each = [
-            ndimage.affine_transform(
+            scipy.ndimage.affine_transform(
                 plane, matrix, shift, (2 * reach + 1,) * 2, order=order, mode="grid-constant"
             )
             for plane in planes.reshape(-1, *planes.shape[-2:])
@@ -135,6 +134,6 @@ def on_finer_pixels(kernel: Kernel, factor: int) -> Kernel:
 def _resampled(planes: Array, places: Array) -> Array:
     """By cubic splines along the last two axes."""
     matrix = np.array(
-        [ndimage.map_coordinates(unit, [places], mode="nearest") for unit in np.eye(planes.shape[-1])]
+        [scipy.ndimage.map_coordinates(unit, [places], mode="nearest") for unit in np.eye(planes.shape[-1])]
     )
     return np.asarray(np.maximum(matrix.T @ planes @ matrix, 0))

@@ -7,10 +7,12 @@ import numpy as np
 
 from deconv.arrays import Array
 from deconv.errors import InputError, SettingsError
+from deconv.filters import b_spline, spline_matrix
 from deconv.model.grain import FWHM_PER_SIGMA
 from deconv.psf.kernel import Kernel
 
 DEFAULT_BETA = 2.5
+_ZEROS = 12
 _WIDEST = 500.0
 """The largest FWHM, in pixels."""
 _FORMS = {"gaussian": "gaussian:FWHM", "moffat": "moffat:FWHM or moffat:FWHM,BETA"}
@@ -73,8 +75,6 @@ def fwhm_of(psf: Array) -> float:
 
     A volume is measured in its brightest plane.
     """
-    from scipy.ndimage import zoom
-
     if psf.ndim == 3:
         psf = psf[np.argmax(psf.max(axis=(1, 2)))]
     y, x = np.unravel_index(np.argmax(psf), psf.shape)
@@ -82,7 +82,10 @@ def fwhm_of(psf: Array) -> float:
     reach = int(np.abs(bright - (y, x)).max()) + 3
     core = np.pad(psf, reach)[y : y + 2 * reach + 1, x : x + 2 * reach + 1]
     factor = max(1, 100 // reach) | 1
-    fine = zoom(core, factor, order=3, mode="grid-constant", grid_mode=True)
+    # Cubic splines, with zeros all round.
+    n, places = len(core) + 2 * _ZEROS, (np.arange(factor * len(core)) + 0.5) / factor - 0.5 + _ZEROS
+    matrix = b_spline(places[:, None] - np.arange(n), 3) @ spline_matrix(n, 3)[:, _ZEROS:-_ZEROS]
+    fine = matrix @ core @ matrix.T
     return 2 * math.sqrt(np.count_nonzero(fine >= fine.max() / 2) / math.pi) / factor
 
 

@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-from scipy import ndimage
 
 from deconv.arrays import Array
+from deconv.filters import gaussian
 from deconv.psf.detail import centred, radii
 from deconv.psf.kernel import FINE
 
@@ -125,5 +125,5 @@ def _ring_means(values: Array, fine: Array, width: float) -> tuple[Array, Array]
     # A PSF that is given without wings may well have them.
     spread = 1 + 1.3 * (radius / width) ** 2
     usual = inner.max() * (0.4 * spread**-2.3 + 0.012 * spread**-1.5) * (radius <= 1.42 * reach)
-    means = np.maximum(ndimage.gaussian_filter1d(np.concatenate([inner, outer]), 1.0), usual)
+    means = np.maximum(gaussian(np.concatenate([inner, outer]), 1.0), usual)
     return radius, np.log(np.maximum(means, 1e-30))

@@ -6,8 +6,8 @@
 import math
 
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import ndimage
 
 from deconv.arrays import Array
 from deconv.errors import InputError
@@ -81,7 +81,7 @@ def _size(stamp: Array, ceiling: float) -> tuple[float, float]:
         peak = float(light[middle].max())
         if peak < _BRIGHT or light[radius < 4].max() > 1.2 * peak or light[radius < 12].max() > 8 * peak:
             return nothing
-        labels, _ = ndimage.label(light > peak / 3)
+        labels, _ = scipy.ndimage.label(light > peak / 3)
         above = light[labels == labels[middle].flat[np.argmax(light[middle])]] - peak / 3
         # That ratio is 4.65 sigma^2, and unlike a count of pixels it does not jump.
         fwhm = 2.355 * math.sqrt(above.sum() ** 2 / (above**2).sum() / 4.65)

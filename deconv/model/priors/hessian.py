@@ -1,15 +1,17 @@
 """Sparse curvature of the light on an asinh scale."""
 
-import itertools
 import math
-from typing import Any, ClassVar
+from functools import lru_cache
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from deconv.arrays import Array
-from deconv.blocks import scratch
+from deconv.arrays import Array, Shape
+from deconv.blocks import BLOCK, scratch
 from deconv.compiled import compiled, inlined, log_ratio
-from deconv.model.priors.base import Prior, Total, neighbours
+from deconv.model.priors.base import Prior
+
+_LEAD = 4
 
 
 class Hessian(Prior):
@@ -35,52 +37,39 @@ class Hessian(Prior):
     def degree(self) -> float:
         return 0.0
 
-    def local(self, x: Array, total: Total) -> tuple[float, Array]:
-        g, weights, rates, costs, pad = self._weigh(x)
-        value, share = total(costs.reshape(x.shape), None), x.dtype.type(self.slope / 4)
-        gradient, (*depth, across, along) = costs, _strides(x)
-        _pull_plane(g, weights, pad, across, along, share, gradient)
-        for stride in depth:
-            _pull_depth(g, weights, pad, stride, across, along, share, gradient)
-        gradient *= rates
-        return value, gradient.reshape(x.shape)
+    def accumulate(self, x: Array, alpha: float, gradient: Array, factor: Array | None = None) -> float:
+        assert factor is None, "this prior is of the object itself"
+        if not self.periodic:
+            rows = max(BLOCK * len(x) // x.size, 8 * self.reach)
+            return sum(self.workers.map(lambda part: self._sweep(x, part, alpha, gradient, 1), len(x), rows))
+        wrapped = self._wrapped(x)
+        slope = np.zeros_like(wrapped)
+        value = self._sweep(wrapped, self._unwrapped(x)[0], alpha, slope, self.reach)
+        gradient += slope[self._unwrapped(x)]
+        return value
 
     def local_hessian(self, x: Array, v: Array) -> Array:
         raise NotImplementedError("only lbfgs takes this prior, and it needs no Hessian")
 
     def curvature(self, x: Array, ndim: int) -> Array:
         """The weight of |Hf|^2 / 2 in the quadratic that touches R at x."""
-        _, weights, rates, _, pad = self._weigh(x)
-        weight = weights[pad : pad + x.size].reshape(x.shape)
-        for lines in _long_axes(weight):
+        weight = np.empty_like(x)
+        self._sweep(x, slice(0, len(x)), 1.0, weight, 1, pulls=False)
+        for lines in (weight.swapaxes(0, axis) for axis, n in enumerate(x.shape) if n > 2):
             lines[0], lines[-1] = lines[1], lines[-2]
-        return np.asarray(weight * np.square(rates, rates).reshape(x.shape))
+        return weight
 
-    def _weigh(self, x: Array) -> tuple[Array, Array, Array, Array, int]:
-        """Flat arrays: g and the weights of r^2 / 2, each after a pad of zeros; dg/df; and the costs.
+    def _sweep(self, x: Array, rows: slice, alpha: float, out: Array, rim: int, pulls: bool = True) -> float:
+        """Add the gradient to some rows of `out`, or else put the curvature there. Gives their cost, without
+        a rim of so many pixels along the other axes.
 
-        The differences are central. Pixels on the rim have none, and nor has an axis under three long.
+        The differences are central. The outermost pixels have none, and nor has an axis under three long.
         """
-        real, (*depth, across, along) = x.dtype.type, _strides(x)
-        pad = 2 * (sum(depth) + across + along)
-        g, weights, rates, costs = scratch(4, np.broadcast_to(real(0), x.size + 2 * pad))
-        own, rates, costs, share = (
-            slice(pad, pad + x.size),
-            rates[: x.size],
-            costs[: x.size],
-            real(self.slope / 4),
-        )
-        for padded, ends in itertools.product((g, weights), (slice(pad), slice(own.stop, None))):
-            padded[ends] = 0
-        _asinh(x.reshape(-1), real(self.delta), g[own], rates)
-        _square_plane(g, pad, across, along, share, costs)
-        for stride in depth:
-            _square_depth(g, pad, stride, across, along, share, costs)
-        _cost(real(self.knee), real(1 / self.shoulder), real(self.stiffness), costs, weights[own])
-        for plane in (costs, weights[own]):
-            for lines in _long_axes(plane.reshape(x.shape)):
-                lines[0] = lines[-1] = 0
-        return g, weights, rates, costs, pad
+        real, size = x.dtype.type, x.size // len(x)
+        terms = (self.delta, self.slope / 4, self.knee, 1 / self.shoulder, self.stiffness, alpha)
+        g, weights = scratch(2, np.empty((rows.stop - rows.start + 2 * _LEAD) * size, real))
+        slab = _Slab(rows.start, rows.stop, g, weights, *_layout(x.shape, rim, x.dtype))
+        return alpha * _sweep(x.reshape(-1, size), out.reshape(-1, size), slab, np.array(terms, real), pulls)
 
 
 class Edges(Hessian):
@@ -92,33 +81,119 @@ class Edges(Hessian):
     stiffness = 0.0
 
 
-def _strides(x: Array) -> list[int]:
-    """With a stride of 0, every difference along that axis is 0."""
-    return [pairs.stride * (n > 2) for pairs, n in zip(neighbours(x), x.shape, strict=True)]
+class _Slab(NamedTuple):
+    """Rows of x, each flat. A stride of 0 makes every difference along its axis 0."""
+
+    start: int
+    stop: int
+    g: Array
+    """It begins `_LEAD` rows before the slab, and so do the weights of r^2 / 2."""
+    weights: Array
+    across: int
+    middle: int
+    along: int
+    inside: Array
+    """1 for the pixels of a row that have differences."""
+    counted: Array
 
 
-def _long_axes(x: Array) -> list[Array]:
-    return [x.swapaxes(0, axis) for axis, n in enumerate(x.shape) if n > 2]
+@lru_cache(8)
+def _layout(shape: Shape, rim: int, dtype: np.dtype[Any]) -> tuple[int, int, int, Array, Array]:
+    """The strides and the masks of a slab."""
+    first, *middle, last = (math.prod(shape[axis + 1 :]) * (n > 2) for axis, n in enumerate(shape))
+    masks = np.zeros((2, *shape[1:]), dtype)
+    for mask, width in zip(masks, (1, rim), strict=True):
+        mask[tuple(slice(width, -width) if n > 2 else slice(None) for n in shape[1:])] = 1
+    return first, sum(middle), last, masks[0].reshape(-1), masks[1].reshape(-1)
 
 
 @compiled
-def _asinh(x: Array, delta: float, g: Array, rates: Array) -> None:
+def _sweep(x: Array, out: Array, slab: _Slab, terms: Array, pulls: bool) -> float:
+    """Each stage runs a row behind the one that feeds it, which is then still in the cache."""
+    (rows, size), total, rim = x.shape, 0.0, int(slab.across > 0)
+    # A rim pixel reads a little way into the next row. Its weight is 0, which does not cancel a stale NaN.
+    spill = 2 * (slab.middle + slab.along)
+    _clear(slab.g[: (_LEAD - 2) * size])
+    _clear(slab.weights[: (_LEAD - 2) * size])
+    for row in range(slab.start - 2, slab.stop + 2):
+        at = (row - slab.start + _LEAD) * size
+        _asinh(x[min(max(row, 0), rows - 1)], terms[0], slab.g[at:])
+        _clear(slab.g[at + size :][:spill])
+        _clear(slab.weights[at:][:spill])
+        if row - 1 < max(rim, slab.start - 1) or row - 1 > min(rows - 1 - rim, slab.stop):
+            _clear(slab.weights[at - size : at])
+        else:
+            cost = _weigh(slab, at - size, terms)
+            total += cost if slab.start <= row - 1 < slab.stop else 0.0
+        if slab.start <= row - 2 < slab.stop:
+            if pulls:
+                _pull(slab, at - 2 * size, terms, x[row - 2], out[row - 2])
+            else:
+                _stiffen(slab.weights[at - 2 * size :], terms[0], x[row - 2], out[row - 2])
+    return total
+
+
+@compiled
+def _clear(values: Array) -> None:
+    for i in range(values.size):
+        values[i] = 0
+
+
+@compiled
+def _asinh(x: Array, delta: Any, g: Array) -> None:
+    one = x.dtype.type(1)
+    inverse = one / delta
     for i in range(x.size):
-        root = np.sqrt(x[i] * x[i] + delta * delta)
-        g[i] = math.copysign(log_ratio(delta, abs(x[i]) + root - delta), x[i])
-        rates[i] = x.dtype.type(1) / root
+        u = x[i] * inverse
+        g[i] = math.copysign(log_ratio(one, abs(u) + np.sqrt(u * u + one) - one), u)
 
 
 @compiled
-def _cost(knee: float, steep: float, stiff: float, squares: Array, weights: Array) -> None:
-    """Turns r^2 - k^2 into the cost."""
-    one, two = squares.dtype.type(1), squares.dtype.type(2)
-    for i in range(squares.size):
-        length = np.sqrt(squares[i] + knee * knee)
+def _weigh(slab: _Slab, at: int, terms: Array) -> float:
+    g, weights, s, m, t = slab.g, slab.weights[at:], slab.across, slab.middle, slab.along
+    share, knee, steep, stiff, inside, counted = (
+        terms[1],
+        terms[2],
+        terms[3],
+        terms[4],
+        slab.inside,
+        slab.counted,
+    )
+    total, one, two = g.dtype.type(0), g.dtype.type(1), g.dtype.type(2)
+    _clear(weights[: inside.size])
+    for i in range(inside.size if m else 0):
+        weights[i] = (
+            _square_along(g, i + at, m, share)
+            + _square_twist(g, i + at, m, s)
+            + _square_twist(g, i + at, m, t)
+        )
+    for i in range(inside.size):
+        square = weights[i] + _square_along(g, i + at, s, share) + _square_along(g, i + at, t, share)
+        square += _square_twist(g, i + at, s, t)
+        length = np.sqrt(square + knee * knee)
         root = np.sqrt(one + (length - knee) * steep)
-        share = one / (length * root * (root + one))
-        weights[i] = share * (root + one) + stiff
-        squares[i] = two * (length - knee) * length * root * share + stiff / two * squares[i]
+        part = one / (length * root * (root + one))
+        weights[i] = (part * (root + one) + stiff) * inside[i]
+        total += (two * (length - knee) * length * root * part + stiff / two * square) * counted[i]
+    return float(total)
+
+
+@compiled
+def _pull(slab: _Slab, at: int, terms: Array, x: Array, out: Array) -> None:
+    g, w, s, m, t = slab.g, slab.weights, slab.across, slab.middle, slab.along
+    delta, share, alpha = terms[0], terms[1], terms[5]
+    for i in range(x.size):
+        pull = _pull_along(g, w, i + at, s, share) + _pull_along(g, w, i + at, t, share)
+        out[i] += (pull + _pull_twist(g, w, i + at, s, t)) * alpha / np.sqrt(x[i] * x[i] + delta * delta)
+    for i in range(x.size if m else 0):
+        pull = _pull_along(g, w, i + at, m, share) + _pull_twist(g, w, i + at, m, s)
+        out[i] += (pull + _pull_twist(g, w, i + at, m, t)) * alpha / np.sqrt(x[i] * x[i] + delta * delta)
+
+
+@compiled
+def _stiffen(weights: Array, delta: Any, x: Array, out: Array) -> None:
+    for i in range(x.size):
+        out[i] = weights[i] / (x[i] * x[i] + delta * delta)
 
 
 @inlined
@@ -165,37 +240,3 @@ def _pull_twist(g: Array, w: Array, i: int, s: int, t: int) -> Any:
     like = _at(w, i + s + t) * _twist(g, i + s + t, s, t) + _at(w, i - s - t) * _twist(g, i - s - t, s, t)
     unlike = _at(w, i + s - t) * _twist(g, i + s - t, s, t) + _at(w, i - s + t) * _twist(g, i - s + t, s, t)
     return g.dtype.type(1 / 8) * (like - unlike)
-
-
-@compiled
-def _square_plane(g: Array, pad: int, s: int, t: int, share: float, out: Array) -> None:
-    for i in range(out.size):
-        out[i] = _square_along(g, i + pad, s, share) + _square_along(g, i + pad, t, share)
-        out[i] += _square_twist(g, i + pad, s, t)
-
-
-@compiled
-def _square_depth(g: Array, pad: int, z: int, s: int, t: int, share: float, out: Array) -> None:
-    for i in range(out.size):
-        out[i] += (
-            _square_along(g, i + pad, z, share)
-            + _square_twist(g, i + pad, z, s)
-            + _square_twist(g, i + pad, z, t)
-        )
-
-
-@compiled
-def _pull_plane(g: Array, w: Array, pad: int, s: int, t: int, share: float, out: Array) -> None:
-    for i in range(out.size):
-        out[i] = _pull_along(g, w, i + pad, s, share) + _pull_along(g, w, i + pad, t, share)
-    for i in range(out.size):
-        out[i] += _pull_twist(g, w, i + pad, s, t)
-
-
-@compiled
-def _pull_depth(g: Array, w: Array, pad: int, z: int, s: int, t: int, share: float, out: Array) -> None:
-    for i in range(out.size):
-        out[i] += _pull_along(g, w, i + pad, z, share)
-    for other in (s, t):
-        for i in range(out.size):
-            out[i] += _pull_twist(g, w, i + pad, z, other)

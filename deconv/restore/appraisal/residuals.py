@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import scipy
 
 from deconv.arrays import Array, Mask, Region, Shape
 from deconv.psf.detail import core_width
@@ -91,8 +92,6 @@ def take_tally(frame: WeightedFrame, model: Array, own: Region) -> Tally:
 
 def _misses(frame: WeightedFrame, sigmas: Array, left: Array, signal: Array, corner: Shape) -> list[Spot]:
     """The places where residuals stand clear of the noise, and are a large share of the light round them."""
-    from scipy import ndimage
-
     if not (wild := sigmas > 25).any():
         return []
     psf = frame.psf.mean
@@ -105,7 +104,7 @@ def _misses(frame: WeightedFrame, sigmas: Array, left: Array, signal: Array, cor
         near, far = (tuple(slice(max(i - r, 0), i + r + 1) for i in place) for r in (half, 3 * half))
         taken[far] = True
         # On the flank of a source, the light to compare with is at its peak.
-        around = ndimage.uniform_filter(
+        around = scipy.ndimage.uniform_filter(
             np.square(signal[far], dtype=np.float64), 2 * half + 1, mode="constant"
         )
         share = math.sqrt(
@@ -117,11 +116,9 @@ def _misses(frame: WeightedFrame, sigmas: Array, left: Array, signal: Array, cor
 
 
 def _patches(clipped: Mask, corner: Shape) -> list[Spot]:
-    from scipy import ndimage
-
     if not clipped.any():
         return []
-    boxes = ndimage.find_objects(ndimage.label(clipped, np.ones((3,) * clipped.ndim))[0])
+    boxes = scipy.ndimage.find_objects(scipy.ndimage.label(clipped, np.ones((3,) * clipped.ndim))[0])
     return [
         (
             float(clipped[box].sum()),

@@ -8,7 +8,7 @@ the prior taken as constant round each pixel. The points add the errors of their
 import math
 
 import numpy as np
-from scipy import ndimage, special
+import scipy
 
 from deconv.arrays import Array, Mask
 from deconv.model.grain import FWHM_PER_SIGMA
@@ -64,7 +64,7 @@ def _stiffness(recipe: Recipe, extended: Array) -> Array:
     kind, factor = PRIORS[recipe.prior], recipe.upsample
     prior, alpha = (kind(recipe.delta), recipe.alpha) if kind.multilevel else (Hessian(1.0), _USUAL_ALPHA)
     roughness = 1 / prior.curvature(np.ascontiguousarray(extended), extended.ndim)
-    roughness = ndimage.gaussian_filter(roughness, factor, axes=(-2, -1))
+    roughness = scipy.ndimage.gaussian_filter(roughness, factor, axes=(-2, -1))
     return np.asarray(_FIRMNESS * np.clip(alpha, *_ALPHAS) ** 1.5 / (math.sqrt(factor) * roughness))
 
 
@@ -111,10 +111,10 @@ def _of_points(points: Array, shape: tuple[int, ...], factor: int, beam: float |
 
     # A faint point may be a small galaxy. It then has a halo, with about as much light again.
     growth = np.expm1(2 * np.hypot(np.maximum(points["size"], 0), np.minimum(points["size_err"], 1)))
-    halos = 2 * fluxes * np.minimum(growth / _HALO**2, 1) * np.sqrt(special.expit(-points["odds"]))
+    halos = 2 * fluxes * np.minimum(growth / _HALO**2, 1) * np.sqrt(scipy.special.expit(-points["odds"]))
     for some in (order[k::3] for k in range(3)):
         cores = draw(places[some], halos[some])
-        variance += (cores - ndimage.gaussian_filter(cores, _HALO * width / FWHM_PER_SIGMA)) ** 2
+        variance += (cores - scipy.ndimage.gaussian_filter(cores, _HALO * width / FWHM_PER_SIGMA)) ** 2
         variance += draw(places[some], points["flux_err"][some] * factor**2) ** 2
         for axis, name in enumerate(("y_err", "x_err")):
             step = factor * points[name][some, None] * np.eye(2)[axis]

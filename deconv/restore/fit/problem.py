@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 
 from deconv.arrays import Array
+from deconv.filters import box_mean
 from deconv.model.fft import FFT
 from deconv.model.grain import soften
 from deconv.model.objective import Objective, Penalty
@@ -183,7 +183,7 @@ class Problem:
         if np.ndim(self.frames[0].trust):
             # Under a bright star, the level comes from further out.
             for plane in (total, seen):
-                plane += 0.1 * ndimage.uniform_filter(plane, _BRIDGE * self.upsample)
+                plane += 0.1 * box_mean(plane, _BRIDGE * self.upsample)
         total += 1e-3 * max(float(total.sum() / (seen.sum() or 1)), 0.0)
         total /= np.maximum(seen, 0, out=seen) + 1e-3
         return np.pad(total[self.grid.frame], self.grid.margins, mode="edge")

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from deconv.arrays import Array
 from deconv.model.blur import Grid
@@ -42,7 +42,7 @@ def drawn(
         sky = float(sky.flat[0])
     if output.resolution:
         for axis in (-2, -1):
-            extended = ndimage.convolve1d(
+            extended = scipy.ndimage.convolve1d(
                 extended, beam_taps(factor * output.resolution), axis, mode="nearest"
             )
     image = extended[grid.frame].copy()

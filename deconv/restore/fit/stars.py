@@ -5,16 +5,17 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
-from scipy.spatial import KDTree
+import scipy
 
 from deconv.arrays import Array
+from deconv.filters import bilinear
 from deconv.model.fft import FFT
 from deconv.points.catalog import flags_of
 from deconv.points.drawing import deposit
 from deconv.points.errors import with_errors
 from deconv.points.finder import ROUNDS, Finder
-from deconv.points.fitting import SHARP
+from deconv.points.judging import SHARP
+from deconv.points.neighbours import has_near
 from deconv.points.plate import IDENTITY, Plate
 from deconv.points.sources import EXTENDED, SOURCE, places_of
 from deconv.psf.detail import core_width
@@ -117,7 +118,7 @@ def take_points(
     sharp = others[others["grow"] < SHARP] if listing.rejects and len(frames) == 1 else others[:0]
     if sharp.size and points.size:
         # What a fit leaves beside a star is sharp too.
-        sharp = sharp[KDTree(places_of(points)).query(places_of(sharp))[0] > 2 * finder.width]
+        sharp = sharp[~has_near(places_of(sharp), places_of(points), 2 * finder.width)]
     # A knot or a nucleus that is nearly a point suffers nearly as much from the PSF's errors.
     nearly = np.exp(-np.square(np.maximum(others["grow"], 0) / _NEARLY))
     portions = []
@@ -149,7 +150,7 @@ def _without(frame: WeightedFrame, sharp: Array, width: float) -> WeightedFrame:
     if not sharp.size:
         return frame
     hits = deposit(places_of(sharp), np.ones(len(sharp)), frame.signal.shape) > 0.05
-    return frame.rejecting(ndimage.binary_dilation(hits, iterations=max(round(width / 2), 1)))
+    return frame.rejecting(scipy.ndimage.binary_dilation(hits, iterations=max(round(width / 2), 1)))
 
 
 def settle_accounts(
@@ -177,5 +178,5 @@ def settle_accounts(
         gains[2] += view.gathered(np.ones_like(rest.good))
     gains = np.maximum(gains[:2] / np.maximum(gains[2], 1 / problem.upsample**2), -0.5)
     places = fine_places(points, problem.upsample) + [s.start for s in problem.grid.frame]
-    points["flux"] *= 1 + np.minimum(ndimage.map_coordinates(gains[1], places.T, order=1, mode="nearest"), 1)
+    points["flux"] *= 1 + np.minimum(bilinear(gains[1], places), 1)
     return x + room * gains[0], points

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from deconv.arrays import Array, Region, Shape
+from deconv.blocks import lined_up
 from deconv.model.blur import Blur, Grid, Operator
 from deconv.model.fft import FFT, quickest_length
 from deconv.model.grain import widen
@@ -102,7 +103,9 @@ class View:
         )
 
     def _embedded(self, values: Array, fill: float = 0.0) -> Array:
-        grid = np.full(self._own.shape, fill, self.frame.signal.dtype)
+        grid = lined_up(self._own.shape, self.frame.signal.dtype)
+        if fill:
+            grid.fill(fill)
         grid[self._pixels] = values
         return grid
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from deconv.arrays import Array, Region, Shape, whole
 from deconv.errors import InputError
@@ -101,7 +101,9 @@ def resampled(values: Array, matrix: Array | None, shape: Shape, order: int = 1)
     if matrix is None:
         return values
     planes = [
-        ndimage.affine_transform(plane, matrix, output_shape=shape[-2:], order=order, mode="grid-constant")
+        scipy.ndimage.affine_transform(
+            plane, matrix, output_shape=shape[-2:], order=order, mode="grid-constant"
+        )
         for plane in values.reshape(-1, *values.shape[-2:]).astype(np.float32)
     ]
     return np.reshape(planes, (*values.shape[:-2], *shape[-2:]))

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import fft, ndimage
+import scipy
 
 from deconv.arrays import Array, Shape
 from deconv.restore.frames.alignment import Alignment, resampled
@@ -41,7 +41,7 @@ def equations(ours: Picture, theirs: Picture, found: Alignment, shape: Shape, re
     # What is finer than this is aliased in an undersampled frame, and spoilt by interpolation.
     sigma = max(reach * width, 1.2, 1.2 / math.sqrt(area))
     good = ours.good & (resampled(theirs.good, matrix, size) > 0.9)
-    laid = ndimage.affine_transform(theirs.signal, matrix, output_shape=size, mode="nearest")
+    laid = scipy.ndimage.affine_transform(theirs.signal, matrix, output_shape=size, mode="nearest")
     laid_variance = resampled(theirs.variance, matrix, size) / (area * found.scale**2)
     a, a_variance, shared, cover = _blurred(ours.signal, ours.variance, good, their_psf, sigma)
     b, b_variance, *_ = _blurred(laid / found.scale - found.sky, laid_variance, good, ours.psf, sigma)
@@ -55,7 +55,7 @@ def equations(ours: Picture, theirs: Picture, found: Alignment, shape: Shape, re
         return np.zeros((COUNT + 1, 0))
     above = mean - np.median(mean[used])
     # Slopes that are only noise would slow the corrections, and make them seem better known than they are.
-    ratio = ndimage.maximum_filter(above**2 * variance / (a_variance * b_variance), 2 * step + 1)[used]
+    ratio = scipy.ndimage.maximum_filter(above**2 * variance / (a_variance * b_variance), 2 * step + 1)[used]
     trust = ratio**2 / (ratio**2 + 20.0**2)
     (by_y, by_x), places = np.gradient(mean), np.argwhere(used) + ours.corner
     bends = [*np.gradient(by_y), np.gradient(by_x, axis=1)]
@@ -68,9 +68,9 @@ def equations(ours: Picture, theirs: Picture, found: Alignment, shape: Shape, re
         *(trust * bend[used] for bend in bends),
         (a - b)[used],
     ]
-    peaks = ndimage.maximum_filter(np.abs(mean - ndimage.uniform_filter(mean, 8 * step + 1)), 2 * step + 1)[
-        used
-    ]
+    peaks = scipy.ndimage.maximum_filter(
+        np.abs(mean - scipy.ndimage.uniform_filter(mean, 8 * step + 1)), 2 * step + 1
+    )[used]
     table = np.array(rows, float) / np.sqrt(variance[used] + (_FLOOR * peaks) ** 2)
     return np.asarray(table * _steadied(table, used, step, trust) / math.sqrt(max(shared / step**2, 1)))
 
@@ -86,7 +86,7 @@ def _steadied(table: Array, used: Array, step: int, trust: Array) -> Array:
     misses, heights = np.zeros((2, *used[::step, ::step].shape))
     on = used[::step, ::step]
     misses[on], heights[on] = np.abs(left), np.abs(table[0]) + np.abs(table[1])
-    misses, heights = (ndimage.maximum_filter(values, 5)[on] for values in (misses, heights))
+    misses, heights = (scipy.ndimage.maximum_filter(values, 5)[on] for values in (misses, heights))
     # A miss is judged as the shift that would explain it, so frames still apart keep their sources.
     clear = (trust > 0.9) & (heights > 0)
     usual = float(np.median(misses[clear] / heights[clear])) if clear.any() else 0.0
@@ -99,13 +99,13 @@ def _blurred(
     """The good pixels through the PSF and a Gaussian; their variance; the pixels that then share one sample
     of the noise; and the share of each that is good.
     """
-    kernel = ndimage.gaussian_filter(np.pad(psf, math.ceil(3 * sigma)), sigma, mode="constant")
+    kernel = scipy.ndimage.gaussian_filter(np.pad(psf, math.ceil(3 * sigma)), sigma, mode="constant")
     kernel, half = (kernel / kernel.sum()).astype(np.float32), len(kernel) // 2
-    padded = [fft.next_fast_len(n + len(kernel), real=True) for n in values.shape]
-    spectra = fft.rfft2(np.stack([values * good, good, variance]).astype(np.float32), padded)
-    spectra[:2] *= fft.rfft2(kernel, padded)
-    spectra[2] *= fft.rfft2(kernel**2, padded)
-    total, cover, noise = fft.irfft2(spectra, padded)[
+    padded = [scipy.fft.next_fast_len(n + len(kernel), real=True) for n in values.shape]
+    spectra = scipy.fft.rfft2(np.stack([values * good, good, variance]).astype(np.float32), padded)
+    spectra[:2] *= scipy.fft.rfft2(kernel, padded)
+    spectra[2] *= scipy.fft.rfft2(kernel**2, padded)
+    total, cover, noise = scipy.fft.irfft2(spectra, padded)[
         :, half : half + len(values), half : half + values.shape[1]
     ]
     least = 1e-6 * float(noise.max()) + 1e-30

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, ndimage
+import scipy
 
 from deconv.arrays import Array
 from deconv.restore.frames.alignment import resampled
@@ -33,8 +33,8 @@ def best_shift(ours: Array, theirs: Array, matrix: Array, reach: float = math.in
     low, high = np.floor(outline.min(axis=0) + 1e-6), np.ceil(outline.max(axis=0) - 1e-6)
     size = tuple((high - low + 1).astype(int).tolist())
     laid = resampled(theirs, np.c_[linear, matrix[:, 2] + linear @ low], size)
-    padded = [fft.next_fast_len(m + n, real=True) for m, n in zip(size, ours.shape, strict=True)]
-    scores = fft.irfft2(fft.rfft2(laid, padded) * fft.rfft2(ours, padded).conj(), padded)
+    padded = [scipy.fft.next_fast_len(m + n, real=True) for m, n in zip(size, ours.shape, strict=True)]
+    scores = scipy.fft.irfft2(scipy.fft.rfft2(laid, padded) * scipy.fft.rfft2(ours, padded).conj(), padded)
     dy, dx = (start + (np.arange(n) + m) % n - m for start, n, m in zip(low, padded, ours.shape, strict=True))
     scores[np.abs(dy) > reach] = scores[:, np.abs(dx) > reach] = -np.inf
     row, column = np.unravel_index(np.argmax(scores), padded)
@@ -82,7 +82,7 @@ def is_beyond_chance(ours: Array, theirs: Array, matrix: Array, or_most: bool) -
     laid = resampled(theirs, matrix, ours.shape)
     both = (np.minimum(ours, laid) > _STANDS_OUT / 2) & (np.maximum(ours, laid) > _STANDS_OUT)
     poorer = min(np.count_nonzero(features > _STANDS_OUT) for features in (ours, theirs))
-    return bool(ndimage.label(both)[1] >= _MANY or (or_most and np.count_nonzero(both) > 0.7 * poorer))
+    return bool(scipy.ndimage.label(both)[1] >= _MANY or (or_most and np.count_nonzero(both) > 0.7 * poorer))
 
 
 def _turned(angle: float) -> Array:
@@ -93,4 +93,4 @@ def _binned(features: Array, by: int) -> Array:
     """Each source's ring would cancel its peak within one bin, so only peaks are kept."""
     peaks = np.pad(np.maximum(features - 1.5, 0), [(0, -n % by) for n in features.shape])
     peaks = peaks.reshape(len(peaks) // by, by, -1, by).mean(axis=(1, 3))
-    return np.asarray(ndimage.gaussian_filter(peaks, 0.8) - ndimage.gaussian_filter(peaks, 3))
+    return np.asarray(scipy.ndimage.gaussian_filter(peaks, 0.8) - scipy.ndimage.gaussian_filter(peaks, 3))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from deconv.arrays import Array, Mask, Shape
 from deconv.psf.detail import centred, core_width
@@ -35,8 +35,8 @@ class Picture:
         variance = np.where(frame.good, frame.variance_at(frame.signal), 0).reshape(planes).sum(axis=0)
         variance = (variance * frame.redundancy / count**2).astype(np.float32)
         if good.any() and not good.all():
-            cover = ndimage.gaussian_filter(good.astype(np.float32), 1)
-            signal = np.where(good, signal, ndimage.gaussian_filter(signal * good, 1) / (cover + 1e-4))
+            cover = scipy.ndimage.gaussian_filter(good.astype(np.float32), 1)
+            signal = np.where(good, signal, scipy.ndimage.gaussian_filter(signal * good, 1) / (cover + 1e-4))
             variance = np.where(good, variance, np.median(variance[good]))
         psf = frame.psf.mean.reshape(-1, *frame.psf.shape[-2:]).sum(axis=0)
         return cls(signal, variance, good, centred(psf, min(max(psf.shape) // 2, _WIDEST)), frame.corner[-2:])
@@ -50,7 +50,8 @@ def features(picture: Picture, width: float) -> Array:
     """The detail of about this width, over its noise. It is compressed, so that many sources have a say."""
     good = picture.good.astype(np.float32)
     near, far = (
-        ndimage.gaussian_filter(picture.signal * good, sigma) / (ndimage.gaussian_filter(good, sigma) + 1e-6)
+        scipy.ndimage.gaussian_filter(picture.signal * good, sigma)
+        / (scipy.ndimage.gaussian_filter(good, sigma) + 1e-6)
         for sigma in (width / 2, 1.5 * width)
     )
     level = float(np.median(picture.variance[picture.good])) if picture.good.any() else 0.0

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from deconv.arrays import Array
 from deconv.psf.detail import centred, core_width, detailed, radii
@@ -50,17 +50,17 @@ def without_transients(frames: Sequence[WeightedFrame]) -> list[WeightedFrame]:
 def _without_patches(frame: WeightedFrame, excess: Array) -> WeightedFrame:
     if not (seeds := excess > _SIGMAS).any():
         return frame
-    patches = ndimage.binary_propagation(seeds, np.ones((3, 3)), excess > _RIM)
-    return frame.rejecting(ndimage.binary_dilation(patches))
+    patches = scipy.ndimage.binary_propagation(seeds, np.ones((3, 3)), excess > _RIM)
+    return frame.rejecting(scipy.ndimage.binary_dilation(patches))
 
 
 def _means(frame: WeightedFrame, box: int) -> _Means:
-    cover = ndimage.uniform_filter(frame.good.astype(np.float32), box)
+    cover = scipy.ndimage.uniform_filter(frame.good.astype(np.float32), box)
     cover[cover < 0.5 / box**2] = np.nan
-    values = ndimage.uniform_filter(frame.signal.astype(np.float32), box) / cover
+    values = scipy.ndimage.uniform_filter(frame.signal.astype(np.float32), box) / cover
     samples = np.maximum(cover * box**2 / frame.redundancy, 1)
-    known = ndimage.minimum_filter(frame.good, box + 2, mode="constant")
-    highest = np.where(known, ndimage.maximum_filter(np.nan_to_num(values), 3), np.nan)
+    known = scipy.ndimage.minimum_filter(frame.good, box + 2, mode="constant")
+    highest = np.where(known, scipy.ndimage.maximum_filter(np.nan_to_num(values), 3), np.nan)
     corner = detailed(Kernel(frame.psf.mean), 1)[FINE // 2 :: FINE, FINE // 2 :: FINE].max()
     variance = np.asarray(frame.variance_at(np.nan_to_num(values)) / samples)
     return _Means(frame, values, variance, highest, max(float(corner), frame.psf.mean.max() / 4))
@@ -81,7 +81,7 @@ def _excess(own: _Means, others: Sequence[_Means]) -> Array:
     above = own.values - limit - fftconvolve(scene, _heavier_wings(own.frame, others), "same")
     # A hit is narrow. What is broad is the halo of a star that is clipped, or lies past the edge.
     side = 2 * math.ceil(2 * core_width(own.frame.psf.mean)) + 1
-    above -= np.maximum(ndimage.grey_opening(np.nan_to_num(above), side), 0)
+    above -= np.maximum(scipy.ndimage.grey_opening(np.nan_to_num(above), side), 0)
     return np.asarray(above / np.sqrt(own.variance + variance))
 
 
@@ -96,7 +96,7 @@ def _heavier_wings(frame: WeightedFrame, others: Sequence[_Means]) -> Array:
             resampled(centred(other.frame.psf.mean, radius), matrix, own.shape) * abs(np.linalg.det(linear))
         )
     more = np.maximum(own - np.min(theirs, axis=0), 0) * (radii(radius) > 0.7 * core_width(own))
-    return np.asarray(2 * ndimage.maximum_filter(more, 3), np.float32)
+    return np.asarray(2 * scipy.ndimage.maximum_filter(more, 3), np.float32)
 
 
 def _limit(own: _Means, other: _Means) -> tuple[Array, Array]:
@@ -109,8 +109,13 @@ def _limit(own: _Means, other: _Means) -> tuple[Array, Array]:
     zoom = math.sqrt(abs(np.linalg.det(between[:, :2])))
     width, their_width = core_width(frame.psf.mean), core_width(other.frame.psf.mean) / zoom
     # A wider PSF brings in more of what the other frame does not show.
-    known = ndimage.minimum_filter(known, 2 * round(2 * max(width - their_width, 0)) + 1, mode="constant")
-    base, gain = ndimage.minimum_filter(level, 2 * math.ceil(2 * their_width) + 3), _LEEWAY * max(sharper, 1)
+    known = scipy.ndimage.minimum_filter(
+        known, 2 * round(2 * max(width - their_width, 0)) + 1, mode="constant"
+    )
+    base, gain = (
+        scipy.ndimage.minimum_filter(level, 2 * math.ceil(2 * their_width) + 3),
+        _LEEWAY * max(sharper, 1),
+    )
     # The highest of nine has a third of the variance of one.
     variance = gain**2 / 3 * resampled(np.nan_to_num(other.variance), matrix, shape, 0)
     return np.where(known, 1.1 * base + gain * (level - base), np.nan), np.where(known, variance, np.nan)

@@ -1,0 +1,58 @@
+"""The arguments of a loop, as the numbers and addresses of a C call."""
+
+import ctypes
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+Kind = Any
+"""The type of a number; an array's dtype and number of axes; or a named tuple's class and its kinds."""
+
+
+def flatten(arguments: Sequence[Any], words: list[Any]) -> tuple[Kind, ...]:
+    """Add the arguments to `words`, and give their kinds.
+
+    An array is the address of its object, twice: the loop reads its data by one, and its shape by the other.
+    To ask NumPy for those would take longer than many a loop.
+    """
+    kinds: list[Kind] = []
+    for value in arguments:
+        if isinstance(value, np.ndarray):
+            if not value.flags.c_contiguous:
+                raise TypeError("a compiled loop takes only C-ordered arrays")
+            words += (id(value),) * 2
+            kinds.append((value.dtype, value.ndim))
+        elif isinstance(value, tuple):
+            kinds.append((type(value), flatten(value, words)))
+        else:
+            words.append(value)
+            kinds.append(type(value))
+    return tuple(kinds)
+
+
+def is_array(kind: Kind) -> bool:
+    return isinstance(kind, tuple) and isinstance(kind[0], np.dtype)
+
+
+def c_types(kinds: Sequence[Kind]) -> Iterator[Any]:
+    """The type of each word."""
+    for kind in kinds:
+        if is_array(kind):
+            yield from (ctypes.c_void_p,) * 2
+        elif isinstance(kind, tuple):
+            yield from c_types(kind[1])
+        else:
+            yield np.ctypeslib.as_ctypes_type(kind)
+
+
+def describe(kinds: Sequence[Kind]) -> str:
+    """All of the kinds that the machine code depends on."""
+    return ",".join(
+        f"{kind[0].descr}{kind[1]}"
+        if is_array(kind)
+        else f"{getattr(kind[0], '_fields', '')}({describe(kind[1])})"
+        if isinstance(kind, tuple)
+        else np.dtype(kind).str
+        for kind in kinds
+    )

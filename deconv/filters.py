@@ -1,0 +1,99 @@
+"""The filters that every run needs. Edges are reflected.
+
+SciPy has them too, but takes longer to import than a small frame takes to solve. So modules that every run
+loads say `import scipy`, which puts off its parts until a rarer case uses one.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from deconv.arrays import Array
+
+
+def box_mean(x: Array, sides: int | Sequence[int]) -> Array:
+    """The mean of the box round each pixel. One side serves every axis; several serve the last ones."""
+    sides = [sides] * x.ndim if isinstance(sides, int) else sides
+    return np.asarray(_over_box(np.add, x, sides) / math.prod(sides))
+
+
+def box_max(x: Array, sides: int | Sequence[int]) -> Array:
+    return _over_box(np.maximum, x, sides)
+
+
+def box_min(x: Array, sides: int | Sequence[int]) -> Array:
+    return _over_box(np.minimum, x, sides)
+
+
+def _over_box(join: np.ufunc, x: Array, sides: int | Sequence[int]) -> Array:
+    """Runs of 1, 2, 4 and so on are each made of two of the last, and the binary digits of a side pick some."""
+    sides = [sides] * x.ndim if isinstance(sides, int) else [1] * (x.ndim - len(sides)) + list(sides)
+    padded = np.pad(x, [(side // 2, (side - 1) // 2) for side in sides], "symmetric")
+    # Flat arrays are quicker than slices along the last axis. What runs over an end is cut off at last.
+    flat, spares = padded.reshape(-1), [np.zeros(padded.size, x.dtype) for _ in range(2)]
+    for axis, side in enumerate(sides):
+        stride, total, covered = math.prod(padded.shape[axis + 1 :]), spares.pop(), 0
+        for span in (1 << digit for digit in range(side.bit_length())):
+            if span > 1:
+                shift = span // 2 * stride
+                join(flat[:-shift], flat[shift:], out=spares[0][:-shift])
+                flat, spares[0] = spares[0], flat
+            if side & span:
+                shift = covered * stride
+                join(total[:-shift], flat[shift:], out=total[:-shift]) if covered else np.copyto(total, flat)
+                covered += span
+        spares.append(flat)
+        flat = total
+    return flat.reshape(padded.shape)[tuple(map(slice, x.shape))]
+
+
+def gaussian(x: Array, sigma: float, reach: float = 4.0) -> Array:
+    """Small planes, or one line, smoothed out to so many sigmas."""
+    offsets = np.arange(-int(reach * sigma + 0.5), int(reach * sigma + 0.5) + 1)
+    taps = np.exp(-0.5 * (offsets / sigma) ** 2)
+
+    def matrix(n: int) -> Array:
+        places = (np.arange(n)[:, None] + offsets) % (2 * n)
+        places = np.minimum(places, 2 * n - 1 - places) + n * np.arange(n)[:, None]
+        return np.bincount(places.ravel(), np.tile(taps / taps.sum(), n), n * n).reshape(n, n)
+
+    smooth = x @ matrix(x.shape[-1]).T
+    return np.asarray(smooth if x.ndim == 1 else matrix(x.shape[-2]) @ smooth)
+
+
+def b_spline(offsets: Array, order: int) -> Array:
+    """The basis function of an odd order."""
+    half = (order + 1) // 2
+    rests = (np.maximum(half - np.abs(offsets) - k, 0) for k in range(half))
+    terms = ((-1) ** k * math.comb(order + 1, k) * rest**order for k, rest in enumerate(rests))
+    return np.asarray(sum(terms) / math.factorial(order))
+
+
+@lru_cache(16)
+def spline_matrix(n: int, order: int) -> Array:
+    """From n values to the coefficients of their B-spline, which is mirrored about the first and the last."""
+    offsets, values = np.arange(-(order // 2), order // 2 + 1), np.zeros((n, n))
+    places = (np.arange(n)[:, None] + offsets) % (2 * n - 2)
+    np.add.at(
+        values, (np.arange(n)[:, None], np.minimum(places, 2 * n - 2 - places)), b_spline(offsets, order)
+    )
+    inverse = np.linalg.inv(values)
+    return np.asarray(inverse * (np.abs(inverse) > 1e-18))  # Products that underflow are slow.
+
+
+def bilinear(image: Array, places: Array) -> Array:
+    """At (n, 2) places. One past an edge is moved onto it."""
+    ends = np.array(image.shape) - 1
+    places = np.clip(places, 0, ends)
+    low = places.astype(int)
+    (y, x), (below, beside), (v, u) = low.T, np.minimum(low + 1, ends).T, (places - low).T
+    upper, lower = ((1 - u) * image[row, x] + u * image[row, beside] for row in (y, below))
+    return np.asarray((1 - v) * upper + v * lower)
+
+
+def median(values: Array) -> Array:
+    """Along the last axis, of values with no NaN. NumPy's sort is several times as quick as its median."""
+    ordered, n = np.sort(values, axis=-1), values.shape[-1]
+    return np.asarray((ordered[..., (n - 1) // 2] + ordered[..., n // 2]) / 2)
