@@ -136,7 +136,7 @@ class Workers:
         """
         single = Workers(1)
         single.is_single = True
-        if len(items) == 1 or self.threads == 1:
+        if len(items) <= 1 or self.threads == 1:
             yield from (task(item, self if len(items) == 1 else single, hear) for item in items)
             return
         news: deque[V] = deque(maxlen=1)

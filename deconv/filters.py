@@ -12,6 +12,9 @@ import numpy as np
 
 from deconv.arrays import Array
 
+ZEROS = 12
+"""Past so many zeros, a spline has forgotten what came before."""
+
 
 def box_mean(x: Array, sides: int | Sequence[int]) -> Array:
     """The mean of the box round each pixel. One side serves every axis; several serve the last ones."""
@@ -28,7 +31,7 @@ def box_min(x: Array, sides: int | Sequence[int]) -> Array:
 
 
 def _over_box(join: np.ufunc, x: Array, sides: int | Sequence[int]) -> Array:
-    """Runs of 1, 2, 4 and so on are each made of two of the last, and the binary digits of a side pick some."""
+    """Runs of 1, 2, 4 and so on are each two of the last, and the binary digits of a side pick some."""
     sides = [sides] * x.ndim if isinstance(sides, int) else [1] * (x.ndim - len(sides)) + list(sides)
     padded = np.pad(x, [(side // 2, (side - 1) // 2) for side in sides], "symmetric")
     # Flat arrays are quicker than slices along the last axis. What runs over an end is cut off at last.
@@ -67,7 +70,7 @@ def b_spline(offsets: Array, order: int) -> Array:
     """The basis function of an odd order."""
     half = (order + 1) // 2
     rests = (np.maximum(half - np.abs(offsets) - k, 0) for k in range(half))
-    terms = ((-1) ** k * math.comb(order + 1, k) * rest**order for k, rest in enumerate(rests))
+    terms = ((-1) ** k * math.comb(order + 1, k) * math.prod([rest] * order) for k, rest in enumerate(rests))
     return np.asarray(sum(terms) / math.factorial(order))
 
 
@@ -83,14 +86,18 @@ def spline_matrix(n: int, order: int) -> Array:
     return np.asarray(inverse * (np.abs(inverse) > 1e-18))  # Products that underflow are slow.
 
 
-def bilinear(image: Array, places: Array) -> Array:
-    """At (n, 2) places. One past an edge is moved onto it."""
-    ends = np.array(image.shape) - 1
-    places = np.clip(places, 0, ends)
-    low = places.astype(int)
-    (y, x), (below, beside), (v, u) = low.T, np.minimum(low + 1, ends).T, (places - low).T
-    upper, lower = ((1 - u) * image[row, x] + u * image[row, beside] for row in (y, below))
-    return np.asarray((1 - v) * upper + v * lower)
+def interpolate(image: Array, places: Array, order: int) -> Array:
+    """A plane by a spline of order 1 or 3, at (..., 2) places. Zeros lie all round it."""
+    padded = np.pad(image, ZEROS)
+    if order > 1:
+        padded = spline_matrix(len(padded), order) @ padded @ spline_matrix(padded.shape[1], order).T
+    places = np.clip(places + ZEROS, 1, np.array(padded.shape) - 3)
+    first = places.astype(int) - order // 2
+    shares = [b_spline(places - first - k, order) for k in range(order + 1)]
+    corners, total = first @ (padded.shape[1], 1), np.zeros(places.shape[:-1])
+    for y, x in np.ndindex(order + 1, order + 1):
+        total += shares[y][..., 0] * shares[x][..., 1] * padded.take(corners + y * padded.shape[1] + x)
+    return total
 
 
 def median(values: Array) -> Array:

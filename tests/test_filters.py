@@ -44,10 +44,11 @@ def test_splines_match_scipy(order):
     )
 
 
-def test_bilinear_matches_scipy_past_the_edges_too():
-    image, places = noise(6, 9), 4 + 4 * noise(200, 2)
-    expected = ndimage.map_coordinates(image, places.T, order=1, mode="nearest")
-    np.testing.assert_allclose(filters.bilinear(image, places), expected)
+@pytest.mark.parametrize("order", [1, 3])
+def test_interpolation_matches_scipy_past_the_edges_too(order):
+    image, places = noise(6, 9), 4 + 6 * noise(200, 2)
+    expected = ndimage.map_coordinates(image, places.T, order=order, mode="grid-constant")
+    np.testing.assert_allclose(filters.interpolate(image, places, order), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("n", [1, 8, 9])

@@ -25,6 +25,8 @@ IN_MEMORY = 1 << 25
 """Bytes up to which working data is kept in memory rather than in a scratch file."""
 _SMALL_RUN = 256
 """Bytes below which a trailing axis is moved whole, because a call for each piece would cost more."""
+_WHOLE_ROWS, _SPARE = 1 << 15, 1 << 23
+"""Rows of up to so many bytes are read whole too, if all of them fit in so many."""
 
 
 class TruncatedError(InputError):
@@ -63,6 +65,12 @@ class RawArray:
 
     def __getitem__(self, region: Region, /) -> Array:
         box, inside = self._box(region)
+        row = self.shape[-1] * self.dtype.itemsize
+        if row <= _WHOLE_ROWS and row * math.prod(extent(box)[:-1]) <= _SPARE:
+            box, inside = (
+                (*box[:-1], slice(0, self.shape[-1])),
+                (*inside[:-1], explicit(region, self.shape)[-1]),
+            )
         return np.ascontiguousarray(self._read(box)[inside], self.dtype.newbyteorder("="))
 
     def __setitem__(self, region: Region, values: Array, /) -> None:

@@ -1,5 +1,6 @@
 """The blur operator, by FFT, on a grid that holds the frame."""
 
+import threading
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -66,7 +67,7 @@ class Blur:
 
     def __init__(self, psf: Array, shape: Shape, fft: FFT) -> None:
         self.transfer = transfer_function(psf, shape, fft)
-        self._spectrum = np.empty_like(self.transfer)
+        self._own = threading.local()  # Trials on several threads share one blur.
         self._fft = fft
 
     def forward(self, x: Array, out: Array | None = None) -> Array:
@@ -78,12 +79,12 @@ class Blur:
         return self._filter(y, out, conjugate=True)
 
     def _filter(self, x: Array, out: Array | None, conjugate: bool) -> Array:
-        spectrum = self._fft.forward(x, x.ndim, self._spectrum).reshape(-1)
-        transfer = self.transfer.reshape(-1)
+        half = self._own.spectrum = self._fft.forward(x, x.ndim, getattr(self._own, "spectrum", None))
+        spectrum, transfer = half.reshape(-1), self.transfer.reshape(-1)
         self._fft.workers.map(
             lambda part: _multiply(spectrum[part], transfer[part], conjugate), transfer.size, BLOCK // 2
         )
-        return self._fft.inverse(self._spectrum, x.shape, out)
+        return self._fft.inverse(half, x.shape, out)
 
 
 @compiled

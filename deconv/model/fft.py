@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import threading
 from collections.abc import Callable
 
 import numpy as np
@@ -12,6 +13,7 @@ from deconv.blocks import Workers
 _PER_THREAD = 1 << 16
 """Elements below which waking another thread costs more than it saves."""
 _SHARED, _BLOCKS = 2 * _PER_THREAD, 16
+_COUNTING = threading.Lock()
 
 
 def fast_length(n: int) -> int:
@@ -21,7 +23,7 @@ def fast_length(n: int) -> int:
 
 
 def quickest_length(n: int) -> int:
-    """The same, or a little more if that has no factor above 5, which is about a sixth quicker."""
+    """The same, or a little more if that has no factor above 5, which is quicker along the last axis."""
     least = fast_length(n)
     return next((m for m in range(least, int(1.05 * least) + 1, 2) if pow(30, 64, m) == 0), least)
 
@@ -114,7 +116,8 @@ class FFT:
         )
 
     def _begin(self, x: Array, ndim: int) -> tuple[Shape, int]:
-        self.count += math.prod(x.shape[:-ndim])
+        with _COUNTING:
+            self.count += math.prod(x.shape[:-ndim])
         return tuple(range(x.ndim - ndim, x.ndim)), max(1, min(self.workers.threads, x.size // _PER_THREAD))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from deconv.arrays import Array
 from deconv.compiled import compiled, inlined
 
-_BEND, _SLOPE = 40.0, 16.0
+_BEND, _SLOPE = 40.0, 32.0
 """A coarse pixel of side h meets a stiffness of _BEND / h^4 + _SLOPE / h^2 for a weight of 1."""
 
 

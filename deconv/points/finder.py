@@ -14,6 +14,7 @@ from deconv.points.neighbours import nearest, pairs_within
 from deconv.points.plate import Plate, point_fluxes
 from deconv.points.scene import Scene, draw
 from deconv.points.sources import EXTENDED, GONE, POINT, SOURCE, new_sources, places_of
+from deconv.points.splines import RUN, new_sampler
 
 ROUNDS = 7
 _NEIGHBOURS = 9
@@ -72,7 +73,8 @@ class Finder:
     @property
     def _crowd(self) -> float:
         """How surely the scene's clutter is stars, by how close the listed ones stand."""
-        return float(np.interp(len(self.points) * self.width**2 / math.prod(self.shape), _CROWDED, (0, 1)))
+        count = np.count_nonzero(self.sources["kind"] == POINT)
+        return float(np.interp(count * self.width**2 / math.prod(self.shape), _CROWDED, (0, 1)))
 
     def search(
         self,
@@ -184,9 +186,10 @@ class Finder:
 
     def _weigh_kinds(self) -> None:
         """The share of points among the sources, by expectation and maximisation."""
-        odds, share = np.clip(self.sources["odds"], -30, 30), 0.5
+        odds = np.clip(self.sources["odds"], -30, 30)
+        share, against = 0.5, np.exp(-odds)
         for _ in range(20):
-            share = (np.sum(1 / (1 + np.exp(-odds) * (1 - share) / share)) + 1) / (odds.size + 2)
+            share = (np.sum(1 / (1 + against * ((1 - share) / share))) + 1) / (odds.size + 2)
         self._odds = max(math.log(share / (1 - share)), _RAREST) + self._bias
         flips = (odds + self._odds > 0) != (self.sources["kind"] == POINT)
         self.sources["stale"] |= flips & (self.sources["grow"] >= SHARP)
@@ -214,20 +217,20 @@ class Finder:
         counts = np.round(self.shape / spacing)
         cells = np.clip(places_of(self.sources[bare]) * counts // self.shape, 0, counts - 1)
         keys = np.column_stack([cells, self.sources["hole"][bare] > 0]).astype(int)
-        distinct, which = np.unique(keys, axis=0, return_inverse=True)
+        _, firsts, which = np.unique(keys @ (2 * self.shape[1], 2, 1), return_index=True, return_inverse=True)
+        distinct = keys[firsts]
         for key in map(tuple, distinct.tolist()):
             if key not in self._splines:
                 place = (np.array(key[:2]) + 0.5) * self.shape / counts
                 self._splines[key] = [plate.spline(place, key[2]) for plate in self.plates]
         numbers = {key: number for number, key in enumerate(self._splines)}
-        self.sources["stamp"][bare] = np.array([numbers[tuple(k)] for k in distinct.tolist()], int)[
-            which.ravel()
-        ]
+        self.sources["stamp"][bare] = np.array([numbers[tuple(k)] for k in distinct.tolist()], int)[which]
         tables = [splines[frame] for frame in range(len(self.plates)) for splines in self._splines.values()]
         sides = np.array([len(table) for table in tables], np.int64)
         directory = np.column_stack([np.cumsum(sides**2) - sides**2, sides]).reshape(len(self.plates), -1, 2)
         flat = np.concatenate([np.zeros(0, np.float32), *(table.ravel() for table in tables)])
-        return Scene(images, self._weight, np.array([plate.matrix for plate in self.plates]), directory, flat)
+        maps = np.array([plate.matrix for plate in self.plates])
+        return Scene(images, self._weight, maps, directory, flat, new_sampler(), np.zeros(RUN, np.int64))
 
     def _clipped_cores(self) -> Array:
         """A candidate in the middle of each patch of the first frame's clipped pixels."""
@@ -273,8 +276,11 @@ def _confusion(flux: Array, width: float) -> Array:
 
 def _peaks(image: Array, least: Array) -> Array:
     """(n, 2) indices of the pixels that are above `least` and their eight neighbours."""
-    rows, columns = np.nonzero(image > least)
-    padded, top = np.pad(image, 1, constant_values=-np.inf), np.ones(rows.size, bool)
+    rows, columns = np.divmod(np.flatnonzero(image > least), image.shape[1])
+    padded, places = (
+        np.pad(image, 1, constant_values=-np.inf),
+        (rows + 1) * (image.shape[1] + 2) + columns + 1,
+    )
     for dy, dx in np.ndindex(3, 3):
-        top &= image[rows, columns] >= padded[rows + dy, columns + dx]
-    return np.column_stack([rows[top], columns[top]])
+        places = places[padded.take(places) >= padded.take(places + (dy - 1) * padded.shape[1] + dx - 1)]
+    return np.column_stack(np.divmod(places, padded.shape[1])) - 1

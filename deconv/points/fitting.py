@@ -7,7 +7,8 @@ import numpy as np
 
 from deconv.arrays import Array
 from deconv.compiled import compiled, inlined
-from deconv.points.scene import Scene, basis, mapped, spline_at, stepped
+from deconv.points.scene import Scene, mapped, sample_shaped
+from deconv.points.splines import RUN, rounded_up
 
 GROUP = 4
 """The most points that are fitted together, before one of them is split."""
@@ -30,7 +31,8 @@ class Bench(NamedTuple):
     """The room that fits work in."""
 
     pixels: Array
-    """Rows of y, x, 1 / sigma, the residual over sigma, and the background's two slopes over sigma."""
+    """Rows of y, x, 1 / sigma, the residual over sigma, and the background's two slopes over sigma. Zeros
+    fill them up to whole vectors."""
     starts: Array
     """Where each frame's pixels begin, and where the last end."""
     group: Array
@@ -68,7 +70,7 @@ def bench_for(scene: Scene, width: float, hole: float) -> Bench:
     """For sources whose clipped cores have at most this radius."""
     radii = [_WIDEST_WINDOW * window_radius(width) + 1.5 * hole, *[0.7 * window_radius(width)] * (GROUP - 1)]
     scales = np.hypot(scene.maps[:, 0, 0], scene.maps[:, 0, 1])
-    room, most = int(np.sum(np.ceil(2 * np.outer(scales, radii) + 2) ** 2)), 6 + 3 * (GROUP + 1)
+    room, most = rounded_up(int(np.sum(np.ceil(2 * np.outer(scales, radii) + 2) ** 2))), 6 + 3 * (GROUP + 1)
     counts = (np.zeros(n, np.int64) for n in (len(scales) + 1, GROUP, GROUP + 1))
     shapes = (GROUP, 3), (SLOTS, most), (SLOTS, most + 1, room), (2, most), (2, most, most), (most,)
     return Bench(np.empty((6, room)), *counts, *map(np.empty, shapes))
@@ -101,47 +103,65 @@ def gather(scene: Scene, bench: Bench, sources: Array, members: int, width: floa
                         count += 1
         starts[frame + 1] = count
     stamps[members] = lead.stamp
+    for i in range(count, rounded_up(count)):
+        for k in range(len(pixels)):
+            pixels[k, i] = 0.0
 
 
 @compiled
 def _linearise(scene: Scene, bench: Bench, slot: int, size: int) -> Fit:
-    pixels, starts, m, splines, shape = bench.pixels, bench.starts, scene.maps, scene.splines, size - 3
-    p, rows, left = bench.p[slot], bench.rows[slot], size
-    for i in range(starts[-1]):
-        rows[0, i], rows[1, i], rows[2, i] = pixels[2, i], pixels[4, i], pixels[5, i]
-        rows[left, i] = pixels[3, i] - p[0] * pixels[2, i] - p[1] * pixels[4, i] - p[2] * pixels[5, i]
-    for at in range(3, shape, 3):
-        shaped = at == 3 and (p[shape] != 0 or p[shape + 1] != 0 or p[shape + 2] != 0)
-        shrink, plus, cross = (math.exp(-p[shape]), p[shape + 1], p[shape + 2]) if shaped else (1.0, 0.0, 0.0)
-        flux, stamp = p[at + 2], bench.stamps[at // 3 - 1]
-        for frame in range(len(m)):
-            start, side = scene.directory[frame, stamp, 0], scene.directory[frame, stamp, 1]
-            y, x = mapped(m, frame, p[at], p[at + 1])
-            at_y, at_x = basis(-y, side), basis(-x, side)
-            yy, yx, xy, xx = m[frame, 0, 0], m[frame, 0, 1], m[frame, 1, 0], m[frame, 1, 1]
-            for i in range(np.uint64(starts[frame]), np.uint64(starts[frame + 1])):
-                v, u = shrink * (pixels[0, i] - y), shrink * (pixels[1, i] - x)
-                along_y, along_x = stepped(at_y, int(pixels[0, i])), stepped(at_x, int(pixels[1, i]))
-                if shaped:
-                    along_y, along_x = (
-                        basis(v - plus * v - cross * u, side),
-                        basis(u + plus * u - cross * v, side),
-                    )
-                value, by_y, by_x = spline_at(splines, start, side, along_y, along_x)
-                weight = pixels[2, i] * shrink * shrink
-                down = -flux * weight * (by_y - plus * by_y - cross * by_x)
-                right = -flux * weight * (by_x + plus * by_x - cross * by_y)
-                rows[at, i], rows[at + 1, i] = (
-                    shrink * (down * yy + right * xy),
-                    shrink * (down * yx + right * xx),
-                )
-                rows[at + 2, i] = weight * value
-                rows[left, i] -= flux * weight * value
-                if at == 3:
-                    rows[shape, i] = down * v + right * u - 2 * flux * weight * value
-                    rows[shape + 1, i] = flux * weight * (u * by_x - v * by_y)
-                    rows[shape + 2, i] = -flux * weight * (u * by_y + v * by_x)
-    return Fit(slot, size, _dot(rows, left, left, starts[-1]), slot)
+    pixels, starts, p, rows = bench.pixels, bench.starts, bench.p[slot], bench.rows[slot]
+    padded, left, (a, b, c) = rounded_up(starts[-1]), rows[size], (p[0], p[1], p[2])
+    for k, source in ((0, 2), (1, 4), (2, 5)):
+        for i in range(padded):
+            rows[k, i] = pixels[source, i]
+    for i in range(padded):
+        left[i] = pixels[3, i] - a * pixels[2, i] - b * pixels[4, i] - c * pixels[5, i]
+    for at in range(3, size - 3, 3):
+        for frame in range(len(scene.maps)):
+            end = starts[frame + 1] if frame + 2 < starts.size else padded
+            for first in range(starts[frame], end, RUN):
+                _add_source(scene, bench, slot, size, at, frame, first, min(end - first, RUN))
+    return Fit(slot, size, _dot(rows, size, size, padded), slot)
+
+
+@compiled
+def _add_source(
+    scene: Scene, bench: Bench, slot: int, size: int, at: int, frame: int, first: int, count: int
+) -> None:
+    """Its slopes, and its light off the residual, for a run of one frame's pixels."""
+    p, rows, m, shape, (v, u, value, by_y, by_x, _, _, _) = (
+        bench.p[slot],
+        bench.rows[slot],
+        scene.maps,
+        size - 3,
+        scene.sampler,
+    )
+    shrink, plus, cross = (math.exp(-p[shape]), p[shape + 1], p[shape + 2]) if at == 3 else (1.0, 0.0, 0.0)
+    (y, x), flux, area = mapped(m, frame, p[at], p[at + 1]), p[at + 2], shrink * shrink
+    ys, xs, weights = bench.pixels[0, first:], bench.pixels[1, first:], bench.pixels[2, first:]
+    for i in range(count):
+        v[i], u[i] = ys[i] - y, xs[i] - x
+    sample_shaped(scene, frame, bench.stamps[at // 3 - 1], shrink, plus, cross, count)
+    along_y, along_x, light, left = (
+        rows[at, first:],
+        rows[at + 1, first:],
+        rows[at + 2, first:],
+        rows[size, first:],
+    )
+    yy, yx, xy, xx = m[frame, 0, 0], m[frame, 0, 1], m[frame, 1, 0], m[frame, 1, 1]
+    for i in range(count):
+        weight = area * weights[i]
+        down = -flux * shrink * weight * (by_y[i] - plus * by_y[i] - cross * by_x[i])
+        right = -flux * shrink * weight * (by_x[i] + plus * by_x[i] - cross * by_y[i])
+        along_y[i], along_x[i], light[i] = down * yy + right * xy, down * yx + right * xx, weight * value[i]
+        left[i] -= flux * weight * value[i]
+    wider, even, odd = rows[shape, first:], rows[shape + 1, first:], rows[shape + 2, first:]
+    for i in range(count if at == 3 else 0):
+        weight, dy, dx = flux * area * weights[i], shrink * (ys[i] - y), shrink * (xs[i] - x)
+        stretch, turn = weight * (dx * by_x[i] - dy * by_y[i]), -weight * (dx * by_y[i] + dy * by_x[i])
+        wider[i] = -weight * (2 * value[i] + dy * by_y[i] + dx * by_x[i]) - plus * stretch - cross * turn
+        even[i], odd[i] = stretch, turn
 
 
 @inlined
@@ -159,7 +179,7 @@ def newton(bench: Bench, fit: Fit, count: int, damping: float, which: int) -> fl
     """
     rows, pixels, lower, step = (
         bench.rows[fit.rows],
-        bench.starts[-1],
+        rounded_up(bench.starts[-1]),
         bench.lowers[which],
         bench.steps[which],
     )
@@ -224,6 +244,6 @@ def descend(scene: Scene, bench: Bench, slot: int, size: int, count: int, width:
 @compiled
 def contrast_of(bench: Bench, fit: Fit, at: int) -> float:
     """The norm of a parameter's slope, less what a flat background could take of it."""
-    rows, pixels = bench.rows[fit.rows], bench.starts[-1]
+    rows, pixels = bench.rows[fit.rows], rounded_up(bench.starts[-1])
     overlap = _dot(rows, at, 0, pixels)
     return math.sqrt(max(_dot(rows, at, at, pixels) - overlap * overlap / _dot(rows, 0, 0, pixels), 1e-60))

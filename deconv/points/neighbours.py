@@ -11,7 +11,7 @@ def nearest(places: Array, others: Array, count: int, reach: float) -> Array:
     order, search = _search(places, others, reach)
     found = np.full((len(places), count), len(others))
     _nearest(*search, found, np.empty(count))
-    return np.append(order, len(others))[found]
+    return np.asarray(np.append(order, len(others))[found])
 
 
 def has_near(places: Array, others: Array, reach: float, least: int = 1) -> Mask:

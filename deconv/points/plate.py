@@ -48,7 +48,7 @@ class Plate:
         averages down less.
         """
         self.signal, self.good, self.clipped = signal.astype(np.float32, copy=False), good, clipped
-        self.field, self.locate, self.matrix, self._fft = field, locate, matrix, fft
+        self.field, self.locate, self.matrix, self.fft = field, locate, matrix, fft
         self._area = abs(float(np.linalg.det(matrix[:, :2])))
         self.use(psf)
         level = box_mean(self._filled(self.signal), 3)
@@ -170,7 +170,7 @@ class Plate:
         return np.asarray(t * t * (3 - 2 * t))
 
     def _blur(self, grid: Grid, kernel: Array) -> Blur:
-        return Blur(kernel.astype(np.float32), grid.shape, self._fft)
+        return Blur(kernel.astype(np.float32), grid.shape, self.fft)
 
     def _spread(self, blur: Blur, places: Array, fluxes: Array, taps: int) -> Array:
         on_grid = self.pixels_of(places) + [s.start for s in self._wide.frame]

@@ -155,7 +155,7 @@ def _match_shape(plate: Plate, family: Family, signed: bool) -> Refined:
         if turn == _TURNS - 1:
             break
         if not turn or (turn < 3 and moved > 2 * _SETTLED):
-            correction.fit_modes(stars)
+            correction.fit_modes(stars, plate.fft.workers)
         elif len(chosen) < 3 or not correction.fit_detail(stars):
             break
         if correction.is_empty:

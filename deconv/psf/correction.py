@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deconv.arrays import Array, Shape
+from deconv.blocks import Workers
 from deconv.filters import box_max, box_mean, gaussian, median
 from deconv.psf.cleaning import spread
 from deconv.psf.detail import centred, core_width, detailed, local, radii
@@ -69,18 +70,28 @@ class Correction:
     def is_empty(self) -> bool:
         return not (self._amounts.any() or self._detail.any())
 
-    def fit_modes(self, stars: Stars) -> None:
+    def fit_modes(self, stars: Stars, workers: Workers) -> None:
         """Add the modes that best explain what the stars leave."""
-        normal, pull = np.zeros((self._groups.size,) * 2), np.zeros(self._groups.size)
-        weights, common, count = self._weights(stars), self._common, self._modes.local
-        sky, unevenness = _shared_sky(stars)
+        weights, common, (sky, unevenness) = self._weights(stars), self._common, _shared_sky(stars)
         stars = replace(stars, residuals=stars.residuals - sky)
-        for k, terms in enumerate(self._polynomials(stars.places)):
-            own_normal, own_pull = self._equations(stars, k, weights[k], unevenness[k])
-            source = np.concatenate([np.arange(common), np.tile(common + np.arange(count), terms.size)])
-            factor = np.concatenate([np.ones(common), np.repeat(terms, count)])
-            normal += own_normal[source][:, source] * np.outer(factor, factor)
-            pull += own_pull[source] * factor
+        phases, which = np.unique(
+            np.round(stars.offsets * self._steps) / self._steps, axis=0, return_inverse=True
+        )
+
+        def alike(part: slice) -> tuple[Array, Array]:
+            numbers = np.flatnonzero(which.ravel() == part.start)
+            return numbers, self._equations(stars, numbers, phases[part.start], weights, unevenness)
+
+        own = np.empty((len(weights), common + self._modes.local, common + self._modes.local + 1))
+        for numbers, equations in workers.map(alike, len(phases), 1):
+            own[numbers] = equations
+        # The amounts of the local modes are polynomials of the place.
+        terms = self._polynomials(stars.places)
+        mixed = np.einsum("ka,kij->aij", terms, own[:, common:], optimize=True).reshape(-1, own.shape[-1])
+        first = np.concatenate([own[:, :common].sum(axis=0), mixed])
+        corner = np.einsum("ka,kb,kij->aibj", terms, terms, own[:, common:, common:-1], optimize=True)
+        second = np.concatenate([mixed[:, :common].T, corner.reshape(len(mixed), -1)])
+        normal, pull = np.hstack([first[:, :common], second]), first[:, -1]
         shifts = self._shifts()
         allowed = len(GROUPS) + sum(len(stars.fluxes) >= least for least in _STARS_FOR)
         self._amounts = _most_probable(normal, shifts, pull + normal @ self._amounts, self._groups, allowed)
@@ -186,31 +197,36 @@ class Correction:
         wild = np.maximum(np.abs(means) / (3 * lumps / side + room), np.abs(left) / (4 * lumps + 2 * room))
         return np.asarray(stars.weights / lumps / np.sqrt(1 + box_max(wild, (3, 3)) ** 4))
 
-    def _equations(self, stars: Stars, k: int, weight: Array, unevenness: float) -> tuple[Array, Array]:
-        """One star's normal equations for the modes, with its background, flux, place and own shape
-        integrated out.
+    def _equations(
+        self, stars: Stars, numbers: Array, phase: Array, weights: Array, unevenness: Array
+    ) -> Array:
+        """For each of some stars at about one offset, the normal equations of the modes, with the pull as a
+        last column. Its background, flux, place and own shape are integrated out.
         """
-        key = tuple(np.round(stars.offsets[k] * self._steps) / self._steps)
-        if key not in self._designs:
-            y, x = np.indices(weight.shape) - self.radius - np.reshape(key, (2, 1, 1))
+        if (key := tuple(phase)) not in self._designs:
+            y, x = np.indices(weights.shape[1:]) - self.radius - phase.reshape(2, 1, 1)
             v, u = y / self.radius, x / self.radius
             planes = (
                 self._modes.at(y, x),
                 self._modes.star(y, x),
                 np.array([1 + 0 * v, v, u, v * v, u * u, u * v]),
             )
-            self._designs[key] = np.concatenate(planes, dtype=np.float32).reshape(-1, weight.size)
-        rows = self._designs[key] * weight.ravel().astype(np.float32)
-        count, flux = self._common + self._modes.local, stars.fluxes[k]
-        left = stars.residuals[k].ravel() * weight.ravel()
-        normal, pull = (rows @ rows.T).astype(float), (rows @ left.astype(np.float32)).astype(float)
-        own = np.arange(self._common, len(rows))
-        block = normal[own][:, own] * (1 + 1e-6 * np.eye(own.size)) + 1e-30 * np.eye(own.size)
-        block[np.diag_indices(self._modes.local)] += 1 / (flux * _OWN) ** 2
-        block[range(-6, 0), range(-6, 0)] += unevenness**-2
-        taken = np.linalg.solve(block, normal[own, :count]).T
-        normal, pull = normal[:count, :count] - taken @ normal[own, :count], pull[:count] - taken @ pull[own]
-        return flux**2 * normal, flux * pull
+            self._designs[key] = np.concatenate(planes, dtype=np.float32).reshape(-1, y.size)
+        design, common, count = self._designs[key], self._common, self._common + self._modes.local
+        rows, normal = np.empty((len(design) + 1, design.shape[1]), np.float32), []
+        for k in numbers:
+            np.multiply(design, weights[k].ravel().astype(np.float32), out=rows[:-1])
+            rows[-1] = (stars.residuals[k] * weights[k]).ravel()
+            normal.append(rows @ rows.T)
+        whole, fluxes = np.array(normal, float), stars.fluxes[numbers, None]
+        kept = np.concatenate([whole[..., :count], whole[..., -1:]], axis=-1)
+        block, own = whole[:, common:-1, common:-1].copy(), np.arange(len(design) - common)
+        block[:, own, own] += 1e-6 * block[:, own, own] + 1e-30
+        block[:, own[: self._modes.local], own[: self._modes.local]] += 1 / (fluxes * _OWN) ** 2
+        block[:, own[-6:], own[-6:]] += unevenness[numbers, None] ** -2
+        left = kept[:, :count] - whole[:, :count, common:-1] @ np.linalg.solve(block, kept[:, common:-1])
+        left[..., :-1] *= fluxes[..., None]
+        return np.asarray(left * fluxes[..., None])
 
 
 def _with_phase_sums(fine: Array, given: Array) -> Array:
@@ -246,7 +262,7 @@ def _levels(stars: Stars) -> Array:
     rim = radii(half) > 0.7 * half
     return np.array(
         [
-            np.median(r[rim & (w > 0)]) if w[rim].any() else 0
+            median(r[rim & (w > 0)]) if w[rim].any() else 0
             for r, w in zip(stars.residuals, stars.weights, strict=True)
         ]
     )

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from deconv.arrays import Array, Shape
-from deconv.filters import b_spline, spline_matrix
+from deconv.filters import b_spline, interpolate, spline_matrix
 from deconv.model.varying_blur import cell_weights
 from deconv.psf.cleaning import distances
 from deconv.psf.kernel import FINE, Kernel
@@ -84,13 +84,10 @@ def stretched(kernel: Kernel, shape: Array, radius: int) -> Kernel:
     matrix = math.exp(-grow) * np.array([[1 - plus, -cross], [-cross, 1 + plus]])
 
     def warp(planes: Array, reach: int, order: int) -> Array:
-        shift = planes.shape[-1] // 2 - matrix @ (reach, reach)
-        each = [
-            scipy.ndimage.affine_transform(
-                plane, matrix, shift, (2 * reach + 1,) * 2, order=order, mode="grid-constant"
-            )
-            for plane in planes.reshape(-1, *planes.shape[-2:])
-        ]
+        places = (np.moveaxis(np.indices((2 * reach + 1,) * 2), 0, -1) - reach) @ matrix.T + planes.shape[
+            -1
+        ] // 2
+        each = [interpolate(plane, places, order) for plane in planes.reshape(-1, *planes.shape[-2:])]
         return np.maximum(np.reshape(each, (*planes.shape[:-2], *each[0].shape)), 0)
 
     given = max(kernel.shape) // 2

@@ -7,12 +7,11 @@ import numpy as np
 
 from deconv.arrays import Array
 from deconv.errors import InputError, SettingsError
-from deconv.filters import b_spline, spline_matrix
+from deconv.filters import ZEROS, b_spline, spline_matrix
 from deconv.model.grain import FWHM_PER_SIGMA
 from deconv.psf.kernel import Kernel
 
 DEFAULT_BETA = 2.5
-_ZEROS = 12
 _WIDEST = 500.0
 """The largest FWHM, in pixels."""
 _FORMS = {"gaussian": "gaussian:FWHM", "moffat": "moffat:FWHM or moffat:FWHM,BETA"}
@@ -83,8 +82,8 @@ def fwhm_of(psf: Array) -> float:
     core = np.pad(psf, reach)[y : y + 2 * reach + 1, x : x + 2 * reach + 1]
     factor = max(1, 100 // reach) | 1
     # Cubic splines, with zeros all round.
-    n, places = len(core) + 2 * _ZEROS, (np.arange(factor * len(core)) + 0.5) / factor - 0.5 + _ZEROS
-    matrix = b_spline(places[:, None] - np.arange(n), 3) @ spline_matrix(n, 3)[:, _ZEROS:-_ZEROS]
+    n, places = len(core) + 2 * ZEROS, (np.arange(factor * len(core)) + 0.5) / factor - 0.5 + ZEROS
+    matrix = b_spline(places[:, None] - np.arange(n), 3) @ spline_matrix(n, 3)[:, ZEROS:-ZEROS]
     fine = matrix @ core @ matrix.T
     return 2 * math.sqrt(np.count_nonzero(fine >= fine.max() / 2) / math.pi) / factor
 

@@ -6,11 +6,12 @@
 import math
 
 import numpy as np
-import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
 from deconv.arrays import Array
+from deconv.compiled import compiled
 from deconv.errors import InputError
+from deconv.filters import median
 from deconv.psf.cleaning import spread
 from deconv.psf.detail import centred, radii
 from deconv.psf.kernel import Kernel
@@ -27,6 +28,7 @@ _BOX = 24
 _MOST = 200
 _LOOK = 24
 """How far from a peak its light is followed."""
+_RADII = radii(_LOOK)
 
 
 def stars_kernel(pixels: Array, saturation: float | None = None) -> Kernel:
@@ -34,7 +36,7 @@ def stars_kernel(pixels: Array, saturation: float | None = None) -> Kernel:
     finite = np.isfinite(pixels)
     if min(pixels.shape) < 16 or not finite.any():
         raise InputError(NO_STARS)
-    top = np.nanmax(pixels, where=finite, initial=-np.inf)
+    top = np.where(finite, pixels, -np.inf).max()
     # Noise keeps the highest pixels of a frame apart, unless they were clipped.
     if np.count_nonzero(pixels == top) >= 3:
         saturation = min(top, math.inf if saturation is None else saturation)
@@ -63,7 +65,7 @@ def _peaks(padded: Array) -> Array:
     boxes = image.reshape(len(image) // _BOX, _BOX, -1, _BOX).swapaxes(1, 2).reshape(-1, _BOX**2)
     corners = _BOX * np.indices((len(image) // _BOX, image.shape[1] // _BOX)).reshape(2, -1).T
     places = np.minimum(corners + np.column_stack(np.divmod(boxes.argmax(axis=1), _BOX)), np.array(shape) - 1)
-    heights = boxes.max(axis=1) - np.median(boxes[:, ::7], axis=1)
+    heights = boxes.max(axis=1) - median(boxes[:, ::7])
     order = np.argsort(-heights, kind="stable")[:_MOST]
     return np.asarray(places[order[heights[order] > 2 * _BRIGHT]])
 
@@ -75,14 +77,16 @@ def _size(stamp: Array, ceiling: float) -> tuple[float, float]:
     nothing, middle = (math.nan, 0.0), np.s_[_LOOK - 1 : _LOOK + 2, _LOOK - 1 : _LOOK + 2]
     if stamp[middle].max() >= ceiling:
         return nothing
-    radius, reach = radii(_LOOK), float(_LOOK)
+    radius, reach = _RADII, float(_LOOK)
     for _ in range(2):
-        light = stamp - np.median(stamp[(radius <= reach) & (radius > 0.7 * reach)])
+        light = stamp - median(stamp[(radius <= reach) & (radius > 0.7 * reach)])
         peak = float(light[middle].max())
         if peak < _BRIGHT or light[radius < 4].max() > 1.2 * peak or light[radius < 12].max() > 8 * peak:
             return nothing
-        labels, _ = scipy.ndimage.label(light > peak / 3)
-        above = light[labels == labels[middle].flat[np.argmax(light[middle])]] - peak / 3
+        joined = np.zeros(light.shape, bool)
+        joined[middle] = light[middle] == peak
+        _flood(joined, light > peak / 3)
+        above = light[joined] - peak / 3
         # That ratio is 4.65 sigma^2, and unlike a count of pixels it does not jump.
         fwhm = 2.355 * math.sqrt(above.sum() ** 2 / (above**2).sum() / 4.65)
         reach = min(max(3 * fwhm, 6), _LOOK)
@@ -91,6 +95,24 @@ def _size(stamp: Array, ceiling: float) -> tuple[float, float]:
     if thin or sliding_window_view(around, (2, 2)).sum(axis=(2, 3)).max() > 0.9 * around.sum() - 10:
         return nothing
     return fwhm, float(above.sum())
+
+
+@compiled
+def _flood(joined: Array, open_: Array) -> None:
+    """Add the open pixels that can be reached along rows and columns."""
+    (ny, nx), grows = joined.shape, True
+    while grows:
+        grows = False
+        for y in range(ny):
+            for x in range(nx):
+                if open_[y, x] and not joined[y, x]:
+                    joined[y, x] = (
+                        joined[max(y - 1, 0), x]
+                        | joined[min(y + 1, ny - 1), x]
+                        | joined[y, max(x - 1, 0)]
+                        | joined[y, min(x + 1, nx - 1)]
+                    )
+                    grows |= joined[y, x]
 
 
 def _stellar_width(widths: Array, fluxes: Array) -> float:

@@ -13,4 +13,4 @@ Count = Annotated[int, Field(ge=1)]
 class Section(BaseModel):
     """A group of settings. The docstring under each field is its help text."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)

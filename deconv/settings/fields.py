@@ -46,12 +46,6 @@ def in_words(field: FieldInfo) -> str:
     return f"{', '.join(first)} or {last}" if first else last
 
 
-def help_text(field: FieldInfo) -> str:
-    """A setting's docstring on one line."""
-    inner = section_of(field)
-    return " ".join((field.description or (inner and inner.__doc__) or "").split())
-
-
 def _forms(field: FieldInfo) -> list[_Form]:
     return list(_alternatives(field.annotation, tuple(field.metadata)))
 

@@ -3,7 +3,10 @@
 Renew the reference with `python -m deconv.settings.reference > docs/settings.md`.
 """
 
+import ast
+import inspect
 import io
+import itertools
 import json
 import textwrap
 from collections.abc import Iterator
@@ -13,7 +16,7 @@ from ruamel.yaml import YAML
 
 from deconv.settings.base import Section
 from deconv.settings.document import MAX_BYTES, MAX_DEPTH, MAX_VALUES
-from deconv.settings.fields import help_text, in_words, leaves, names, section_of
+from deconv.settings.fields import in_words, leaves, names, section_of
 from deconv.settings.schema import Settings
 
 _INTRODUCTION = f"""\
@@ -67,12 +70,18 @@ def reference() -> str:
     groups = [("Top level", "", [(key, field) for key, field in leaves() if not key[1:]])]
     for name, field in Settings.model_fields.items():
         if inner := section_of(field):
-            groups.append((name, help_text(field) + "\n\n", list(leaves(inner, (name,)))))
+            groups.append((name, _help_text(Settings, name) + "\n\n", list(leaves(inner, (name,)))))
     text = _INTRODUCTION
     for title, description, members in groups:
         text += f"\n## {title}\n\n{description}| Key | Default | Takes | Meaning |\n|---|---|---|---|\n"
         for key, field in members:
-            cells = (f"`{'.'.join(key)}`", f"`{_default(field)}`", in_words(field), help_text(field))
+            section = section_of(Settings.model_fields[key[0]]) or Settings
+            cells = (
+                f"`{'.'.join(key)}`",
+                f"`{_default(field)}`",
+                in_words(field),
+                _help_text(section, key[-1]),
+            )
             text += "| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |\n"
     return text
 
@@ -81,7 +90,7 @@ def _commented(section: type[Section], indent: str) -> Iterator[str]:
     for name, field in section.model_fields.items():
         if not indent:
             yield ""
-        words = help_text(field)
+        words = _help_text(section, name)
         if any(choice not in words for choice in names(field)) and len(names(field)) > 1:
             words += f" Takes {in_words(field)}."
         yield from textwrap.wrap(words, 100, initial_indent=f"{indent}# ", subsequent_indent=f"{indent}# ")
@@ -90,6 +99,17 @@ def _commented(section: type[Section], indent: str) -> Iterator[str]:
             yield from _commented(inner, indent + "  ")
         else:
             yield f"{indent}{name}: {_default(field)}"
+
+
+def _help_text(section: type[Section], name: str) -> str:
+    """A setting's docstring on one line. Pydantic could find it, but would do so at the start of every run."""
+    (tree,), inner = ast.parse(inspect.getsource(section)).body, section_of(section.model_fields[name])
+    words = inner and inner.__doc__
+    for setting, below in itertools.pairwise(ast.iter_child_nodes(tree)):
+        match setting, below:
+            case ast.AnnAssign(ast.Name(found)), ast.Expr(ast.Constant(str(text))) if found == name:
+                words = text
+    return " ".join((words or "").split())
 
 
 def _default(field: FieldInfo) -> str:

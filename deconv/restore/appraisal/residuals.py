@@ -96,7 +96,8 @@ def _misses(frame: WeightedFrame, sigmas: Array, left: Array, signal: Array, cor
         return []
     psf = frame.psf.mean
     half, spots = math.ceil(core_width(psf[len(psf) // 2] if psf.ndim == 3 else psf)), []
-    places = np.argwhere(wild)
+    places, steps = np.argwhere(wild), np.arange(6 * half + 1)
+    boxes = (np.abs(steps[:, None] - steps) <= half).astype(float)
     taken = np.zeros(signal.shape, bool)
     for place in places[np.argsort(-left[wild], kind="stable")[:3000]].tolist():
         if taken[tuple(place)]:
@@ -104,12 +105,10 @@ def _misses(frame: WeightedFrame, sigmas: Array, left: Array, signal: Array, cor
         near, far = (tuple(slice(max(i - r, 0), i + r + 1) for i in place) for r in (half, 3 * half))
         taken[far] = True
         # On the flank of a source, the light to compare with is at its peak.
-        around = scipy.ndimage.uniform_filter(
-            np.square(signal[far], dtype=np.float64), 2 * half + 1, mode="constant"
-        )
-        share = math.sqrt(
-            left[near].sum(dtype=np.float64) / (around.max() * (2 * half + 1) ** signal.ndim or 1)
-        )
+        around = np.square(signal[far], dtype=np.float64)
+        for _ in range(around.ndim):
+            around = around.transpose(*range(1, around.ndim), 0) @ boxes[: len(around), : len(around)]
+        share = math.sqrt(left[near].sum(dtype=np.float64) / (around.max() or 1))
         if share > _HARM and sigmas[near].mean() > _CLEAR:
             spots.append((share, tuple(c + i for c, i in zip(corner, place, strict=True))))
     return spots

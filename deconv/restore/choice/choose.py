@@ -7,7 +7,7 @@ import numpy as np
 
 from deconv.arrays import Array
 from deconv.model.priors import PRIORS
-from deconv.restore.choice.alpha_search import MAX_STEPS, Trial, walk
+from deconv.restore.choice.alpha_search import MAX_STEPS, STEP, Trial, walk
 from deconv.restore.choice.recipes import usual_grain
 from deconv.restore.choice.search import Search
 from deconv.restore.fit.problem import Recipe
@@ -71,21 +71,21 @@ def _best_scale(search: Search, recipe: Recipe, given: Prior, stars: int) -> Rec
     usual = usual[:1] + [pair for pair in usual[1:] if pair[1] < _HOPELESS]
     if search.law.smooth:
         return usual[0][0]  # Its noise predicts hidden pixels as well as any scene does.
-    tried: list[tuple[Trial, Array]] = []
-    for candidate, surprise in usual:
-        tried.append(search.validate(candidate, tried[0][1] if tried else None, _SCATTER * surprise))
+    tolled = [(candidate, _SCATTER * surprise) for candidate, surprise in usual]
+    tried = search.validate_each(tolled[:1], None)
+    tried += search.validate_each(tolled[1:], tried[0][1])
     leader, x = min(tried, key=lambda pair: pair[0].score)
-    surprise = next(surprise for candidate, surprise in usual if candidate is leader.recipe)
+    toll = next(toll for candidate, toll in tolled if candidate is leader.recipe)
+    oddness = _SCATTER * (math.log(STEP) / _SPREAD) ** 2 / 2 * math.sqrt(1 + stars / 3)
+    # A trial that was cut short goes on as long as its neighbours will, which start from where it is now.
+    more = [(leader.recipe, toll)] if search.cut_short(leader) else []
+    # The trials of a plane are too small to share out, so they run side by side. A volume may need only one.
+    if x.ndim == 2:
+        more += [(leader.recipe.weighted(leader.recipe.alpha * STEP**k), toll + oddness) for k in (1, -1)]
+    done = {pair[0].recipe.alpha: pair for pair in [(leader, x), *search.validate_each(more, x)]}
 
-    def fit(candidate: Recipe, near: Array | None) -> tuple[Trial, Array]:
-        if candidate == leader.recipe:
-            # A trial that was cut short goes on as long as its neighbours will, which start from where it is
-            # now.
-            return search.validate(candidate, x, _SCATTER * surprise)[0] if search.cut_short(
-                leader
-            ) else leader, x
-        oddness = (math.log(candidate.alpha / leader.recipe.alpha) / _SPREAD) ** 2 / 2
-        return search.validate(candidate, near, _SCATTER * (surprise + oddness * math.sqrt(1 + stars / 3)))
+    def fit(candidate: Recipe, _: Array | None) -> tuple[Trial, Array]:
+        return done.get(candidate.alpha) or search.validate(candidate, x, toll + oddness)
 
     return walk(fit, leader.recipe, steps=1).recipe
 

@@ -2,13 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from deconv.arrays import Array, Mask
+from deconv.blocks import Workers
 from deconv.model.fft import FFT
 from deconv.model.priors import PRIORS
 from deconv.restore.choice import hidden, scores
@@ -22,6 +23,7 @@ from deconv.solvers.driver import Record
 _TRIAL = {2: 64, 3: 32}
 """The most iterations of a trial, for a prior that is solved on several levels, by the frame's axes."""
 _CLASSIC = {"discrepancy": scores.discrepancy, "gcv": scores.gcv, "upre": scores.upre}
+_News = tuple[str, Record]
 
 
 @dataclass
@@ -57,9 +59,31 @@ class Search:
         """Fit without the hidden pixels, and score on them. The toll is divided by the root of
         their number.
         """
-        x, iterations = self._fit(self.problem(recipe, hiding=True), recipe, near)
-        losses = self._losses(recipe, x)
-        return self._record(recipe, losses, iterations, toll / math.sqrt(max(losses.size, 1))), x
+        return self.validate_each([(recipe, toll)], near)[0]
+
+    def validate_each(
+        self, tolled: Sequence[tuple[Recipe, float]], near: Array | None
+    ) -> list[tuple[Trial, Array]]:
+        """The same for several recipes and their tolls, side by side."""
+        for recipe, _ in tolled:
+            self.problem(recipe, hiding=True)
+
+        def task(
+            recipe: Recipe, _: Workers, report: Callable[[_News], None]
+        ) -> tuple[Array, int, list[Array]]:
+            problem = self.problem(recipe, hiding=True)
+            x, iterations = self._fit(problem, recipe, near, report)
+            return x, iterations, problem.predict(x)
+
+        found, fits = [], self.fft.workers.each(task, [recipe for recipe, _ in tolled], self._tell)
+        for (recipe, toll), (x, iterations, predictions) in zip(tolled, fits, strict=True):
+            losses = self._losses(recipe, predictions)
+            found.append((self._record(recipe, losses, iterations, toll / math.sqrt(max(losses.size, 1))), x))
+        return found
+
+    def _tell(self, news: _News) -> None:
+        if self.progress:
+            self.progress(*news)
 
     def cut_short(self, trial: Trial) -> bool:
         """Whether a trial's solve was stopped before it had settled."""
@@ -75,7 +99,7 @@ class Search:
         problem = self.problem(recipe)
 
         def fit(recipe: Recipe, near: Array | None) -> tuple[Trial, Array]:
-            x, iterations = self._fit(problem, recipe, near)
+            x, iterations = self._fit(problem, recipe, near, self._tell)
             return self._record(recipe, np.array([_CLASSIC[rule](problem, recipe, x)]), iterations), x
 
         found = walk(fit, recipe)
@@ -94,14 +118,13 @@ class Search:
     def best_iteration(self, recipe: Recipe, most: int) -> int:
         """The iteration at which a solver with no prior best predicts the hidden pixels."""
         best, check = Trial(recipe, np.array([np.inf]), 1), 1
-        iterates = self.problem(recipe, hiding=True).iterates(recipe)
-        for count, iterate in enumerate(itertools.islice(iterates, most + 1)):
+        problem = self.problem(recipe, hiding=True)
+        for count, iterate in enumerate(itertools.islice(problem.iterates(recipe), most + 1)):
             if count not in (check, most):
                 continue
             check = math.ceil(1.2 * check)
-            trial = self._record(recipe, self._losses(recipe, iterate.x), count)
-            if self.progress:
-                self.progress("choosing the iterations", Record(count, *(None,) * 5, self.fft.count, 0.0))
+            trial = self._record(recipe, self._losses(recipe, problem.predict(iterate.x)), count)
+            self._tell(("choosing the iterations", Record(count, *(None,) * 5, self.fft.count, 0.0)))
             best = min(best, trial, key=lambda trial: trial.score)
             if count >= 2 * best.iterations + 5:
                 break
@@ -112,7 +135,7 @@ class Search:
         recipes = [first.weighted(first.alpha * STEP**k) for k in range(5, -8, -1)]
         x, rows = None, []
         for recipe in recipes:
-            x, iterations = self._fit(problem, recipe, x)
+            x, iterations = self._fit(problem, recipe, x, self._tell)
             penalty = problem.objective(recipe).prior.value(x.reshape(-1, *problem.grid.shape)[0])
             rows.append((scores.chi_square(problem, x), penalty, iterations))
         misfits, penalties, counts = zip(*rows[::-1], strict=True)
@@ -123,18 +146,20 @@ class Search:
         self.trials.append(Trial(recipe, losses, iterations, max(self.block - 1, 1), toll))
         return self.trials[-1]
 
-    def _losses(self, recipe: Recipe, x: Array) -> Array:
+    def _losses(self, recipe: Recipe, predictions: Sequence[Array]) -> Array:
         problem = self.problem(recipe, hiding=True)
-        losses = hidden.losses(self.frames, self._masks[1], problem.predict(x))
+        losses = hidden.losses(self.frames, self._masks[1], predictions)
         if self._emphasis is None:
             self._emphasis = hidden.emphasis(self.frames, self._masks[1], problem.predict(problem.smoothed))
             if PRIORS[recipe.prior].multilevel:
                 self._emphasis *= hidden.trust(self._masks[1], losses)
         return np.asarray(losses * self._emphasis)
 
-    def _fit(self, problem: Problem, recipe: Recipe, near: Array | None) -> tuple[Array, int]:
+    def _fit(
+        self, problem: Problem, recipe: Recipe, near: Array | None, report: Callable[[_News], None]
+    ) -> tuple[Array, int]:
         """A loose solve: predictions settle long before the object does."""
-        rules, progress = recipe.rules, self.progress
+        rules = recipe.rules
         rules = replace(
             rules,
             step=3 * rules.step,
@@ -142,6 +167,7 @@ class Search:
             patience=1 if rules.settled else rules.patience,
             max_iterations=self._most_iterations(recipe),
         )
-        observe = (lambda record: progress(f"trying {recipe.prior}", record)) if progress else None
-        solution = problem.minimise(recipe, rules, near, observe=observe)
+        solution = problem.minimise(
+            recipe, rules, near, observe=lambda record: report((f"trying {recipe.prior}", record))
+        )
         return solution.x, solution.history[-1].iteration

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy
 
 from deconv.arrays import Array
-from deconv.filters import bilinear
+from deconv.filters import box_max, interpolate
 from deconv.model.fft import FFT
 from deconv.points.catalog import flags_of
 from deconv.points.drawing import deposit
@@ -150,7 +149,9 @@ def _without(frame: WeightedFrame, sharp: Array, width: float) -> WeightedFrame:
     if not sharp.size:
         return frame
     hits = deposit(places_of(sharp), np.ones(len(sharp)), frame.signal.shape) > 0.05
-    return frame.rejecting(scipy.ndimage.binary_dilation(hits, iterations=max(round(width / 2), 1)))
+    for _ in range(max(round(width / 2), 1)):
+        hits = box_max(hits, (1, 3)) | box_max(hits, (3, 1))
+    return frame.rejecting(hits)
 
 
 def settle_accounts(
@@ -178,5 +179,5 @@ def settle_accounts(
         gains[2] += view.gathered(np.ones_like(rest.good))
     gains = np.maximum(gains[:2] / np.maximum(gains[2], 1 / problem.upsample**2), -0.5)
     places = fine_places(points, problem.upsample) + [s.start for s in problem.grid.frame]
-    points["flux"] *= 1 + np.minimum(bilinear(gains[1], places), 1)
+    points["flux"] *= 1 + np.minimum(interpolate(gains[1], np.clip(places, 0, np.array(x.shape) - 1), 1), 1)
     return x + room * gains[0], points

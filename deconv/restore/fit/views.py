@@ -42,7 +42,7 @@ def grid_shape(frame: Shape, psfs: Sequence[Kernel], upsample: int, periodic: bo
     # Interpolation between frames needs a few pixels of its own.
     margins = np.maximum(finer(tuple((spans - 1).tolist()), upsample), 4 * (len(psfs) > 1 and tight))
     shape = Grid.around(finer(frame, upsample), tuple((margins + 1).tolist()), periodic).shape
-    return tuple(map(quickest_length, shape)) if tight else shape
+    return (*shape[:-1], quickest_length(shape[-1])) if tight else shape
 
 
 def lay_grid(frames: Sequence[WeightedFrame], upsample: int, periodic: bool, tight: bool) -> Grid:

@@ -1,6 +1,7 @@
 """How sharp a line or an edge of the scene can be once the PSF has blurred it. Defects are sharper."""
 
 import itertools
+from functools import lru_cache
 
 import numpy as np
 
@@ -35,14 +36,24 @@ def groove_depth(profiles: Array, shoulder: float, leeway: float = 0.4) -> Array
     an amount that the PSF's `shoulder` gives, and the valley between two stars has no level banks either.
     """
     deepest = np.zeros(profiles.shape[1:], profiles.dtype)
-    for before, after in _SPANS:
+    for (before, after), usual in zip(
+        _SPANS, _blurred_slopes(shoulder) if deepest.size else (), strict=False
+    ):
         first, last = REACH - before, REACH + after
         depth, slope = _groove(profiles, first, last)
-        blurred = -(shoulder ** ((np.arange(2 * REACH + 1) - (first + last) / 2) ** 2))
-        own_depth, own_slope = _groove(blurred, first, last)
-        allowed = min(leeway * float(own_slope) / max(float(own_depth), 1e-9), 0.5)
-        deepest = np.where((slope < allowed * depth) & (depth > deepest), depth, deepest)
+        deepest = np.where((slope < min(leeway * usual, 0.5) * depth) & (depth > deepest), depth, deepest)
     return deepest
+
+
+@lru_cache(16)
+def _blurred_slopes(shoulder: float) -> list[float]:
+    """For each span, the slope of the banks over the depth, in a groove that has come through the blur."""
+    ratios = []
+    for before, after in _SPANS:
+        blurred = -(shoulder ** ((np.arange(-REACH, REACH + 1) - (after - before) / 2) ** 2))
+        depth, slope = _groove(blurred, REACH - before, REACH + after)
+        ratios.append(float(slope) / max(float(depth), 1e-9))
+    return ratios
 
 
 def _groove(profiles: Array, first: int, last: int) -> tuple[Array, Array]:
