@@ -20,9 +20,10 @@ from deconv.psf.prepare import prepare_kernel
 from deconv.restore.fit.problem import Problem, Recipe
 from deconv.restore.fit.views import grid_shape
 from deconv.restore.plan import make_plan
+from deconv.restore.run import restore
 from deconv.restore.types import Observation
 from deconv.settings.schema import Settings
-from deconv.solvers.driver import Rules
+from deconv.solvers.driver import Record, Rules
 
 PSF = scenes.moffat(4, 63)
 SCENES = {
@@ -68,13 +69,26 @@ def their_iteration(run: Callable[[int], object]) -> float:
     return (best(partial(run, count), repeats) - one) / (count - 1)
 
 
-def four_ffts(data: Array, psf: Array, tight: bool = False, threads: int | None = None) -> float:
+def over_its_ffts(data: Array, psf: Array, tight: bool, threads: int | None = None, **given: object) -> float:
+    """An iteration's time over that of four bare FFTs. They take turns, so that both meet the same machine."""
     fft, x = (
         FFT(Workers(threads)),
         np.ones(grid_shape(data.shape, [Kernel(psf)], 1, False, tight), np.float32),
     )
-    spectrum = fft.forward(x, x.ndim)
-    return best(lambda: [fft.inverse(fft.forward(x, x.ndim, spectrum), x.shape, x) for _ in range(24)]) / 12
+    spectrum, clock = fft.forward(x, x.ndim), []
+
+    def transform(stage: str, record: Record) -> None:
+        began = time.perf_counter()
+        for _ in range(2):
+            fft.inverse(fft.forward(x, x.ndim, spectrum), x.shape, x)
+        clock.append((began, time.perf_counter()))
+
+    settings, ratios = Settings.model_validate(given | {"stop": {"iterations": 30}}), []
+    for _ in range(5):
+        restore([Observation(data, prepare_kernel(psf))], settings, threads=threads, progress=transform)
+        starts, ends = np.array(clock[-25:]).T
+        ratios.append(np.sum(starts[1:] - ends[:-1]) / np.sum((ends - starts)[1:]))
+    return float(np.median(ratios))
 
 
 def iterations() -> None:
@@ -97,18 +111,24 @@ def iterations() -> None:
             yield [
                 f"rl, {shape}",
                 1e3 * ours,
-                ours / four_ffts(data, psf),
+                over_its_ffts(data, psf, False, solver={"name": "rl"}),
                 *(their_iteration(p) / ours for p in peers),
             ]
         for prior, alpha in (("relative", 0.01), ("log", 2), ("two-part", 0.05)):
             ours = our_iteration(flat, PSF, prior={"name": prior, "alpha": alpha})
-            yield [f"lbfgs, {prior}, 2048x2048", 1e3 * ours, ours / four_ffts(flat, PSF), "", ""]
+            yield [
+                f"lbfgs, {prior}, 2048x2048",
+                1e3 * ours,
+                over_its_ffts(flat, PSF, False, prior={"name": prior, "alpha": alpha}),
+                "",
+                "",
+            ]
         cell = flat[:472, :472]
         ours = our_iteration(cell, PSF, prior={"name": "hessian", "alpha": 0.7}, threads=1)
         yield [
             "lbfgs, hessian, one cell on one thread",
             1e3 * ours,
-            ours / four_ffts(cell, PSF, True, 1),
+            over_its_ffts(cell, PSF, True, 1, prior={"name": "hessian", "alpha": 0.7}),
             "",
             "",
         ]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from deconv.arrays import Array, Mask
-from deconv.blocks import BLOCK
+from deconv.blocks import BLOCK, lined_up
 from deconv.compiled import compiled, entry
 from deconv.model.fft import FFT
 from deconv.model.likelihood import Likelihood
@@ -122,7 +122,7 @@ class Objective:
         """
         out = np.empty_like(point.x) if out is None else out
         if self.prior.multilevel and self._curvatures is None:
-            self._curvatures = np.empty_like(out), np.empty_like(out)
+            self._curvatures = lined_up(out.shape, out.dtype), lined_up(out.shape, out.dtype)
         for layer, (x, scale) in enumerate(zip(self._layers(point.x), self._layers(out), strict=True)):
             self._scale(x, [penalty for penalty in self._penalties if penalty.layer == layer], scale)
         return out

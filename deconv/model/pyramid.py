@@ -11,7 +11,7 @@ import numpy as np
 from deconv.arrays import Array
 from deconv.compiled import compiled, inlined
 
-_BEND, _SLOPE = 40.0, 32.0
+_BEND, _SLOPE = 40.0, 16.0
 """A coarse pixel of side h meets a stiffness of _BEND / h^4 + _SLOPE / h^2 for a weight of 1."""
 
 
@@ -44,9 +44,11 @@ class Pyramid:
         steps = []
         for level in range(1, len(_Levels._fields) + 1):
             data, prior, scaling = (self._halved(values, 1 / merged) for values in planes)
-            step = 1 / (data + prior * (_BEND / 16**level + _SLOPE / 4**level))
-            steps.append(np.maximum(step - scaling, 0) / merged**level)
-            planes = [data, prior, np.maximum(step, scaling)]
+            planes, stiffness = [data, prior, scaling], _BEND / 16**level + _SLOPE / 4**level
+            steps.append(np.empty_like(data))
+            _top_up(
+                data.ravel(), prior.ravel(), scaling.ravel(), steps[-1].ravel(), stiffness, 1 / merged**level
+            )
         self._steps, self._levels = _Levels(*steps), _Levels(*map(np.empty_like, steps))
 
     def apply(self, x: Array, out: Array) -> None:
@@ -61,6 +63,15 @@ class Pyramid:
         out = np.empty([(n + 1) // 2 for n in x.shape], x.dtype)
         _gather(x, out, factor, self._room)
         return out
+
+
+@compiled
+def _top_up(data: Array, prior: Array, scaling: Array, out: Array, stiffness: float, share: float) -> None:
+    """Raise the scaling to the step that a level can take, and put a share of what was added in `out`."""
+    real = out.dtype.type
+    for i in range(out.size):
+        step = max(real(1) / (data[i] + prior[i] * real(stiffness)), scaling[i])
+        out[i], scaling[i] = (step - scaling[i]) * real(share), step
 
 
 @compiled

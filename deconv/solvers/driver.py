@@ -16,6 +16,8 @@ from deconv.solvers.protocols import Bounds, Iterate, Measured, Point
 WINDOW = 8
 _LEVEL = 1e-3
 """The relative decrease of the objective over a window that counts as level."""
+_FADE = 0.5
+"""The change of the object is not believed to fall faster than this from one window to the next."""
 
 
 @dataclass(frozen=True)
@@ -127,7 +129,7 @@ class _Settling:
         self._tolerance = rules.settled if rules.iterations is None else 0.0
         self._visible, self._knee = visible, rules.knee
         self._patience = rules.patience
-        self._quiet = 0
+        self._quiet, self._change = 0, 0.0
         self._value = math.inf
         self._object: Array | None = None
 
@@ -141,7 +143,8 @@ class _Settling:
             before, self._object = self._object, np.arcsinh(layers[0] / self._knee)
             if before is not None:
                 before -= self._object
-                change = norm(before) / math.sqrt(before.size)
+                # A solver may pause for a window, and then go on as before.
+                change = self._change = max(norm(before) / math.sqrt(before.size), _FADE * self._change)
             return (
                 (True, "step") if change <= self._tolerance and decrease <= _LEVEL * abs(now.value) else None
             )

@@ -1,6 +1,5 @@
 """Projected L-BFGS on the free variables, with the objective's scaling as the first inverse Hessian."""
 
-import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,8 +12,8 @@ from deconv.solvers.protocols import Bounds, Coarse, Measured, Point, Smooth
 
 _SUFFICIENT = 1e-4
 _BACKTRACKS = 20
-_RESCALE = (3, 3, 4, 5, 6, 7, 8)
-"""Iterations between renewals of the scaling, which at first soon goes stale. The last goes on."""
+_RESCALE = 6
+"""The scaling is renewed this often."""
 
 Coarsen = Callable[[Point, Array], Coarse | None]
 """Given a point and the diagonal scaling there, what coarser grids add to that."""
@@ -26,18 +25,19 @@ def lbfgs(
     """Step along the quasi-Newton direction, project, and backtrack until the decrease is sufficient."""
     state = _State(objective, bounds, start, memory, coarsen)
     del start  # It is as large as the frame.
-    for gap in itertools.chain(_RESCALE, itertools.repeat(_RESCALE[-1])):
-        for iteration in range(gap):
-            yield state.measured
-            if not iteration:
-                state.rescale()
+    iteration = 0
+    while True:
+        yield state.measured
+        if iteration % _RESCALE == 0:
+            state.rescale()
+        if not state.advance():
+            if not state.order:
+                return
+            state.order.clear()
+            state.rescale()
             if not state.advance():
-                if not state.order:
-                    return
-                state.order.clear()
-                state.rescale()
-                if not state.advance():
-                    return
+                return
+        iteration += 1
 
 
 class _State:

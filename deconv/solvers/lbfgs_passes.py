@@ -148,7 +148,7 @@ def survey(
     lower: Any,
     upper: Any,
 ) -> None:
-    """Mark the free variables, and put the change of the gradient in `row`. `before` is overwritten.
+    """Mark the free variables, and put the change of the gradient in `row`.
 
     The sums are how many are inside; the squares of the projected gradient, x, the step and the scaled
     change; and each step's products with the projected gradient and with the change.
@@ -156,11 +156,11 @@ def survey(
     memory, real = len(steps), x.dtype.type
     zero = real(0)
     for at in range(start, stop, _RUN):
-        here, slope, loose, work = x[at : min(at + _RUN, stop)], gradient[at:], free[at:], before[at:]
+        here, slope, loose, earlier = x[at : min(at + _RUN, stop)], gradient[at:], free[at:], before[at:]
         taken, change, scale = steps[row, at:], changes[row, at:], scaling[at:]
         inside = steepness = size = length = spread = zero
         for i in range(here.size):
-            value, rate, move, old = here[i], slope[i], taken[i], work[i]
+            value, rate, move, old = here[i], slope[i], taken[i], earlier[i]
             above, below = value > entry(lower, at + i), value < entry(upper, at + i)
             moves = (above | (rate < zero)) & (below | (rate > zero))
             projected, difference = rate if moves else zero, rate - old if move != zero else zero
@@ -169,8 +169,13 @@ def survey(
             size += value * value
             length += move * move
             spread += difference * difference * scale[i]
-            loose[i], work[i], change[i] = moves, projected, difference
+            loose[i], change[i] = moves, difference
         for k, total in enumerate((inside, steepness, size, length, spread)):
             sums[k] += total
-        _add_products(work[: here.size], steps, at, sums[5:])
-        _add_products(change[: here.size], steps, at, sums[5 + memory :])
+        for k in range(memory):
+            past, along, across = steps[k, at:], zero, zero
+            for i in range(here.size):
+                along += past[i] * slope[i] * loose[i]
+                across += past[i] * change[i]
+            sums[5 + k] += along
+            sums[5 + memory + k] += across

@@ -136,7 +136,7 @@ class Problem:
             solver = solver.model_copy(update={"memory": (solver.memory + 1) // 2})
         elif PRIORS[recipe.prior].multilevel and "memory" not in solver.model_fields_set:
             # The coarse levels do what a longer memory would.
-            solver = solver.model_copy(update={"memory": 1})
+            solver = solver.model_copy(update={"memory": 2})
         objective, start = self.objective(recipe), self.start(recipe, near)
         self.__dict__.pop("smoothed", None)  # It is as large as the frame.
         return METHODS[solver.name].run(objective, self.bounds(recipe), start, solver)
