@@ -47,6 +47,8 @@ class _Commands(click.Group):
         # Idle BLAS threads spin, and take the cores from the FFTs. This must come before NumPy loads.
         for name in _BLAS:
             os.environ[name] = "1"
+        # Pydantic would search every installed package for plug-ins.
+        os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
         previous = {}
         if threading.current_thread() is threading.main_thread():
             previous = {n: signal.signal(n, _raise_signalled) for n in (signal.SIGINT, signal.SIGTERM)}

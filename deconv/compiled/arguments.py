@@ -8,26 +8,27 @@ import numpy as np
 
 Kind = Any
 """The type of a number; an array's dtype and number of axes; or a named tuple's class and its kinds."""
+_NUMBERS = frozenset({bool, int, float, np.bool_, np.int64, np.float32, np.float64})
 
 
 def flatten(arguments: Sequence[Any], words: list[Any]) -> tuple[Kind, ...]:
     """Add the arguments to `words`, and give their kinds.
 
-    An array is the address of its object, twice: the loop reads its data by one, and its shape by the other.
-    To ask NumPy for those would take longer than many a loop.
+    An array is the address of its object, in which the loop looks up its data and its shape. To ask NumPy
+    for those would take longer than many a loop.
     """
     kinds: list[Kind] = []
     for value in arguments:
-        if isinstance(value, np.ndarray):
+        if (kind := type(value)) in _NUMBERS:
+            words.append(value)
+            kinds.append(kind)
+        elif isinstance(value, np.ndarray):
             if not value.flags.c_contiguous:
                 raise TypeError("a compiled loop takes only C-ordered arrays")
-            words += (id(value),) * 2
+            words.append(id(value))
             kinds.append((value.dtype, value.ndim))
-        elif isinstance(value, tuple):
-            kinds.append((type(value), flatten(value, words)))
         else:
-            words.append(value)
-            kinds.append(type(value))
+            kinds.append((kind, flatten(value, words)))
     return tuple(kinds)
 
 
@@ -39,7 +40,7 @@ def c_types(kinds: Sequence[Kind]) -> Iterator[Any]:
     """The type of each word."""
     for kind in kinds:
         if is_array(kind):
-            yield from (ctypes.c_void_p,) * 2
+            yield ctypes.c_void_p
         elif isinstance(kind, tuple):
             yield from c_types(kind[1])
         else:

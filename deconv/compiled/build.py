@@ -30,7 +30,7 @@ _NOTHING_TO_FREE = "define void @NRT_MemInfo_call_dtor(ptr %owner) { ret void }"
 def translate(loop: Loop, kinds: Sequence[Kind], symbol: str) -> bytes:
     """A C function of that name, which takes the flattened arguments and gives a double."""
     types: list[Any] = []
-    names = {"loop": _jitted(loop), "carray": numba.carray, "__name__": __name__}
+    names = {"loop": _jitted(loop), "carray": numba.carray, "intp": np.intp, "__name__": __name__}
     call = f"loop({_assembled(kinds, types, names)})"
     body = f"{call}; return 0.0" if loop.function.__annotations__.get("return") is None else f"return {call}"
     exec(f"def enter({', '.join(f'w{n}' for n in range(len(types)))}): {body}", names)
@@ -63,9 +63,12 @@ def _assembled(kinds: Sequence[Kind], types: list[Any], names: dict[str, Any]) -
     for kind in kinds:
         first = len(types)
         if is_array(kind):
-            types += [CPointer(CPointer(item)) for item in (numba.from_dtype(kind[0]), numba.intp)]
-            shape = "".join(f"w{first + 1}[{_SHAPE}][{axis}]," for axis in range(kind[1]))
-            parts.append(f"carray(w{first}[{_DATA}], ({shape}))")
+            types.append(CPointer(numba.types.voidptr))
+            names[f"dtype{first}"] = kind[0]
+            shape = "".join(
+                f"carray(w{first}[{_SHAPE}], {kind[1]}, intp)[{axis}]," for axis in range(kind[1])
+            )
+            parts.append(f"carray(w{first}[{_DATA}], ({shape}), dtype{first})")
         elif isinstance(kind, tuple):
             names[kind[0].__name__] = kind[0]
             parts.append(f"{kind[0].__name__}({_assembled(kind[1], types, names)})")

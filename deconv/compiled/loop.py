@@ -39,11 +39,10 @@ class Loop:
             return self.function(*arguments)
         words: list[Any] = []
         kinds = flatten(arguments, words)
-        if kinds not in self._linked:
+        if (linked := self._linked.get(kinds)) is None:
             with _LINKING:
-                if kinds not in self._linked:
-                    self._linked[kinds] = self._link(kinds)
-        return self._linked[kinds](*words)
+                linked = self._linked[kinds] = self._linked.get(kinds) or self._link(kinds)
+        return linked(*words)
 
     def used(self) -> dict[str, Any]:
         """The globals that the function names."""

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from deconv.arrays import Array, Shape
+from deconv.compiled import compiled
 from deconv.model.grain import FWHM_PER_SIGMA
 
 
@@ -13,9 +14,9 @@ def deposit(places: Array, fluxes: Array, shape: Shape, taps: int = 2) -> Array:
 
     Two taps keep the flux and the centroid, and leave no pixel negative. Light past the edge is lost.
     """
-    nodes, first = np.arange(taps), np.floor(places).astype(int) - (taps // 2 - 1)
-    gaps = (places - first)[..., None] - nodes
-    shares = [np.prod(np.delete(gaps, k, -1) / (k - np.delete(nodes, k)), axis=-1) for k in nodes]
+    nodes, first = range(taps), np.floor(places).astype(int) - (taps // 2 - 1)
+    gaps = [places - first - node for node in nodes]
+    shares = [math.prod(gaps[j] / (k - j) for j in nodes if j != k) for k in nodes]
     return _added(first, np.stack(shares, axis=-1), fluxes, shape)
 
 
@@ -39,12 +40,16 @@ def through_beam(places: Array, fluxes: Array, shape: Shape, fwhm: float) -> Arr
 
 def _added(first: Array, shares: Array, fluxes: Array, shape: Shape) -> Array:
     """`shares` is (point, axis, tap), from the pixel `first` on."""
-    indices = first[..., None] + np.arange(shares.shape[-1])
-    ends = np.reshape(shape, (2, 1))
-    shares = shares * ((indices >= 0) & (indices < ends))
-    rows, columns = np.moveaxis(np.clip(indices, 0, ends - 1), 1, 0)
-    image = np.zeros(math.prod(shape), fluxes.dtype)
-    for tap in range(shares.shape[-1]):
-        light = (fluxes * shares[:, 0, tap])[:, None] * shares[:, 1]
-        np.add.at(image, (rows[:, tap, None] * shape[1] + columns).ravel(), light.ravel().astype(image.dtype))
-    return image.reshape(shape)
+    image = np.zeros(shape, fluxes.dtype)
+    _add(np.ascontiguousarray(first), np.ascontiguousarray(shares), np.array(fluxes, float), image)
+    return image
+
+
+@compiled
+def _add(first: Array, shares: Array, fluxes: Array, image: Array) -> None:
+    (ny, nx), taps = image.shape, shares.shape[2]
+    for k in range(len(fluxes)):
+        top, left = first[k, 0], first[k, 1]
+        for y in range(max(top, 0), min(top + taps, ny)):
+            for x in range(max(left, 0), min(left + taps, nx)):
+                image[y, x] += fluxes[k] * shares[k, 0, y - top] * shares[k, 1, x - left]

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import scipy
 
 from deconv.arrays import Array, Mask, Shape
+from deconv.compiled import compiled
 from deconv.filters import box_max, box_mean, box_min, spline_matrix
 from deconv.model.blur import Blur, Grid
 from deconv.model.fft import FFT
@@ -68,7 +69,7 @@ class Plate:
         self._wide = Grid.around(self.signal.shape, tuple(n + 6 for n in psf.shape), False)
         self._near = Grid.around(self.signal.shape, (2 * inner + 1,) * 2, False)
         self._wings: dict[int, Blur] = {}
-        for name in ("spacing", "_matched", "_fill"):
+        for name in ("spacing", "_matched"):
             self.__dict__.pop(name, None)
 
     @property
@@ -142,16 +143,14 @@ class Plate:
         """Round each pixel, the size of the features that are about as fine as the PSF."""
         psf = centred(self.central, self._radii[0])
         blur, image = self._blur(self._near, psf / psf.sum()), self._filled(image)
-        fine = np.square(image - self._near_filter(blur, image, "reflect"))
+        fine = np.square(image - self._near_filter(blur, image))
         # The noise has such features too.
-        return np.sqrt(np.maximum(self._near_filter(blur, fine - 2 * self.variance, "reflect"), 0))
+        return np.sqrt(np.maximum(self._near_filter(blur, fine - 2 * self.variance), 0))
 
     def evidence(self, residual: Array) -> tuple[Array, Array]:
         """At each pixel, the flux of a point over its variance, and the inverse of that variance."""
         matched, information = self._matched
-        return self._near_filter(
-            matched, self._filled(residual), "reflect", True
-        ) * information * self._area, information * self._area**2
+        return self._near_filter(matched, self._filled(residual), True) * information, information
 
     @cached_property
     def _matched(self) -> tuple[Blur, Array]:
@@ -160,10 +159,9 @@ class Plate:
         window = np.exp(-((radius / window_radius(self.width)) ** 4))
         shape = window * (psf - np.average(psf, weights=window))
         shape /= np.vdot(shape, psf)
-        variance = self._near_filter(self._blur(self._near, shape**2), self.variance, "reflect", True)
-        return self._blur(self._near, shape), 1 / np.maximum(
-            variance, np.vdot(shape, shape) * self.variance.min()
-        )
+        variance = self._near_filter(self._blur(self._near, shape**2), self.variance, True)
+        variance = np.maximum(variance, np.float32(np.vdot(shape, shape)) * self.variance.min())
+        return self._blur(self._near, shape / self._area), self._area**2 / variance
 
     def _taper(self, radius: Array, size: int) -> Array:
         t = np.clip((self._radii[size] - radius) / self._taper_length, 0, 1)
@@ -177,29 +175,49 @@ class Plate:
         image = deposit(on_grid, (self._area * fluxes).astype(np.float32), self._wide.shape, taps)
         return blur.forward(image, image)[self._wide.frame]
 
-    def _near_filter(self, blur: Blur, image: Array, edge: str = "constant", adjoint: bool = False) -> Array:
-        padded = np.pad(image.astype(np.float32, copy=False), self._near.margins, edge)  # type: ignore[call-overload]
+    def _near_filter(self, blur: Blur, image: Array, adjoint: bool = False) -> Array:
+        padded = np.pad(image.astype(np.float32, copy=False), self._near.margins, "reflect")
         return (blur.adjoint if adjoint else blur.forward)(padded, padded)[self._near.frame]
 
     def _filled(self, image: Array) -> Array:
         if self.good.all():
             return image
-        blur, cover = self._fill
-        return np.where(self.good, image, self._near_filter(blur, image * self.good) / cover)
+        filled, shares = image.astype(np.float32, order="C"), np.exp(-3 * radii(self._radii[0]) / self.width)
+        _fill(filled, np.ascontiguousarray(self.good), np.flatnonzero(~self.good), shares.astype(np.float32))
+        return filled
 
-    @cached_property
-    def _fill(self) -> tuple[Blur, Array]:
-        blur = self._blur(self._near, np.exp(-3 * radii(self._radii[0]) / self.width))
-        return blur, np.maximum(self._near_filter(blur, self.good), 1e-3)
+
+@compiled
+def _fill(image: Array, good: Mask, holes: Array, shares: Array) -> None:
+    """Give each hole the mean of the good pixels round it. Far from any, that fades to 0."""
+    (ny, nx), half = image.shape, len(shares) // 2
+    for hole in holes:
+        y, x = hole // nx, hole % nx
+        total = cover = np.float32(0)
+        first, last = max(x - half, 0), min(x + half + 1, nx)
+        for row in range(max(y - half, 0), min(y + half + 1, ny)):
+            values, known, weights = (
+                image[row, first:last],
+                good[row, first:],
+                shares[row - y + half, first - x + half :],
+            )
+            for i in range(values.size):
+                total += weights[i] * known[i] * values[i]
+                cover += weights[i] * known[i]
+        image[y, x] = total / max(cover, 1e-3)
 
 
 def point_fluxes(plates: Sequence[Plate], images: Sequence[Array], shape: Shape) -> tuple[Array, Array]:
     """The flux of a further point at each pixel of a region, and its standard error, by an image a plate."""
-    sums = np.zeros((2, *shape), np.float32)
-    for plate, image in zip(plates, images, strict=True):
-        for total, values in zip(sums, plate.evidence(image), strict=True):
-            if plate.matrix is not IDENTITY:
-                values = scipy.ndimage.affine_transform(values, plate.matrix, output_shape=shape, order=1)
-            total += values
-    information = np.maximum(sums[1], 1e-30)
-    return sums[0] / information, 1 / np.sqrt(information)
+    each = [
+        [
+            values
+            if plate.matrix is IDENTITY
+            else scipy.ndimage.affine_transform(values, plate.matrix, output_shape=shape, order=1)
+            for values in plate.evidence(image)
+        ]
+        for plate, image in zip(plates, images, strict=True)
+    ]
+    evidence, information = (reduce(np.add, planes) for planes in zip(*each, strict=True))
+    variance = 1 / np.maximum(information, 1e-30)
+    return evidence * variance, np.sqrt(variance)

@@ -36,7 +36,7 @@ def stars_kernel(pixels: Array, saturation: float | None = None) -> Kernel:
     finite = np.isfinite(pixels)
     if min(pixels.shape) < 16 or not finite.any():
         raise InputError(NO_STARS)
-    top = np.where(finite, pixels, -np.inf).max()
+    top = pixels.max() if finite.all() else pixels[finite].max()
     # Noise keeps the highest pixels of a frame apart, unless they were clipped.
     if np.count_nonzero(pixels == top) >= 3:
         saturation = min(top, math.inf if saturation is None else saturation)

@@ -140,7 +140,8 @@ class _Settling:
         layers, change = self._visible(now.x), math.inf
         decrease, self._value = self._value - now.value, now.value
         if self._knee:
-            before, self._object = self._object, np.arcsinh(layers[0] / self._knee)
+            before, self._object = self._object, layers[0] / self._knee
+            np.arcsinh(self._object, self._object)
             if before is not None:
                 before -= self._object
                 # A solver may pause for a window, and then go on as before.

@@ -62,7 +62,9 @@ class Portion:
         """What is left for the extended light to explain."""
         if not np.ndim(self.extended_doubt):
             return self.whole
-        return self.whole.less(self.light, np.hypot(self.point_doubt, self.extended_doubt))
+        return self.whole.less(
+            self.light, np.sqrt(np.square(self.point_doubt) + np.square(self.extended_doubt))
+        )
 
 
 @dataclass(frozen=True)
