@@ -1,13 +1,15 @@
 """The whole command against peers, start-up and files included: python -m benchmarks.commands [PART...]"""
 
+import compileall
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +25,11 @@ from deconv.psf.models import moffat
 
 ROOT, RELEASE = Path(__file__).parents[1], "95a839d"
 # Through a small process of its own, since a child's peak starts at the size of its parent.
-_WATCH = "import os, subprocess, sys; print(os.wait4(subprocess.Popen(sys.argv[1:]).pid, 0)[2].ru_maxrss)"
+_WATCH = """
+import os, subprocess, sys, time
+began = time.perf_counter()
+print(os.wait4(subprocess.Popen(sys.argv[1:]).pid, 0)[2].ru_maxrss, time.perf_counter() - began)
+"""
 
 
 @dataclass(frozen=True)
@@ -34,49 +40,33 @@ class Run:
     """None if it was stopped at its limit."""
 
 
-def command(
-    data: Array, psf: Array | str, *options: str, code: Path = ROOT, limit: float = 3600, repeats: int = 2
-) -> Run:
-    """The quickest of some runs of `deconv run` with only the PSF."""
-    runs = []
+def command(data: Array, psf: Array | str, *options: str, code: Path = ROOT, limit: float = 3600) -> Run:
+    """`deconv run` with only the PSF."""
     with tempfile.TemporaryDirectory() as folder:
         source, kernel, out = (Path(folder) / name for name in ("data.fits", "psf.fits", "out.fits"))
         fits.writeto(source, data)
         if not isinstance(psf, str):
             fits.writeto(kernel, psf)
-        line = [
-            "timeout",
-            "-sKILL",
-            str(limit),
-            sys.executable,
-            "-m",
-            "deconv",
-            "run",
-            source,
-            "-o",
-            out,
-            "-q",
-        ]
-        line += ["--psf", psf if isinstance(psf, str) else kernel, *options]
-        for _ in range(repeats):
-            out.unlink(missing_ok=True)
-            began = time.perf_counter()
-            peak = subprocess.check_output([sys.executable, "-c", _WATCH, *map(os.fspath, line)], cwd=code)
-            runs.append(
-                Run(
-                    time.perf_counter() - began,
-                    1024 * int(peak),
-                    fits.getdata(out, memmap=False) if out.exists() else None,
-                )
-            )
-    return min(runs, key=lambda run: run.seconds)
+        line = ["timeout", "-sKILL", str(limit), sys.executable, "-m", "deconv", "run", source, "-o", out]
+        line += ["-q", "--psf", psf if isinstance(psf, str) else kernel, *options]
+        printed = subprocess.check_output([sys.executable, "-c", _WATCH, *map(os.fspath, line)], cwd=code)
+        peak, seconds = printed.split()
+        return Run(
+            float(seconds), 1024 * int(peak), fits.getdata(out, memmap=False) if out.exists() else None
+        )
 
 
-def default_call(signal: Array, psf: Array) -> tuple[float, Array]:
+def in_turns(count: int, *rivals: Callable[[], Run]) -> list[Run]:
+    """The quickest run of each. They take turns, so that they meet the same machine."""
+    turns = [[rival() for rival in rivals] for _ in range(count)]
+    return [min(runs, key=lambda run: run.seconds) for runs in zip(*turns, strict=True)]
+
+
+def default_call(signal: Array, psf: Array) -> Run:
     """scikit-image's 50 iterations in float64, without its start-up or any file."""
     began = time.perf_counter()
     image = richardson_lucy(np.maximum(signal.astype(np.float64), 0), psf.astype(np.float64), clip=False)
-    return time.perf_counter() - began, image
+    return Run(time.perf_counter() - began, 0, image)
 
 
 @contextmanager
@@ -85,26 +75,28 @@ def release() -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", RELEASE, "deconv"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        compileall.compile_dir(folder, quiet=1)  # As an installation does.
         yield Path(folder)
 
 
 def large() -> None:
+    def row(name: str, runs: list[Run]) -> list[object]:
+        return [name, runs[0].seconds, runs[1].seconds, runs[1].seconds / runs[0].seconds]
+
     def rows() -> Iterator[list[object]]:
         for name in SCENES:
             problem = frame(name, 2048)
-            ours, (theirs, peer) = command(problem.data, PSF), default_call(problem.data - problem.sky, PSF)
+            peer = partial(default_call, problem.data - problem.sky, PSF)
+            ours, theirs = runs = in_turns(2, partial(command, problem.data, PSF), peer)
             yield [
-                f"{name}, 2048²",
-                ours.seconds,
-                theirs,
-                theirs / ours.seconds,
+                *row(f"{name}, 2048²", runs),
                 problem.error(ours.image),
-                problem.error(peer + problem.sky),
+                problem.error(theirs.image + problem.sky),
             ]
         if folder := public_data():
             data = fits.getdata(folder / "real" / "sdss_m2.fits.bz2")
-            ours, (theirs, _) = command(data, "stars"), default_call(data, moffat(2.2))
-            yield ["SDSS, `--psf stars`", ours.seconds, theirs, theirs / ours.seconds, "", ""]
+            runs = in_turns(4, partial(command, data, "stars"), partial(default_call, data, moffat(2.2)))
+            yield [*row("SDSS, `--psf stars`", runs), "", ""]
 
     table(["Frame", "s", "scikit-image, s", "Ratio", "Error", "scikit-image's"], rows())
 
@@ -112,12 +104,12 @@ def large() -> None:
 def small() -> None:
     with release() as code:
         runs = {
-            n: [command(frame(n, 256).data, PSF, code=c, repeats=3).seconds for c in (ROOT, code)]
+            n: in_turns(10, *(partial(command, frame(n, 256).data, PSF, code=c) for c in (ROOT, code)))
             for n in SCENES
         }
     table(
         ["256²", "s", f"{RELEASE}, s", "Ratio"],
-        ([name, ours, theirs, theirs / ours] for name, (ours, theirs) in runs.items()),
+        ([name, a.seconds, b.seconds, b.seconds / a.seconds] for name, (a, b) in runs.items()),
     )
 
 
@@ -127,21 +119,21 @@ def volumes() -> None:
             data, psf = (
                 read_image(folder / "sky" / "bead3d" / name)[0] for name in ("data.tif", "kernel.tif")
             )
-            ours, (theirs, _) = command(data, psf, "--threads", "1", repeats=1), default_call(data, psf)
+            ours, theirs = in_turns(
+                3, partial(command, data, psf, "--threads", "1"), partial(default_call, data, psf)
+            )
             yield [
                 "bead, 64³",
                 ours.seconds,
                 round(ours.peak / 1e6),
                 "",
-                f"scikit-image, {theirs:.3g} s",
-                theirs / ours.seconds,
+                f"scikit-image, {theirs.seconds:.3g} s",
+                theirs.seconds / ours.seconds,
             ]
         problem = scenes.widefield()
-        ours = command(problem.data, problem.psf, "--threads", "1", repeats=1)
+        ours = command(problem.data, problem.psf, "--threads", "1")
         with release() as code:
-            theirs = command(
-                problem.data, problem.psf, "--threads", "1", code=code, limit=8 * ours.seconds, repeats=1
-            )
+            theirs = command(problem.data, problem.psf, "--threads", "1", code=code, limit=8 * ours.seconds)
         over = "over " * (theirs.image is None)
         peer, ratio = f"{RELEASE}, {over}{theirs.seconds:.0f} s", f"{over}{theirs.seconds / ours.seconds:.1f}"
         yield [
@@ -159,12 +151,12 @@ def volumes() -> None:
 def growth() -> None:
     def rows() -> Iterator[list[object]]:
         for side in (1296, 4096):
-            run = command(frame("stars on galaxies", side).data, PSF, repeats=1)
+            run = command(frame("stars on galaxies", side).data, PSF)
             yield [f"stars on galaxies, {side}²", run.seconds, round(run.peak / side**2)]
         for count in (2_000, 20_000):
             rng = np.random.default_rng(0)
             scene = 1e5 * scenes.stars(count / 1500**2, centred=False)(rng, 1564)
-            run = command(scenes.observe("", scene, PSF, 100, 5, 32, rng).data, PSF, repeats=1)
+            run = command(scenes.observe("", scene, PSF, 100, 5, 32, rng).data, PSF)
             yield [f"{count:,} stars, 1500²", run.seconds, round(run.peak / 1500**2)]
 
     table(["Frame", "s", "Peak bytes a pixel"], rows())
@@ -174,7 +166,8 @@ PARTS = {"large": large, "small": small, "volumes": volumes, "growth": growth}
 
 
 def main(*parts: str) -> None:
-    command(frame("stars", 256).data, PSF, repeats=1)  # The first run of all compiles.
+    compileall.compile_dir(ROOT / "deconv", quiet=1)
+    command(frame("stars", 256).data, PSF)  # The first run of all compiles the loops.
     for part in parts or PARTS:
         PARTS[part]()
 

@@ -1,5 +1,6 @@
 """`deconv run`."""
 
+import gc
 import sys
 from contextlib import closing
 from dataclasses import fields
@@ -45,6 +46,8 @@ def command(**given: Any) -> None:
     Each INPUT is a FITS or TIFF file, or a directory of them. NAME.fits gives NAME.deconv.fits, with a
     convergence log and a summary beside it. An output that is up to date is skipped.
     """
+    # Importing makes many objects and little garbage.
+    gc.set_threshold(50_000)
     from deconv.batch.run import Request, run_batch
     from deconv.cli.display import display
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from deconv.arrays import Region
+from deconv.arrays import Region, whole
 from deconv.blocks import Workers, one_blas_thread
 from deconv.model.fft import FFT
 from deconv.model.priors import PRIORS
@@ -21,7 +21,7 @@ from deconv.restore.choice.recipes import check_settings, first_recipe, lists_po
 from deconv.restore.choice.sample import sample_regions
 from deconv.restore.choice.search import Search
 from deconv.restore.fit.problem import Recipe
-from deconv.restore.fit.stars import Listing, can_hold_points, take_points
+from deconv.restore.fit.stars import Listing, Parted, can_hold_points, take_points
 from deconv.restore.frames.weighted import Reading, WeightedFrame, side_by_side
 from deconv.restore.survey.background import Sky
 from deconv.restore.survey.findings import Survey, survey
@@ -51,10 +51,18 @@ class Plan:
     ffts: int
     pedestal: float | None = None
     """The correction of the sky for every tile; None if each solve should find its own."""
+    parted: Parted | None = None
+    """The whole frame and its points, if it is so small that it was its own sample."""
 
     def frames(self, observations: Sequence[Observation], region: Region) -> list[WeightedFrame]:
         """What the observations show of a region, ready to fit."""
         return frames_over(observations, self.calibrations, self.reading, region)
+
+    def part(self, observations: Sequence[Observation], region: Region, fft: FFT, measure: bool) -> Parted:
+        """The same with its points taken out."""
+        if self.parted and region == whole(observations[0].data.shape):
+            return self.parted
+        return take_points(self.frames(observations, region), self.listing, fft, measure)
 
 
 @one_blas_thread()
@@ -80,14 +88,17 @@ def make_plan(
     in_one = bool(first.psf.grid) or any(c.alignment.mapping is not None for c in calibrations)
     regions = sample_regions(overview, first.psf.shape, in_one)
 
-    def patch(region: Region, workers: Workers, _: object) -> list[WeightedFrame]:
-        frames = frames_over(observations, calibrations, reading, region)
-        return take_points(frames, listing, FFT(workers, settings.fft)).rests
+    is_whole = regions == [whole(first.data.shape)]
+    measure = is_whole and (settings.output.catalog or settings.output.errors)
 
-    sample = _joined(list(fft.workers.each(patch, regions, lambda _: None)))
+    def patch(region: Region, workers: Workers, _: object) -> Parted:
+        frames = frames_over(observations, calibrations, reading, region)
+        return take_points(frames, listing, FFT(workers, settings.fft), measure)
+
+    patches = list(fft.workers.each(patch, regions, lambda _: None))
+    sample = _joined([parted.rests for parted in patches])
     recipe = first_recipe(settings, sample, reading.unit, surveys[0].mean / reading.unit)
     search = Search(sample, fft, max((found.law for found in surveys), key=lambda law: law.area), progress)
-    is_whole = sample[0].signal.shape == tuple(first.data.shape)
     chosen, rules, reasons = choose(
         search,
         recipe if is_whole else replace(recipe, periodic=False),
@@ -110,7 +121,8 @@ def make_plan(
         | {"grain": t.recipe.grain, "calm": t.recipe.calm, "score": t.score, "iterations": t.iterations}
         for t in sorted(search.trials, key=lambda t: (t.recipe.delta, t.recipe.alpha))
     ]
-    return Plan(calibrations, reading, listing, recipe, rules, choices, trials, fft.count, shift)
+    parted = patches[0] if is_whole and not tiled else None
+    return Plan(calibrations, reading, listing, recipe, rules, choices, trials, fft.count, shift, parted)
 
 
 @one_blas_thread()

@@ -16,8 +16,9 @@ from deconv.solvers.protocols import Bounds, Iterate, Measured, Point
 WINDOW = 8
 _LEVEL = 1e-3
 """The relative decrease of the objective over a window that counts as level."""
-_FADE = 0.5
-"""The change of the object is not believed to fall faster than this from one window to the next."""
+_BRISK, _FADE = 16, 0.6
+"""At iteration n, progress is not believed to fall in one window by a larger share than _BRISK / n. The change
+of the object may always fall to _FADE of what it was."""
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,7 @@ class _Settling:
         self._tolerance = rules.settled if rules.iterations is None else 0.0
         self._visible, self._knee = visible, rules.knee
         self._patience = rules.patience
-        self._quiet, self._change = 0, 0.0
+        self._quiet, self._change, self._decrease = 0, 0.0, 0.0
         self._value = math.inf
         self._object: Array | None = None
 
@@ -137,29 +138,35 @@ class _Settling:
         window = WINDOW // 2 if self._knee and now.x.ndim == 2 else WINDOW
         if not self._tolerance or iteration % window or now.value is None:
             return None
-        layers, change = self._visible(now.x), math.inf
-        decrease, self._value = self._value - now.value, now.value
-        if self._knee:
-            before, self._object = self._object, layers[0] / self._knee
-            np.arcsinh(self._object, self._object)
-            if before is not None:
-                before -= self._object
-                # A solver may pause for a window, and then go on as before.
-                change = self._change = max(norm(before) / math.sqrt(before.size), _FADE * self._change)
-            return (
-                (True, "step") if change <= self._tolerance and decrease <= _LEVEL * abs(now.value) else None
-            )
+        layers, decrease, self._value = self._visible(now.x), self._value - now.value, now.value
+        settled = self._on_asinh_scale if self._knee else self._in_the_norm
+        return (True, "step") if settled(layers, decrease, iteration) else None
+
+    def _on_asinh_scale(self, layers: Array, decrease: float, iteration: int) -> bool:
+        before, self._object = self._object, layers[0] / self._knee
+        np.arcsinh(self._object, self._object)
+        if before is None:
+            return False
+        before -= self._object
+        # A solver may pause and then go on as before, and the slower it is, the longer it pauses.
+        fade = max(1 - _BRISK / iteration, 0.0)
+        self._change = max(norm(before) / math.sqrt(before.size), min(fade, _FADE) * self._change)
+        self._decrease = max(decrease, fade * self._decrease)
+        return self._change <= self._tolerance and self._decrease <= _LEVEL * abs(self._value)
+
+    def _in_the_norm(self, layers: Array, decrease: float, iteration: int) -> bool:
+        change = math.inf
         if self._object is not None:
             for layer in layers:
                 self._object -= layer
             change = norm(self._object)
         self._object = layers.sum(axis=0, out=self._object)
         size = max(norm(self._object), 1.0)
-        level = iteration >= 2 * WINDOW and decrease <= _LEVEL * abs(now.value)
+        level = iteration >= 2 * WINDOW and decrease <= _LEVEL * abs(self._value)
         self._quiet = self._quiet + 1 if level and change <= self._tolerance * size else 0
         # Many sources never pause together, but one that outshines the rest does, for a window or two.
         needed = self._patience if self._object.max() > 0.3 * size else 1
-        return (True, "step") if self._quiet >= needed else None
+        return self._quiet >= needed
 
 
 def _measure(iterate: Iterate, bounds: Bounds) -> Measured:

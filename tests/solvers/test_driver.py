@@ -40,6 +40,16 @@ def test_one_short_step_does_not_stop_a_solve():
     assert drive(iterates, Bounds(), Rules(step=1e-3)).history[-1].iteration == 7
 
 
+def test_a_slow_solve_is_not_stopped_by_a_pause():
+    def pausing():
+        for k in count():
+            done = min(k, 80) + min(max(k - 92, 0), 20)
+            yield Measured(np.full((4, 4), 0.01 * done), 1000.0 - done)
+
+    history = drive(pausing(), Bounds(), Rules(settled=0.006, knee=3.0)).history
+    assert 112 <= history[-1].iteration < 200
+
+
 def test_the_log_has_every_measure():
     seen = []
     solution = drive(islice(halving(), 2), Bounds(0.0), Rules(), lambda: 8, lambda x: x[0], seen.append)

@@ -73,7 +73,7 @@ def _best_scale(search: Search, recipe: Recipe, given: Prior, stars: int) -> Rec
         return usual[0][0]  # Its noise predicts hidden pixels as well as any scene does.
     tolled = [(candidate, _SCATTER * surprise) for candidate, surprise in usual]
     tried = search.validate_each(tolled[:1], None)
-    tried += search.validate_each(tolled[1:], tried[0][1])
+    tried += search.validate_each(tolled[1:], tried[0][1], tried[0][0])
     leader, x = min(tried, key=lambda pair: pair[0].score)
     toll = next(toll for candidate, toll in tolled if candidate is leader.recipe)
     oddness = _SCATTER * (math.log(STEP) / _SPREAD) ** 2 / 2 * math.sqrt(1 + stars / 3)

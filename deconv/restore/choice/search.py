@@ -2,9 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -19,9 +19,14 @@ from deconv.restore.frames.weighted import WeightedFrame
 from deconv.restore.survey.noise import NoiseLaw
 from deconv.restore.types import Progress
 from deconv.solvers.driver import Record
+from deconv.solvers.protocols import Iterate
 
 _TRIAL = {2: 64, 3: 32}
 """The most iterations of a trial, for a prior that is solved on several levels, by the frame's axes."""
+_GLANCES = (4, 8, 12)
+_CLOSE, _PATIENCE = 0.5, 12
+"""A trial goes on if so many times its gain between two glances would bring it this close, in the units of a
+toll."""
 _CLASSIC = {"discrepancy": scores.discrepancy, "gcv": scores.gcv, "upre": scores.upre}
 _News = tuple[str, Record]
 
@@ -62,23 +67,29 @@ class Search:
         return self.validate_each([(recipe, toll)], near)[0]
 
     def validate_each(
-        self, tolled: Sequence[tuple[Recipe, float]], near: Array | None
+        self, tolled: Sequence[tuple[Recipe, float]], near: Array | None, to_beat: Trial | None = None
     ) -> list[tuple[Trial, Array]]:
-        """The same for several recipes and their tolls, side by side."""
+        """The same for several recipes and their tolls, side by side. One that has no hope of beating a given
+        trial is given up.
+        """
         for recipe, _ in tolled:
             self.problem(recipe, hiding=True)
 
         def task(
-            recipe: Recipe, _: Workers, report: Callable[[_News], None]
-        ) -> tuple[Array, int, list[Array]]:
-            problem = self.problem(recipe, hiding=True)
-            x, iterations = self._fit(problem, recipe, near, report)
-            return x, iterations, problem.predict(x)
+            entry: tuple[Recipe, float], _: Workers, report: Callable[[_News], None]
+        ) -> tuple[Trial, Array]:
+            (recipe, toll), problem = entry, self.problem(entry[0], hiding=True)
 
-        found, fits = [], self.fft.workers.each(task, [recipe for recipe, _ in tolled], self._tell)
-        for (recipe, toll), (x, iterations, predictions) in zip(tolled, fits, strict=True):
-            losses = self._losses(recipe, predictions)
-            found.append((self._record(recipe, losses, iterations, toll / math.sqrt(max(losses.size, 1))), x))
+            def trial_at(x: Array, iterations: int = 0) -> Trial:
+                losses = self._losses(recipe, problem.predict(x))
+                return self._trial(recipe, losses, iterations, toll / math.sqrt(max(losses.size, 1)))
+
+            cut = partial(_while_hopeful, trial_at, to_beat) if to_beat else iter
+            x, iterations = self._fit(problem, recipe, near, report, cut)
+            return trial_at(x, iterations), x
+
+        found = list(self.fft.workers.each(task, tolled, self._tell))
+        self.trials += [trial for trial, _ in found]
         return found
 
     def _tell(self, news: _News) -> None:
@@ -142,8 +153,11 @@ class Search:
         trials = map(self._record, recipes[::-1], np.c_[scores.corner_scores(misfits, penalties)], counts)
         return min(trials, key=lambda trial: trial.score).recipe
 
-    def _record(self, recipe: Recipe, losses: Array, iterations: int, toll: float = 0.0) -> Trial:
-        self.trials.append(Trial(recipe, losses, iterations, max(self.block - 1, 1), toll))
+    def _trial(self, recipe: Recipe, losses: Array, iterations: int, toll: float = 0.0) -> Trial:
+        return Trial(recipe, losses, iterations, max(self.block - 1, 1), toll)
+
+    def _record(self, recipe: Recipe, losses: Array, iterations: int) -> Trial:
+        self.trials.append(self._trial(recipe, losses, iterations))
         return self.trials[-1]
 
     def _losses(self, recipe: Recipe, predictions: Sequence[Array]) -> Array:
@@ -156,7 +170,12 @@ class Search:
         return np.asarray(losses * self._emphasis)
 
     def _fit(
-        self, problem: Problem, recipe: Recipe, near: Array | None, report: Callable[[_News], None]
+        self,
+        problem: Problem,
+        recipe: Recipe,
+        near: Array | None,
+        report: Callable[[_News], None],
+        cut: Callable[[Iterator[Iterate]], Iterator[Iterate]] = iter,
     ) -> tuple[Array, int]:
         """A loose solve: predictions settle long before the object does."""
         rules = recipe.rules
@@ -168,6 +187,19 @@ class Search:
             max_iterations=self._most_iterations(recipe),
         )
         solution = problem.minimise(
-            recipe, rules, near, observe=lambda record: report((f"trying {recipe.prior}", record))
+            recipe, rules, near, observe=lambda record: report((f"trying {recipe.prior}", record)), cut=cut
         )
         return solution.x, solution.history[-1].iteration
+
+
+def _while_hopeful(
+    trial_at: Callable[[Array], Trial], to_beat: Trial, iterates: Iterator[Iterate]
+) -> Iterator[Iterate]:
+    """End the iterates if, at the pace of its last few, their score would not catch up."""
+    gaps = []
+    for count, iterate in enumerate(iterates):
+        yield iterate
+        if count in _GLANCES:
+            gaps.append((trial_at(iterate.x).score - to_beat.score) * math.sqrt(to_beat.losses.size))
+            if len(gaps) > 1 and gaps[-1] > _CLOSE + _PATIENCE * max(gaps[-2] - gaps[-1], 0):
+                return

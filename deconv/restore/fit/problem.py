@@ -148,9 +148,10 @@ class Problem:
         near: Array | None = None,
         error: Callable[[Array], float] | None = None,
         observe: Callable[[Record], None] | None = None,
+        cut: Callable[[Iterator[Iterate]], Iterator[Iterate]] = iter,
     ) -> Solution:
-        """Run the recipe's solver until a rule is met."""
-        before, iterates = self.fft.count, self.iterates(recipe, near)
+        """Run the recipe's solver until a rule is met, or until `cut` ends its iterates."""
+        before, iterates = self.fft.count, cut(self.iterates(recipe, near))
 
         def visible(x: Array) -> Array:
             return x.reshape(-1, *self.grid.shape)[(slice(None), *self.grid.frame)]

@@ -14,7 +14,7 @@ from deconv.restore.appraisal import uncertainty
 from deconv.restore.appraisal.residuals import Tally, in_sigmas, pedestal, take_tally
 from deconv.restore.fit import render
 from deconv.restore.fit.problem import Problem
-from deconv.restore.fit.stars import settle_accounts, take_points
+from deconv.restore.fit.stars import settle_accounts
 from deconv.restore.frames.alignment import resampled
 from deconv.restore.frames.weighted import WeightedFrame, sky_over
 from deconv.restore.plan import Plan
@@ -67,12 +67,8 @@ def solve_piece(
     observe: Callable[[Record], None] | None,
 ) -> Piece:
     """List the points, solve for the extended light, and draw both."""
-    region, kept = cell.outer, cell.inner
-    frames, unit = plan.frames(observations, region), plan.reading.unit
-    parted, own = (
-        take_points(frames, plan.listing, fft, output.catalog or output.errors),
-        within(kept, region),
-    )
+    region, kept, unit = cell.outer, cell.inner, plan.reading.unit
+    parted, own = plan.part(observations, region, fft, output.catalog or output.errors), within(kept, region)
     problem = Problem(parted.rests, plan.recipe, fft)
     error, truth_square = None, 0.0
     if truth is not None:
