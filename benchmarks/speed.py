@@ -70,7 +70,7 @@ def their_iteration(run: Callable[[int], object]) -> float:
 
 
 def over_its_ffts(data: Array, psf: Array, tight: bool, threads: int | None = None, **given: object) -> float:
-    """An iteration's time over that of four bare FFTs. They take turns, so that both meet the same machine."""
+    """An iteration's time over that of four bare FFTs. They take turns, to meet the same machine."""
     fft, x = (
         FFT(Workers(threads)),
         np.ones(grid_shape(data.shape, [Kernel(psf)], 1, False, tight), np.float32),

@@ -65,7 +65,9 @@ def transfer_function(psf: Array, shape: Shape, fft: FFT) -> Array:
 class Blur:
     """Circular convolution with one PSF, in the precision of that PSF."""
 
-    def __init__(self, psf: Array, shape: Shape, fft: FFT) -> None:
+    def __init__(self, psf: Array, shape: Shape, fft: FFT, seen: slice | None = None) -> None:
+        """If only some rows are `seen`, S x may be wrong in the others, and y must be zero there."""
+        self._seen = seen
         self.transfer = transfer_function(psf, shape, fft)
         self._own = threading.local()  # Trials on several threads share one blur.
         self._fft = fft
@@ -79,12 +81,13 @@ class Blur:
         return self._filter(y, out, conjugate=True)
 
     def _filter(self, x: Array, out: Array | None, conjugate: bool) -> Array:
-        half = self._own.spectrum = self._fft.forward(x, x.ndim, getattr(self._own, "spectrum", None))
+        given, wanted = (self._seen, None) if conjugate else (None, self._seen)
+        half = self._own.spectrum = self._fft.forward(x, x.ndim, getattr(self._own, "spectrum", None), given)
         spectrum, transfer = half.reshape(-1), self.transfer.reshape(-1)
         self._fft.workers.map(
             lambda part: _multiply(spectrum[part], transfer[part], conjugate), transfer.size, BLOCK // 2
         )
-        return self._fft.inverse(half, x.shape, out)
+        return self._fft.inverse(half, x.shape, out, wanted)
 
 
 @compiled

@@ -44,20 +44,24 @@ class FFT:
             import scipy.fft as transforms
         self._library = transforms
 
-    def forward(self, x: Array, ndim: int = 2, out: Array | None = None) -> Array:
-        """Real array to half spectrum."""
+    def forward(self, x: Array, ndim: int = 2, out: Array | None = None, rows: slice | None = None) -> Array:
+        """Real array to half spectrum. If it is zero but for some `rows`, saying so may save time."""
         axes, threads = self._begin(x, ndim)
         if self._shares(x.shape, ndim):
-            return self._forward_in_blocks(x, out)
+            return self._forward_in_blocks(x, out, rows or slice(0, len(x)))
         if self._ducc:
             return np.asarray(self._library.r2c(x, axes=axes, out=out, nthreads=threads))
         return _into(out, self._library.rfftn(x, axes=axes, workers=threads))
 
-    def inverse(self, spectrum: Array, shape: Shape, out: Array | None = None) -> Array:
-        """Half spectrum to a real array whose last axes have `shape`. The spectrum is destroyed."""
+    def inverse(
+        self, spectrum: Array, shape: Shape, out: Array | None = None, rows: slice | None = None
+    ) -> Array:
+        """Half spectrum to a real array whose last axes have `shape`. The spectrum is destroyed. If only some
+        `rows` are wanted, the others may come out as zeros.
+        """
         axes, threads = self._begin(spectrum, len(shape))
         if self._shares((*spectrum.shape[: -len(shape)], *shape), len(shape)):
-            return self._inverse_in_blocks(spectrum, shape, out)
+            return self._inverse_in_blocks(spectrum, shape, out, rows or slice(0, shape[0]))
         if self._ducc:
             options = {"lastsize": shape[-1], "forward": False, "inorm": 2, "allow_overwriting_input": True}
             return np.asarray(self._library.c2r(spectrum, axes=axes, out=out, nthreads=threads, **options))
@@ -81,22 +85,26 @@ class FFT:
             and math.prod(shape) >= _SHARED
         )
 
-    def _forward_in_blocks(self, x: Array, out: Array | None) -> Array:
+    def _forward_in_blocks(self, x: Array, out: Array | None, rows: slice) -> Array:
         """ducc0's rounding depends on how it shares out the lines. These blocks are the same for
         any threads.
         """
         shape, later = (*x.shape[:-1], x.shape[-1] // 2 + 1), tuple(range(1, x.ndim))
         spectrum = np.empty(shape, np.result_type(x, np.complex64)) if out is None else out
-        self._by_blocks(lambda rows: self._library.r2c(x[rows], axes=later, out=spectrum[rows]), x.shape, 0)
+        spectrum[: rows.start] = spectrum[rows.stop :] = 0
+        real, half = x[rows], spectrum[rows]
+        self._by_blocks(lambda some: self._library.r2c(real[some], axes=later, out=half[some]), real.shape, 0)
         self._along_first_axis(spectrum, forward=True)
         return spectrum
 
-    def _inverse_in_blocks(self, spectrum: Array, shape: Shape, out: Array | None) -> Array:
+    def _inverse_in_blocks(self, spectrum: Array, shape: Shape, out: Array | None, rows: slice) -> Array:
         x, later = np.empty(shape, spectrum.real.dtype) if out is None else out, tuple(range(1, len(shape)))
         options = {"lastsize": shape[-1], "forward": False, "inorm": 2, "allow_overwriting_input": True}
         self._along_first_axis(spectrum, forward=False)
+        x[: rows.start] = x[rows.stop :] = 0
+        real, half = x[rows], spectrum[rows]
         self._by_blocks(
-            lambda rows: self._library.c2r(spectrum[rows], axes=later, out=x[rows], **options), shape, 0
+            lambda some: self._library.c2r(half[some], axes=later, out=real[some], **options), real.shape, 0
         )
         return x
 

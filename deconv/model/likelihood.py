@@ -29,6 +29,10 @@ class Likelihood(ABC):
         self.weight = weight
         self.pixels = int(np.count_nonzero(weight))
         self._workers = workers
+        used = np.flatnonzero(weight.reshape(len(weight), -1).any(axis=1)) * (weight.size // len(weight))
+        self._weighted = (
+            slice(int(used[0]), int(used[-1]) + weight.size // len(weight)) if used.size else slice(0, 0)
+        )
 
     def forward(self, x: Array, out: Array | None = None) -> Array:
         """A x."""
@@ -47,7 +51,14 @@ class Likelihood(ABC):
         flat = m.reshape(-1)
         if self.clipped is not None:
             flat[self.clipped] = np.minimum(flat[self.clipped], self.data.reshape(-1)[self.clipped])
-        value, chi2 = self._workers.sum(lambda part: self._block(flat[part], part), flat.size)
+        first, last = self._weighted.start, self._weighted.stop
+        flat[:first] = flat[last:] = 0
+
+        def block(part: slice) -> tuple[float, float]:
+            part = slice(first + part.start, first + part.stop)
+            return self._block(flat[part], part)
+
+        value, chi2 = self._workers.sum(block, last - first)
         return float(value), float(chi2)
 
     @cached_property

@@ -283,4 +283,4 @@ def _peaks(image: Array, least: Array) -> Array:
     )
     for dy, dx in np.ndindex(3, 3):
         places = places[padded.take(places) >= padded.take(places + (dy - 1) * padded.shape[1] + dx - 1)]
-    return np.column_stack(np.divmod(places, padded.shape[1])) - 1
+    return np.asarray(np.column_stack(np.divmod(places, padded.shape[1])) - 1)

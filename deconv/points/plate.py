@@ -204,7 +204,7 @@ def _fill(image: Array, good: Mask, holes: Array, shares: Array) -> None:
             for i in range(values.size):
                 total += weights[i] * known[i] * values[i]
                 cover += weights[i] * known[i]
-        image[y, x] = total / max(cover, 1e-3)
+        image[y, x] = total / np.maximum(cover, 1e-3)
 
 
 def point_fluxes(plates: Sequence[Plate], images: Sequence[Array], shape: Shape) -> tuple[Array, Array]:

@@ -102,7 +102,7 @@ def _commented(section: type[Section], indent: str) -> Iterator[str]:
 
 
 def _help_text(section: type[Section], name: str) -> str:
-    """A setting's docstring on one line. Pydantic could find it, but would do so at the start of every run."""
+    """A setting's docstring on one line. Pydantic could find it, but would at the start of every run."""
     (tree,), inner = ast.parse(inspect.getsource(section)).body, section_of(section.model_fields[name])
     words = inner and inner.__doc__
     for setting, below in itertools.pairwise(ast.iter_child_nodes(tree)):

@@ -17,8 +17,8 @@ WINDOW = 8
 _LEVEL = 1e-3
 """The relative decrease of the objective over a window that counts as level."""
 _BRISK, _FADE = 16, 0.6
-"""At iteration n, progress is not believed to fall in one window by a larger share than _BRISK / n. The change
-of the object may always fall to _FADE of what it was."""
+"""At iteration n, progress is not believed to fall in one window by a larger share than _BRISK / n. The
+change of the object may always fall to _FADE of what it was."""
 
 
 @dataclass(frozen=True)
@@ -148,8 +148,9 @@ class _Settling:
         if before is None:
             return False
         before -= self._object
-        # A solver may pause and then go on as before, and the slower it is, the longer it pauses.
-        fade = max(1 - _BRISK / iteration, 0.0)
+        # A solver may pause and then go on as before, and the slower it is, the longer it pauses. The
+        # window of a volume is long enough by itself.
+        fade = max(1 - _BRISK / iteration, 0.0) if before.ndim == 2 else 0.0
         self._change = max(norm(before) / math.sqrt(before.size), min(fade, _FADE) * self._change)
         self._decrease = max(decrease, fade * self._decrease)
         return self._change <= self._tolerance and self._decrease <= _LEVEL * abs(self._value)

@@ -52,7 +52,7 @@ def room_for(layout: Layout) -> Array:
 def sweep(
     x: Array, out: Array, start: int, stop: int, layout: Layout, terms: Array, room: Array, pulls: bool
 ) -> float:
-    """The cost of the rows from start to stop. Their gradient is added to `out`, or their curvature put there.
+    """The cost of the rows from start to stop. `out` gains their gradient, or is given their curvature.
 
     The terms are delta, a quarter of the slope's weight, the knee, 1 / the shoulder, the stiffness and alpha.
     """

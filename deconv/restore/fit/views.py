@@ -122,7 +122,7 @@ class View:
             ]
         psf = (psf * self._gain).astype(frame.signal.dtype)
         if kernel.grid is None:
-            return Blur(psf, shape, self._fft)
+            return Blur(psf, shape, self._fft, self._own.frame[0] if tight else None)
         corner = tuple(factor * c - s.start for c, s in zip(frame.corner, self._own.frame, strict=True))
         blur = VaryingBlur(
             psf, shape, corner, finer(frame.field, factor), self._fft, _UNIFORM if tight else 0.0
