@@ -21,6 +21,7 @@ from deconv.restore.fit.problem import Problem, Recipe
 from deconv.restore.fit.views import grid_shape
 from deconv.restore.plan import make_plan
 from deconv.restore.run import restore
+from deconv.restore.solve.cells import Tile, lay_cells
 from deconv.restore.types import Observation
 from deconv.settings.schema import Settings
 from deconv.solvers.driver import Record, Rules
@@ -123,7 +124,7 @@ def iterations() -> None:
                 "",
                 "",
             ]
-        cell = flat[:472, :472]
+        cell = flat[lay_cells(Tile(whole(flat.shape), whole(flat.shape)), Kernel(PSF), 1)[6].outer]
         ours = our_iteration(cell, PSF, prior={"name": "hessian", "alpha": 0.7}, threads=1)
         yield [
             "lbfgs, hessian, one cell on one thread",

@@ -44,7 +44,9 @@ class Penalty:
     def stiffness(self, x: Array, rows: slice) -> Array | float:
         """Roughly the Hessian's diagonal in some rows of x."""
         if self.factor is None:
-            return self.weight * self.prior.curvature(x[rows], x.ndim)
+            curvature = self.prior.curvature(x[rows], x.ndim)
+            curvature *= self.weight
+            return curvature
         factor = self.factor[rows]
         return np.asarray(self.weight * factor**2 * self.prior.curvature(x[rows] * factor, x.ndim))
 

@@ -41,7 +41,7 @@ class Pyramid:
         self._shape, line = (1, *data.shape)[-3:], np.zeros(2 * (data.shape[-1] // 2 + 2), data.dtype)
         self._room = _Room(data.ndim == 3, line, line.view(np.result_type(line, 1j)), np.zeros_like(line))
         merged, planes = 2**data.ndim, [values.reshape(self._shape) for values in (data, prior, scaling)]
-        steps = []
+        self._scaling, steps = planes[-1], []
         for level in range(1, len(_Levels._fields) + 1):
             data, prior, scaling = (self._halved(values, 1 / merged) for values in planes)
             planes, stiffness = [data, prior, scaling], _BEND / 16**level + _SLOPE / 4**level
@@ -51,12 +51,12 @@ class Pyramid:
             )
         self._steps, self._levels = _Levels(*steps), _Levels(*map(np.empty_like, steps))
 
-    def apply(self, x: Array, out: Array) -> None:
-        """Put the product with x in `out`."""
-        _apply(x.reshape(self._shape), self._steps, self._levels, self._room, out.reshape(self._shape))
+    def apply(self, x: Array) -> None:
+        """Replace x by its product with the scaling and the coarse part together."""
+        _apply(x.reshape(self._shape), self._steps, self._levels, self._room, self._scaling)
 
     def energy(self, x: Array) -> float:
-        """x times the product with x."""
+        """x times its product with the coarse part."""
         return _energy(x.reshape(self._shape), self._steps, self._levels, self._room)
 
     def _halved(self, x: Array, factor: float) -> Array:
@@ -96,7 +96,6 @@ def _weigh(x: Array, steps: Array) -> float:
 
 @compiled
 def _energy(x: Array, steps: _Levels, levels: _Levels, room: _Room) -> float:
-    """It leaves each level's part of the product in `levels`."""
     _restrict(x, levels, room)
     return (
         _weigh(levels.half, steps.half)
@@ -106,11 +105,12 @@ def _energy(x: Array, steps: _Levels, levels: _Levels, room: _Room) -> float:
 
 
 @compiled
-def _apply(x: Array, steps: _Levels, levels: _Levels, room: _Room, out: Array) -> None:
-    _energy(x, steps, levels, room)
-    _spread(levels.eighth, levels.quarter, True, room)
-    _spread(levels.quarter, levels.half, True, room)
-    _spread(levels.half, out, False, room)
+def _apply(x: Array, steps: _Levels, levels: _Levels, room: _Room, scaling: Array) -> None:
+    _restrict(x, levels, room)
+    _weigh(levels.eighth, steps.eighth)
+    _spread(levels.eighth, levels.quarter, steps.quarter, room)
+    _spread(levels.quarter, levels.half, steps.half, room)
+    _spread(levels.half, x, scaling, room)
 
 
 @inlined
@@ -124,7 +124,7 @@ def _tap(i: int, k: int, n: int) -> tuple[int, float]:
 
 @compiled
 def _gather(fine: Array, coarse: Array, factor: float, room: _Room) -> None:
-    """The adjoint of `_spread`, times a factor."""
+    """The adjoint of the interpolation in `_spread`, times a factor."""
     real, (depth, rows, n) = fine.dtype.type, fine.shape
     (is_deep, line, pairs, _), near, far = room, real(0.75 * factor), real(0.25 * factor)
     sums, later = line[1:], pairs[1:]
@@ -133,12 +133,8 @@ def _gather(fine: Array, coarse: Array, factor: float, room: _Room) -> None:
             taps = _tap(y, 0, rows), _tap(y, 1, rows), _tap(y, 2, rows), _tap(y, 3, rows)
             for k in range(4 if is_deep else 1):
                 at, share = _tap(z, k, depth) if is_deep else (0, 1.0)
-                a, b, c, d = (
-                    fine[at, taps[0][0]],
-                    fine[at, taps[1][0]],
-                    fine[at, taps[2][0]],
-                    fine[at, taps[3][0]],
-                )
+                a, b = fine[at, taps[0][0]], fine[at, taps[1][0]]
+                c, d = fine[at, taps[2][0]], fine[at, taps[3][0]]
                 p, q = real(share * taps[0][1]), real(share * taps[1][1])
                 r, s = real(share * taps[2][1]), real(share * taps[3][1])
                 for i in range(n):
@@ -156,8 +152,8 @@ def _beside(i: int, n: int) -> int:
 
 
 @compiled
-def _spread(coarse: Array, fine: Array, adds: bool, room: _Room) -> None:
-    """Linear interpolation to pixels half as wide."""
+def _spread(coarse: Array, fine: Array, steps: Array, room: _Room) -> None:
+    """Multiply the fine pixels by their steps, and add the coarse ones by linear interpolation."""
     real, (depth, rows, n), (_, line, pairs, before) = fine.dtype.type, coarse.shape, room
     near, far, blend, after = real(0.75), real(0.25), before[1:], before[2:]
     for z in range(len(fine)):
@@ -169,5 +165,6 @@ def _spread(coarse: Array, fine: Array, adds: bool, room: _Room) -> None:
             before[0], blend[n], out = blend[0], blend[n - 1], fine[z, y]
             for i in range(n):
                 pairs[i] = complex(near * blend[i] + far * before[i], near * blend[i] + far * after[i])
+            weights = steps[z, y]
             for i in range(out.size):
-                out[i] = out[i] + line[i] if adds else line[i]
+                out[i] = out[i] * weights[i] + line[i]

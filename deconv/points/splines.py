@@ -35,7 +35,8 @@ class Sampler(NamedTuple):
 
 def new_sampler() -> Sampler:
     taps, four = np.zeros((4, 4 * RUN), np.float32), np.dtype([(name, "f4") for name in "abcd"], align=True)
-    return Sampler(*np.zeros((5, RUN), np.float32), np.zeros(RUN, np.int32), taps, taps.view(four))
+    v, u, value, by_y, by_x = np.zeros((5, RUN), np.float32)
+    return Sampler(v, u, value, by_y, by_x, np.zeros(RUN, np.int32), taps, taps.view(four))
 
 
 @inlined

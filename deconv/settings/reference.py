@@ -104,7 +104,7 @@ def _commented(section: type[Section], indent: str) -> Iterator[str]:
 def _help_text(section: type[Section], name: str) -> str:
     """A setting's docstring on one line. Pydantic could find it, but would at the start of every run."""
     (tree,), inner = ast.parse(inspect.getsource(section)).body, section_of(section.model_fields[name])
-    words = inner and inner.__doc__
+    words = inner.__doc__ if inner else None
     for setting, below in itertools.pairwise(ast.iter_child_nodes(tree)):
         match setting, below:
             case ast.AnnAssign(ast.Name(found)), ast.Expr(ast.Constant(str(text))) if found == name:

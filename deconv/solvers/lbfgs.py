@@ -74,8 +74,9 @@ class _State:
         self.scaling = self.objective.scaling(self.point, self.scaling)
         self.coarse = self.coarsen(self.point, self.scaling) if self.coarsen else None
         if self.order:
-            change = self.changes[self.order[-1]]
-            self.spread = dot(change, np.multiply(change, self.scaling.reshape(-1), self.spare.x.reshape(-1)))
+            self.spread = float(
+                self._each(passes.spread, 1, self.changes[self.order[-1]], self.scaling.reshape(-1))[0]
+            )
 
     def advance(self) -> bool:
         """Take one step; False if no step along the direction lowers the objective."""
@@ -108,7 +109,7 @@ class _State:
     def _first_trial(self, row: int) -> float:
         """Put the projected full step in `spare.x` and `steps[row]`, and return the slope along it."""
         x, gradient = self.point.x.reshape(-1), self.point.gradient.reshape(-1)
-        trial, extra = self.spare.x.reshape(-1), self.spare.gradient.reshape(-1)
+        trial = self.spare.x.reshape(-1)
         first, second = np.zeros((2, len(self.steps)))
         for i in reversed(self.order):
             first[i] = (self.along[i] - self.gram[i] @ first) / self.gram[i, i]
@@ -116,8 +117,8 @@ class _State:
         descent = (weights, self.changes, gradient, self.free, trial)
         if self.coarse:
             self._each(passes.descent, 0, *descent)
-            self.coarse.apply(trial, extra)
-            across = self._each(passes.scaled, memory, scaling, extra, self.changes, self.free, trial)
+            self.coarse.apply(trial)
+            across = self._each(passes.products, memory, self.changes, self.free, trial)
         else:
             across = self._each(passes.scaled_descent, memory, scaling, *descent)
         gamma = self._gamma()

@@ -26,19 +26,6 @@ def _add_rows(weights: Array, rows: Array, at: int, out: Array) -> None:
             out[i] += p * a[i] + q * b[i]
 
 
-@inlined
-def _add_products(values: Array, rows: Array, at: int, sums: Array) -> None:
-    for k in range(0, len(rows), 2):
-        other = min(k + 1, len(rows) - 1)
-        a, b = rows[k, at:], rows[other, at:]
-        p = q = values.dtype.type(0)
-        for i in range(values.size):
-            p += values[i] * a[i]
-            q += values[i] * b[i]
-        sums[k] += p
-        sums[other] += q if other > k else 0
-
-
 @compiled
 def descent(
     start: int,
@@ -64,15 +51,19 @@ def descent(
 
 
 @compiled
-def scaled(
-    start: int, stop: int, sums: Array, scaling: Array, extra: Array, changes: Array, free: Array, out: Array
-) -> None:
-    """Scale `out` and add to it. The sums are its products with the changes."""
+def products(start: int, stop: int, sums: Array, changes: Array, free: Array, x: Array) -> None:
+    """The sums are the products of x with the changes, on the free variables."""
     for at in range(start, stop, _RUN):
-        run, scale, more, loose = out[at : min(at + _RUN, stop)], scaling[at:], extra[at:], free[at:]
-        for i in range(run.size):
-            run[i] = (run[i] * scale[i] + more[i]) * loose[i]
-        _add_products(run, changes, at, sums)
+        run, loose = x[at : min(at + _RUN, stop)], free[at:]
+        for k in range(0, len(changes), 2):
+            other = min(k + 1, len(changes) - 1)
+            a, b = changes[k, at:], changes[other, at:]
+            p = q = x.dtype.type(0)
+            for i in range(run.size):
+                p += run[i] * loose[i] * a[i]
+                q += run[i] * loose[i] * b[i]
+            sums[k] += p
+            sums[other] += q if other > k else 0
 
 
 @compiled
@@ -87,13 +78,13 @@ def scaled_descent(
     free: Array,
     out: Array,
 ) -> None:
-    """`descent` and `scaled` in one pass, with nothing to add."""
+    """`descent`, a diagonal scaling and `products`, in one pass."""
     for at in range(start, stop, _RUN):
         run, scale = out[at : min(at + _RUN, stop)], scaling[at:]
         descent(at, at + run.size, sums, weights, changes, gradient, free, out)
         for i in range(run.size):
             run[i] *= scale[i]
-        _add_products(run, changes, at, sums)
+        products(at, at + run.size, sums, changes, free, out)
 
 
 @compiled
@@ -133,6 +124,16 @@ def step(
 
 
 @compiled
+def spread(start: int, stop: int, sums: Array, change: Array, scaling: Array) -> None:
+    """The sum is the change, times the scaling, times the change."""
+    for at in range(start, stop, _RUN):
+        run, scale, total = change[at : min(at + _RUN, stop)], scaling[at:], change.dtype.type(0)
+        for i in range(run.size):
+            total += run[i] * run[i] * scale[i]
+        sums[0] += total
+
+
+@compiled
 def survey(
     start: int,
     stop: int,
@@ -158,7 +159,7 @@ def survey(
     for at in range(start, stop, _RUN):
         here, slope, loose, earlier = x[at : min(at + _RUN, stop)], gradient[at:], free[at:], before[at:]
         taken, change, scale = steps[row, at:], changes[row, at:], scaling[at:]
-        inside = steepness = size = length = spread = zero
+        inside = steepness = size = length = scatter = zero
         for i in range(here.size):
             value, rate, move, old = here[i], slope[i], taken[i], earlier[i]
             above, below = value > entry(lower, at + i), value < entry(upper, at + i)
@@ -168,14 +169,23 @@ def survey(
             steepness += projected * projected
             size += value * value
             length += move * move
-            spread += difference * difference * scale[i]
+            scatter += difference * difference * scale[i]
             loose[i], change[i] = moves, difference
-        for k, total in enumerate((inside, steepness, size, length, spread)):
+        for k, total in enumerate((inside, steepness, size, length, scatter)):
             sums[k] += total
-        for k in range(memory):
-            past, along, across = steps[k, at:], zero, zero
+        for k in range(0, memory, 2):
+            other = min(k + 1, memory - 1)
+            a, b, p, q, r, s = steps[k, at:], steps[other, at:], zero, zero, zero, zero
             for i in range(here.size):
-                along += past[i] * slope[i] * loose[i]
-                across += past[i] * change[i]
-            sums[5 + k] += along
-            sums[5 + memory + k] += across
+                projected = slope[i] * loose[i]
+                p, q, r, s = (
+                    p + a[i] * projected,
+                    q + a[i] * change[i],
+                    r + b[i] * projected,
+                    s + b[i] * change[i],
+                )
+            sums[5 + k] += p
+            sums[5 + memory + k] += q
+            if other > k:
+                sums[5 + other] += r
+                sums[5 + memory + other] += s

@@ -69,10 +69,11 @@ class Coarse(Protocol):
     def scale(self) -> float:
         """The scaling holds only while |x| + this changes by less than a factor of 2."""
 
-    def apply(self, x: Array, out: Array) -> None: ...
+    def apply(self, x: Array) -> None:
+        """Replace x by its product with the sum of the two."""
 
     def energy(self, x: Array) -> float:
-        """x times its own product."""
+        """x times its product with the addition."""
 
 
 class Term(Protocol):

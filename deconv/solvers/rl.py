@@ -1,12 +1,17 @@
 """Richardson-Lucy (EMML), and its rescaled block form over several frames."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from deconv.arrays import Array
-from deconv.blocks import dot, scratch
+from deconv.blocks import dot
+from deconv.compiled import compiled, entry
 from deconv.solvers.protocols import Bounds, Composite, Measured, Point
+
+_RUN = 1024
+"""Pixels that are added in their own precision before the sum goes on in float64."""
 
 
 def block_gains(objective: Composite) -> list[Array]:
@@ -25,14 +30,11 @@ def richardson_lucy(objective: Composite, bounds: Bounds, start: Array) -> Itera
     flat, update = x.reshape(-1), np.empty_like(x)
 
     def multiply(gradient: Array, gain: Array) -> Array:
-        def block(part: slice) -> list[float]:
-            (step,) = scratch(1, flat[part])
-            np.multiply(gradient.reshape(-1)[part], gain.reshape(-1)[part], step)
-            step *= flat[part]
-            limits = bounds.block(part)
-            new = np.subtract(flat[part], step, flat[part])
-            np.clip(new, limits.lower, limits.upper, out=new)
-            return [dot(step, step), dot(new, new)]
+        def block(part: slice) -> Array:
+            limits, sums = bounds.block(part), np.zeros(2)
+            lower, upper = (b if np.ndim(b) else x.dtype.type(b) for b in (limits.lower, limits.upper))
+            _multiply(flat[part], gradient.reshape(-1)[part], gain.reshape(-1)[part], lower, upper, sums)
+            return sums
 
         return objective.workers.sum(block, x.size)
 
@@ -50,3 +52,22 @@ def richardson_lucy(objective: Composite, bounds: Bounds, start: Array) -> Itera
             before -= x
             moved = dot(before, before)
         step = float(moved / (size or 1)) ** 0.5
+
+
+@compiled
+def _multiply(x: Array, gradient: Array, gain: Array, lower: Any, upper: Any, sums: Array) -> None:
+    """The sums are the squares of the step and of the new x."""
+    for at in range(0, x.size, _RUN):
+        run, slope, rate, moved, size = (
+            x[at : at + _RUN],
+            gradient[at:],
+            gain[at:],
+            x.dtype.type(0),
+            x.dtype.type(0),
+        )
+        for i in range(run.size):
+            step = slope[i] * rate[i] * run[i]
+            new = run[i] = min(max(run[i] - step, entry(lower, at + i)), entry(upper, at + i))
+            moved, size = moved + step * step, size + new * new
+        sums[0] += moved
+        sums[1] += size

@@ -84,7 +84,7 @@ def test_help_and_a_rerun_load_no_numeric_library():
     save("a.fits", field(), FILTER="R")
     save("R.fits", psf())
     command = ("run", "a.fits", "--psf", "{FILTER}.fits", *QUICK)
-    assert imported(*command) & heavy == {"numpy", "scipy", "ducc0"}  # Numba loads SciPy.
+    assert imported(*command) & heavy == {"numpy", "scipy", "ducc0"}
     assert not imported(*command) & heavy
 
 

@@ -128,8 +128,8 @@ def test_the_hessian_prior_is_the_documented_formula(shape, dtype):
 def test_the_coarse_scaling_is_symmetric_and_knows_its_energy(shape):
     rng = np.random.default_rng(8)
     pyramid = Pyramid(1 + rng.random(shape), 50 * rng.random(shape), np.full(shape, 1e-3), 1.0)
-    (x, y), (px, py) = rng.normal(size=(2, *shape)), np.empty((2, *shape))
-    pyramid.apply(x, px)
-    pyramid.apply(y, py)
+    x, y = rng.normal(size=(2, *shape))
+    pyramid.apply(px := x.copy())
+    pyramid.apply(py := y.copy())
     assert np.vdot(y, px) == pytest.approx(np.vdot(x, py))
-    assert 0 < pyramid.energy(x) == pytest.approx(np.vdot(x, px))
+    assert 0 < pyramid.energy(x) == pytest.approx(np.vdot(x, px - 1e-3 * x))
