@@ -72,7 +72,7 @@ def test_stored_code_needs_no_numba_until_it_is_damaged_or_what_it_uses_changes(
     stored.write_bytes(stored.read_bytes()[:-50])
     assert result_and_whether_translated(tmp_path) == ["7", "True"]
     write_loops(tmp_path, 8)
-    assert result_and_whether_translated(tmp_path) == ["8", "True"]
+    assert result_and_whether_translated(tmp_path, NUMBA_DISABLE_JIT="1") == ["8", "True"]
 
 
 @pytest.mark.parametrize("mode", [0o700, 0o777])

@@ -9,7 +9,7 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import binding as llvm
-from numba.extending import overload
+from numba.extending import overload, register_jitable
 from numba.types import CPointer
 
 from deconv.compiled import machine
@@ -20,7 +20,6 @@ from deconv.compiled.loop import Loop
 # Sums may be reordered, but NaN and infinity keep their meaning. Without its run time, Numba refuses to
 # allocate, and counts no references.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}, "_nrt": False}
-_NO_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _DATA = object.__basicsize__ // ctypes.sizeof(ctypes.c_void_p)
 _SHAPE = _DATA + 2
 """The places of two pointers in NumPy's `PyArrayObject`, whose layout is part of its stable ABI."""
@@ -34,7 +33,12 @@ def translate(loop: Loop, kinds: Sequence[Kind], symbol: str) -> bytes:
     call = f"loop({_assembled(kinds, types, names)})"
     body = f"{call}; return 0.0" if loop.function.__annotations__.get("return") is None else f"return {call}"
     exec(f"def enter({', '.join(f'w{n}' for n in range(len(types)))}): {body}", names)
-    function = numba.cfunc(numba.float64(*types))(names["enter"])
+    # Users may have turned Numba off for the sake of their own code.
+    was_off, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, False
+    try:
+        function = numba.cfunc(numba.float64(*types))(names["enter"])
+    finally:
+        numba.config.DISABLE_JIT = was_off
     module, target = llvm.parse_assembly(function.inspect_llvm()), machine.target()
     module.get_function(function.native_name).name = symbol
     _strip(module, symbol, target)
@@ -54,7 +58,8 @@ def _jitted(loop: Loop) -> Any:
     function = loop.function
     names = {name: _jitted(value) for name, value in loop.used().items() if isinstance(value, Loop)}
     copy = FunctionType(function.__code__, function.__globals__ | names)
-    return numba.njit(forceinline=loop.is_inlined, **_NO_WRAPPERS, **_OPTIONS)(copy)
+    # With `njit`, it would be compiled again for each constant that it is called with.
+    return register_jitable(forceinline=loop.is_inlined, no_cfunc_wrapper=True, **_OPTIONS)(copy)
 
 
 def _assembled(kinds: Sequence[Kind], types: list[Any], names: dict[str, Any]) -> str:

@@ -15,7 +15,7 @@ SAFE_SHARE = 0.6
 PARENT = 80_000_000
 """Bytes that the process which hands out the jobs takes."""
 WORKER = 260_000_000
-"""Bytes that a worker takes apart from the solve: the interpreter, Numba, and buffers for files."""
+"""Bytes that a worker takes apart from the solve: the interpreter, LLVM, and buffers for files."""
 
 
 @dataclass(frozen=True)

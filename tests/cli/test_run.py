@@ -32,10 +32,10 @@ from tests.cli.tools import (
 )
 
 
-def imported(*arguments):
+def imported(*arguments, depth=1):
     command = [sys.executable, "-X", "importtime", "-m", "deconv", *arguments]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
-    return {line.rpartition("|")[2].strip().split(".")[0] for line in done.stderr.splitlines()}
+    return {".".join(line.rpartition("|")[2].strip().split(".")[:depth]) for line in done.stderr.splitlines()}
 
 
 def test_the_main_job_with_no_home_locale_or_display():
@@ -76,6 +76,14 @@ def test_the_main_job_with_no_home_locale_or_display():
         == "part,iteration,objective,chi2,projected_gradient,step,active_fraction,ffts,seconds"
     )
     assert (int(log[-1]["iteration"]), log[0]["step"]) == (result["iterations"], "")
+
+
+def test_an_ordinary_frame_needs_neither_numba_nor_the_slow_parts_of_scipy():
+    command = ("run", save("a.fits", field((96, 96))), "--psf", save("psf.fits", psf()), "-o")
+    imported(*command, "compiles.fits")
+    loaded = imported(*command, "links.fits", depth=2)
+    assert "llvmlite.binding" in loaded
+    assert not loaded & {"numba", "scipy.ndimage", "scipy.spatial", "scipy.linalg", "scipy.fft", "astropy"}
 
 
 def test_help_and_a_rerun_load_no_numeric_library():
