@@ -1,7 +1,8 @@
 """From a loop to machine code that runs without Numba. This is the only module that imports it."""
 
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from types import FunctionType
 from typing import Any
@@ -26,6 +27,17 @@ _SHAPE = _DATA + 2
 _NOTHING_TO_FREE = "define void @NRT_MemInfo_call_dtor(ptr %owner) { ret void }"
 
 
+@contextmanager
+def _enabled() -> Iterator[None]:
+    """Users may have turned Numba off for the sake of their own code."""
+    was_off, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, False
+    try:
+        yield
+    finally:
+        numba.config.DISABLE_JIT = was_off
+
+
+@_enabled()
 def translate(loop: Loop, kinds: Sequence[Kind], symbol: str) -> bytes:
     """A C function of that name, which takes the flattened arguments and gives a double."""
     types: list[Any] = []
@@ -33,12 +45,7 @@ def translate(loop: Loop, kinds: Sequence[Kind], symbol: str) -> bytes:
     call = f"loop({_assembled(kinds, types, names)})"
     body = f"{call}; return 0.0" if loop.function.__annotations__.get("return") is None else f"return {call}"
     exec(f"def enter({', '.join(f'w{n}' for n in range(len(types)))}): {body}", names)
-    # Users may have turned Numba off for the sake of their own code.
-    was_off, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, False
-    try:
-        function = numba.cfunc(numba.float64(*types))(names["enter"])
-    finally:
-        numba.config.DISABLE_JIT = was_off
+    function = numba.cfunc(numba.float64(*types))(names["enter"])
     module, target = llvm.parse_assembly(function.inspect_llvm()), machine.target()
     module.get_function(function.native_name).name = symbol
     _strip(module, symbol, target)

@@ -153,7 +153,9 @@ class _Settling:
         fade = max(1 - _BRISK / iteration, 0.0) if before.ndim == 2 else 0.0
         self._change = max(norm(before) / math.sqrt(before.size), min(fade, _FADE) * self._change)
         self._decrease = max(decrease, fade * self._decrease)
-        return self._change <= self._tolerance and self._decrease <= _LEVEL * abs(self._value)
+        # Its first steps are short too, before it has learnt any curvature.
+        is_level = iteration > WINDOW and self._decrease <= _LEVEL * abs(self._value)
+        return is_level and self._change <= self._tolerance
 
     def _in_the_norm(self, layers: Array, decrease: float, iteration: int) -> bool:
         change = math.inf
