@@ -3,6 +3,7 @@
 The standard library's pools fail every pending job when a worker dies, and cannot stop a running one.
 """
 
+import ctypes
 import gc
 import multiprocessing
 import os
@@ -25,6 +26,7 @@ Watch = Callable[[Job, str], None]
 """Hears what a running job is doing."""
 
 _STOPS = {signal.SIGINT, signal.SIGTERM}
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 @dataclass(frozen=True)
@@ -134,10 +136,20 @@ def _serve(pipe: Connection, task: Callable[..., Any], resources: Resources, par
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOPS)
+    _reuse_freed_memory()
     threading.Thread(target=_die_with, args=(parent,), daemon=True).start()
     with suppress(EOFError, BrokenPipeError):
         while True:
             pipe.send(task(pipe.recv(), resources, pipe.send))
+
+
+def _reuse_freed_memory() -> None:
+    """glibc would hand small arrays back to the system, and each new one would fault in its pages again. It
+    learns not to, up to these limits, but only once a large one has been freed.
+    """
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 64 << 20)
 
 
 def _die_with(parent: int) -> None:

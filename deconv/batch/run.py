@@ -1,5 +1,6 @@
 """A whole run: find the frames, pass over what is done, and share out the rest."""
 
+import gc
 import time
 from collections import Counter
 from collections.abc import Generator, Iterator, Sequence
@@ -170,6 +171,8 @@ def _triage(jobs: list[Job], settle: float, settled: list[Outcome]) -> list[Job]
 def _work(request: Request, jobs: list[Job], listener: Listener) -> Generator[Outcome, None, None]:
     if not jobs:
         return
+    gc.freeze()
+    gc.enable()
     if request.dry_run:
         from deconv.jobs.run import rehearse
 

@@ -46,8 +46,9 @@ def command(**given: Any) -> None:
     Each INPUT is a FITS or TIFF file, or a directory of them. NAME.fits gives NAME.deconv.fits, with a
     convergence log and a summary beside it. An output that is up to date is skipped.
     """
-    # Importing makes many objects and little garbage.
-    gc.set_threshold(50_000)
+    # Importing makes many objects and no garbage. Collection resumes when the work begins.
+    gc.disable()
+    click.get_current_context().call_on_close(gc.enable)
     from deconv.batch.run import Request, run_batch
     from deconv.cli.display import display
 
