@@ -80,7 +80,7 @@ def volumes_and_planets(seed: int) -> Iterator[list[object]]:
         ]
 
 
-def main(seeds: tuple[int, ...] = (3, 4)) -> None:
+def main(seeds: tuple[int, ...] = (8, 9)) -> None:
     half("Tuning half", suite.TUNING, list(seeds))
     half("Held-out half", suite.HELD_OUT, list(seeds))
     table(["Public problem", "As it is", "scikit-image", "deconv"], public_problems())
@@ -89,5 +89,5 @@ def main(seeds: tuple[int, ...] = (3, 4)) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=(3, 4))
+    parser.add_argument("--seeds", type=int, nargs="+", default=(8, 9))
     main(tuple(parser.parse_args().seeds))
