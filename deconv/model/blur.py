@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from deconv.arrays import Array, Region, Shape
-from deconv.blocks import BLOCK
+from deconv.blocks import BLOCK, lined_up
 from deconv.compiled import compiled
 from deconv.model.fft import FFT, fast_length
 
@@ -82,7 +82,9 @@ class Blur:
 
     def _filter(self, x: Array, out: Array | None, conjugate: bool) -> Array:
         given, wanted = (self._seen, None) if conjugate else (None, self._seen)
-        half = self._own.spectrum = self._fft.forward(x, x.ndim, getattr(self._own, "spectrum", None), given)
+        if not hasattr(self._own, "spectrum"):
+            self._own.spectrum = lined_up(self.transfer.shape, self.transfer.dtype)
+        half = self._fft.forward(x, x.ndim, self._own.spectrum, given)
         spectrum, transfer = half.reshape(-1), self.transfer.reshape(-1)
         self._fft.workers.map(
             lambda part: _multiply(spectrum[part], transfer[part], conjugate), transfer.size, BLOCK // 2
