@@ -67,9 +67,8 @@ def gaussian(x: Array, sigma: float, reach: float = 4.0) -> Array:
 
 
 def b_spline(offsets: Array, order: int) -> Array:
-    """The basis function of an odd order."""
-    half = (order + 1) // 2
-    rests = (np.maximum(half - np.abs(offsets) - k, 0) for k in range(half))
+    """The basis function of a degree of at least 1."""
+    rests = (np.maximum((order + 1) / 2 - np.abs(offsets) - k, 0) for k in range(order // 2 + 1))
     terms = ((-1) ** k * math.comb(order + 1, k) * math.prod([rest] * order) for k, rest in enumerate(rests))
     return np.asarray(sum(terms) / math.factorial(order))
 

@@ -1,6 +1,7 @@
 """`deconv.deconvolve`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -61,4 +62,9 @@ def _observe(image: Any, psf: Any, settings: dict[str, Any]) -> tuple[Observatio
         kernel = prepare_kernel(values, centre=chosen.psf.centre, oversample=oversample, grid=chosen.psf.grid)
     if "background" in planes:
         chosen = chosen.model_copy(update={"background": "the array given"})
-    return make_observation(data, kernel, read_files(chosen, planes) | planes), chosen
+    observation = make_observation(data, kernel, read_files(chosen, planes) | planes)
+    if entries := chosen.prior.known_points:
+        from deconv.loading.known_points import known_points
+
+        observation = replace(observation, known=known_points(entries, data.shape[-2:], lambda _: None))
+    return observation, chosen

@@ -24,6 +24,7 @@ _KEYS = {
     "solver": "solver.name",
     "prior": "prior.name",
     "alpha": "prior.alpha",
+    "points": "prior.known_points",
     "noise": "noise.model",
     "iterations": "stop.iterations",
     "resolution": "output.resolution",
@@ -90,6 +91,9 @@ output_options = stack(
         "--catalog", flag_value="true", default=None, help="List the point sources in OUT.stars.ecsv."
     ),
 )
+points_option = click.option(
+    "--points", multiple=True, metavar="FILE|X,Y", help="Places that are known to hold a point; may repeat."
+)
 truth_option = click.option("--truth", type=PATH, metavar="FILE", help="Log the error against this image.")
 report_option = click.option("--report", is_flag=True, help="Also write an HTML report.")
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace outputs that are not up to date.")
@@ -111,5 +115,5 @@ def settings_from(given: Mapping[str, Any]) -> "Settings":
     """The settings that -c, --set and the options stand for. Other entries of `given` are passed over."""
     from deconv.settings.read import load
 
-    options = [(f"--{name}", key, given[name]) for name, key in _KEYS.items() if given.get(name) is not None]
+    options = [(f"--{name}", key, given[name]) for name, key in _KEYS.items() if given.get(name) not in (None, ())]
     return load(given.get("config"), given.get("assignments", ()), options)

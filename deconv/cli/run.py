@@ -18,6 +18,7 @@ from deconv.cli import options
 @options.joint_psf_options
 @options.solver_option
 @options.problem_options
+@options.points_option
 @options.output_options
 @options.truth_option
 @click.option("--joint", is_flag=True, help="Align the inputs and fit one object to all; --psf may repeat.")

@@ -35,6 +35,16 @@ class SkyPlaces:
         equinox = f" {found.equinox}" if found.frame.name != "icrs" else ""
         return found.ra.deg, found.dec.deg, found.frame.name.upper() + equinox
 
+    def pixels(self, degrees: Array) -> Array:
+        """The inverse of `coordinates`, for (n, 2) right ascensions and declinations."""
+        from astropy.coordinates import SkyCoord
+
+        with _quiet():
+            own = self._on_sky(np.zeros((1, 2))).frame
+            frame = own.replicate_without_data() if own.name in _EQUATORIAL else "icrs"
+            pixels = np.column_stack(self.wcs.world_to_pixel(SkyCoord(*degrees.T, unit="deg", frame=frame)))
+        return pixels[:, ::-1] if self.x_first else pixels
+
     def onto(self, other: "SkyPlaces", places: Array) -> Array:
         """Where another image shows these places; NaN where its projection does not reach."""
         with _quiet():

@@ -24,6 +24,8 @@ _COLUMNS = {
     "dec": ("deg", "declination by the input's WCS"),
     "chi2": (None, "reduced chi-square of the pixels round the point"),
     "flags": (None, "the sum of " + ", ".join(f"{bit} ({meaning})" for bit, meaning in FLAGS.items())),
+    "p_star": (None, "the probability that it is a star, and not a small extended source or noise"),
+    "id": (None, "as given with the point's place"),
 }
 
 
@@ -40,8 +42,8 @@ def write_star_list(path: Path, parts: Sequence[PartStars], facts: Mapping[str, 
     """Plain columns only, so that any reader of ECSV takes it. `facts` go into its header."""
     from astropy.table import Column, Table
 
-    rows = np.concatenate([np.zeros(0, ROW), *(stars.rows for stars in parts)])
-    columns = {name: rows[name] for name in ROW.names or ()}
+    rows = np.concatenate([stars.rows for stars in parts] or [np.zeros(0, ROW)])
+    columns = {name: rows[name] for name in rows.dtype.names or ()}
     columns["part"] = np.array([stars.part for stars in parts for _ in stars.rows], str)
     meta = {"creator": f"deconv {__version__}", **facts}
     if any(stars.sky for stars in parts):

@@ -22,6 +22,7 @@ from deconv.loading.companions import Index, Library, Plane, cut, find_planes, w
 from deconv.loading.job import Job
 from deconv.loading.joining import check_joinable, wcs_mapping
 from deconv.loading.kernels import PartKernels
+from deconv.loading.known_points import points_on
 from deconv.loading.psf_choice import AS_DEPTH
 from deconv.loading.templates import Keywords
 from deconv.psf.kernel import Kernel
@@ -126,6 +127,8 @@ class Inputs:
         observations = [
             _observation(member, index, psf) for member, psf in zip(members, kernels, strict=True)
         ]
+        if entries := members[0].settings.prior.known_points:
+            observations[0] = replace(observations[0], known=points_on(self.frames[0], image, index, entries))
         if members[0].settings.joint.align in ("auto", "wcs"):
             first, *others = zip(self.frames, (member.image for member in members), strict=True)
             for number, other in enumerate(others, 1):

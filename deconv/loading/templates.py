@@ -8,7 +8,7 @@ from typing import Any
 
 from deconv.errors import InputError
 from deconv.io.formats import split_name
-from deconv.settings.files import ANCHOR, FIELD, anchored, named_files, split_extension, with_value
+from deconv.settings.files import ANCHOR, FIELD, anchored, named_files, renamed, split_extension
 from deconv.settings.schema import Settings
 
 Fields = Mapping[str, Any]
@@ -21,7 +21,7 @@ def absolute(settings: Settings) -> Settings:
     """The settings with every relative path starting from the working directory."""
     for key, name in named_files(settings):
         if key[0] != "diversity":
-            settings = with_value(settings, key, anchored(key, name, Path.cwd()))
+            settings = renamed(settings, key, name, anchored(key, name, Path.cwd()))
     return settings
 
 
@@ -45,7 +45,7 @@ def expanded(settings: Settings, frame: Path, keywords: Fields) -> Settings:
     """The settings with every template filled in for this frame."""
     for key, name in named_files(settings):
         if is_template(name):
-            settings = with_value(settings, key, _choose(".".join(key), places(name, frame, keywords), frame))
+            settings = renamed(settings, key, name, _choose(".".join(key), places(name, frame, keywords), frame))
     return settings
 
 

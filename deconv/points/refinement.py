@@ -8,14 +8,15 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from deconv.arrays import Array
 from deconv.errors import InputError
-from deconv.points.family import Family, find_family
-from deconv.points.finder import Finder
-from deconv.points.fitting import window_radius
-from deconv.points.plate import Plate
-from deconv.points.sources import POINT, places_of
+from deconv.points.detection import DetectionImage, core_radius
+from deconv.points.fit import Fit
+from deconv.points.measure import measure
+from deconv.points.search import Beliefs, Search
+from deconv.points.sources import columns, places_of
 from deconv.psf.correction import Correction, Stars
 from deconv.psf.detail import centred, normalised, stretched
 from deconv.psf.kernel import Kernel
+from deconv.psf.locus import Locus, find_locus
 from deconv.psf.models import fwhm_of
 from deconv.psf.stars import NO_STARS
 
@@ -62,26 +63,26 @@ def correction_radius(width: float) -> int:
     return round(min(max(6 * width, 20), max(40, 3 * width)))
 
 
-def refine(plate: Plate, correct: bool, signed: bool) -> Refined:
-    """Compare the plate's PSF with its stars and, if asked, correct it. If `signed`, they may have negative
+def refine(image: DetectionImage, correct: bool, signed: bool) -> Refined:
+    """Compare the image's PSF with its stars and, if asked, correct it. If `signed`, they may have negative
     neighbours.
     """
-    given = plate.psf
-    family, grow = _match_width(plate, correct)
-    if family is None:
+    given = image.psf
+    image, locus, grow = _match_width(image, correct)
+    if locus is None:
         if given.is_guess:
             raise InputError(NO_STARS)
         return Refined(given, is_tried=correct)
-    count, before, widths = int(family.members.sum()), fwhm_of(given.mean), None
-    if abs(grow) > _WIDEST and not given.is_guess and (grow < 0 or family.members.mean() > 0.5):
+    count, before, widths = int(locus.members.sum()), fwhm_of(given.mean), None
+    if abs(grow) > _WIDEST and not given.is_guess and (grow < 0 or locus.members.mean() > 0.5):
         widths = (before, before * math.exp(grow))
     if not given.is_guess and grow > _WIDEST:
         return Refined(given, widths=widths, is_tried=correct)
     if not given.is_guess and not correct:
         return Refined(
-            given, math.hypot(TOLERANCE, grow, family.scatter), count, widths=widths, misfit=abs(grow)
+            given, math.hypot(TOLERANCE, grow, locus.scatter), count, widths=widths, misfit=abs(grow)
         )
-    found = _match_shape(plate, family, signed)
+    found = _match_shape(image, locus, signed)
     if given.is_guess and not found.stars:
         raise InputError(NO_STARS)
     found = replace(found, tolerance=math.hypot(_LEAST_TOLERANCE, found.tolerance), is_tried=True)
@@ -98,90 +99,93 @@ def difference(psf: Array, reference: Array) -> float:
     return float(np.linalg.norm(psf - reference) / np.linalg.norm(reference))
 
 
-def _match_width(plate: Plate, correct: bool) -> tuple[Family | None, float]:
-    """Stretch the plate's PSF to the stars' family, and give the log of the factor."""
-    given, total, family = plate.psf, np.zeros(3), None
-    narrowest = -0.95 if given.is_guess else min(max(math.log(_SHARPEST / fwhm_of(given.mean)), -0.7), -0.25)
+def _match_width(image: DetectionImage, correct: bool) -> tuple[DetectionImage, Locus | None, float]:
+    """Stretch the image's PSF to the stars' locus, and give the log of the factor."""
+    given, total, locus = image.psf, np.zeros(3), None
+    narrowest = -0.45 if given.is_guess else min(max(math.log(_SHARPEST / fwhm_of(given.mean)), -0.7), -0.25)
     for turn in range(3):
-        finder = Finder([plate], plate.signal.shape, TOLERANCE)
-        finder.search(1, _BRIGHT, _SHAPES_ONLY, most=300)
-        sources = finder.sources
+        sources = Search(Fit([image], image.signal.shape, 0.015), Beliefs(TOLERANCE)).shapes(_BRIGHT, 300)
         sources = sources[
-            _is_whole(plate, sources) & (sources["size_err"] < 0.2) & (sources["size"] > narrowest - total[0])
+            _is_whole(image, sources) & (sources["size_err"] < 0.2) & (sources["log_size"] > narrowest - total[0])
         ]
         # A few stars that suit the PSF count for more than any number of wider things that are alike.
-        families = (find_family(sources, widest) for widest in (_WIDEST, math.inf))
-        found = next((f for f in families if f and (turn or given.is_guess or _is_credible(f))), None)
+        loci = (find_locus(columns(sources, ("log_size", "shear1", "shear2")), sources["size_err"], widest) for widest in ((0.35,) if given.is_guess else (_WIDEST, math.inf)))
+        found = next((f for f in loci if f and (turn or given.is_guess or _is_credible(f))), None)
         if found is None:
             break
-        if found.grow > _WIDEST and not turn and not given.is_guess:
-            return found, found.grow
-        family, step = found, np.array([found.grow, found.plus, found.cross])
+        if found.log_size > _WIDEST and not turn and not given.is_guess:
+            return image, found, found.log_size
+        locus, step = found, found.shape
         if np.abs(step).max() < 0.04 or not correct:
-            return family, float(total[0] + found.grow)
+            return image, locus, float(total[0] + found.log_size)
         total += step
-        plate.use(stretched(given, total, correction_radius(plate.width * math.exp(step[0]))))
-    return family, float(total[0])
+        image = replace(image, psf=stretched(given, total, correction_radius(image.width * math.exp(step[0]))))
+    return image, locus, float(total[0])
 
 
-def _is_credible(family: Family) -> bool:
-    """The further a family is from the PSF, the more it must stand out. A little narrower is no surprise,
+def _is_credible(locus: Locus) -> bool:
+    """The further a locus is from the PSF, the more it must stand out. A little narrower is no surprise,
     since nothing can be narrower than the true PSF.
     """
-    if not -2 * _WIDEST < family.grow < _WIDEST:
-        return family.odds > _STRIKING
-    surprise = (max(family.grow, 0) ** 2 + family.plus**2 + family.cross**2) / _USUAL_ERROR**2
-    return surprise < 0.3 or family.odds + 2.0 > 3 * math.log1p(surprise / 2)
+    if not -2 * _WIDEST < locus.log_size < _WIDEST:
+        return locus.odds > _STRIKING
+    surprise = (max(locus.log_size, 0) ** 2 + locus.shape[1:] @ locus.shape[1:]) / _USUAL_ERROR**2
+    return surprise < 0.3 or locus.odds + 2.0 > 3 * math.log1p(surprise / 2)
 
 
-def _match_shape(plate: Plate, family: Family, signed: bool) -> Refined:
+def _match_shape(image: DetectionImage, locus: Locus, signed: bool) -> Refined:
     """Correct the PSF and fit the stars in turn. A correction after which they fit worse is not kept."""
-    start, radius = plate.psf, correction_radius(plate.width)
-    correction = Correction(start, plate.field, radius, 1.1 * window_radius(plate.width) + plate.width / 2)
-    finder = Finder([plate], plate.signal.shape, math.hypot(0.04, family.scatter), signed)
+    start, radius = image.psf, correction_radius(image.width)
+    correction = Correction(start, image.field, radius, 1.1 * core_radius(image.width) + image.width / 2)
     # Until the PSF has its own rings and spikes, they would be fitted as neighbours.
-    finder.search(3, 0.6 * _BRIGHT, outshone=1.5)
-    best, most, moved = Refined(start, family.scatter), _PIXELS // (2 * radius + 1) ** 2, 0.0
+    fit = Fit([image], image.signal.shape, 0.06)
+    search = Search(fit, Beliefs(math.hypot(0.04, locus.scatter), signed=signed))
+    search.run(3, 0.6 * _BRIGHT)
+    fit.model_error = 0.01
+    fit.reweigh()
+    measure(fit)
+    best, most, moved = Refined(start, locus.scatter), _PIXELS // (2 * radius + 1) ** 2, 0.0
     lowest = math.inf
     for turn in range(_TURNS):
-        if not (chosen := _best_stars(finder, most)).size:
+        if not (chosen := _best_stars(search, most)).size:
             break
         bright = chosen[np.argsort(-chosen["flux"])[: max(len(chosen) // 4, 3)]]
         if (chi2 := float(np.median(bright["chi2"]))) > 1.3 * lowest:
             break
-        scatter = math.sqrt(max(np.median(chosen["size"] ** 2 / 0.455 - chosen["size_err"] ** 2), 0))
-        best = Refined(plate.psf, scatter, len(chosen), misfit=float(np.quantile(bright["misfit"], 0.3)))
-        stars, lowest = _cut_out(finder, chosen, radius), min(chi2, lowest)
+        scatter = math.sqrt(max(np.median(chosen["log_size"] ** 2 / 0.455 - chosen["size_err"] ** 2), 0))
+        best = Refined(image.psf, scatter, len(chosen), misfit=float(np.quantile(bright["misfit"], 0.3)))
+        stars, lowest = _cut_out(search, chosen, radius), min(chi2, lowest)
         if turn == _TURNS - 1:
             break
         if not turn or (turn < 3 and moved > 2 * _SETTLED):
-            correction.fit_modes(stars, plate.fft.workers)
+            correction.fit_modes(stars, image.fft.workers)
         elif len(chosen) < 3 or not correction.fit_detail(stars):
             break
         if correction.is_empty:
             break
-        plate.use(correction.kernel())
-        if (moved := difference(plate.psf.mean, best.kernel.mean)) < _SETTLED and turn:
-            return replace(best, kernel=plate.psf)
-        finder.tolerance = math.hypot(0.025, scatter)
-        finder.refit()
+        image = replace(image, psf=correction.kernel())
+        if (moved := difference(image.psf.mean, best.kernel.mean)) < _SETTLED and turn:
+            return replace(best, kernel=image.psf)
+        search.beliefs = replace(search.beliefs, tolerance=math.hypot(0.025, scatter))
+        fit.use([image])
+        search.run(1 if turn else 0, 0.6 * _BRIGHT)
     return best
 
 
-def _is_whole(plate: Plate, sources: Array) -> Array:
+def _is_whole(image: DetectionImage, sources: Array) -> Array:
     """Whether most of each source's core has weight."""
-    half = math.ceil(plate.width)
-    cores = _squares(plate.good, sources, half)
+    half = math.ceil(image.width)
+    cores = _squares(image.good, sources, half)
     return np.asarray((cores.mean(axis=(1, 2)) > 0.85) & cores[:, half, half] & (sources["hole"] == 0))
 
 
-def _best_stars(finder: Finder, most: int) -> Array:
-    sources = finder.sources
-    doubt = np.hypot(sources["size_err"], finder.tolerance)
+def _best_stars(search: Search, most: int) -> Array:
+    sources = search.fit.sources
+    doubt = np.hypot(sources["size_err"], search.beliefs.tolerance)
     fit = (
-        (sources["kind"] == POINT) & (sources["snr"] > 0.7 * _BRIGHT) & (np.abs(sources["size"]) < 3 * doubt)
+        (sources["p_star"] > 0.5) & (sources["snr"] > 0.7 * _BRIGHT) & (np.abs(sources["log_size"]) < 3 * doubt)
     )
-    stars = sources[fit & (sources["flux"] > 7 * sources["flux_err"]) & _is_whole(finder.plates[0], sources)]
+    stars = sources[fit & (sources["flux"] > 7 * sources["flux_err"]) & _is_whole(search.fit.images[0], sources)]
     # A star that fits far worse than the others is a blend, or is not linear.
     if len(stars) > 3:
         typical = np.median(stars["misfit"][np.argsort(-stars["flux"])[: max(len(stars) // 4, 4)]])
@@ -196,7 +200,7 @@ def _squares(image: Array, sources: Array, half: int) -> Array:
     return np.asarray(sliding_window_view(np.pad(image, half), (2 * half + 1,) * 2)[rows, columns])
 
 
-def _cut_out(finder: Finder, stars: Array, radius: int) -> Stars:
-    plate, places = finder.plates[0], places_of(stars)
-    residuals, weights = (_squares(image, stars, radius) for image in (finder.residuals()[0], plate.weight))
-    return Stars(residuals, weights, places - np.round(places), stars["flux"], plate.locate(places))
+def _cut_out(search: Search, stars: Array, radius: int) -> Stars:
+    image, places = search.fit.images[0], places_of(stars)
+    residuals, weights = (_squares(image, stars, radius) for image in (search.fit.residuals[0] + search.fit.smooth_light()[0], search.fit.weights[0]))
+    return Stars(residuals, weights, places - np.round(places), stars["flux"], image.locate(places))

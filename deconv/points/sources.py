@@ -1,38 +1,36 @@
-"""The list of sources. It is a record array, which compiled loops can read."""
+"""The list of sources, as a record array."""
 
 import numpy as np
 
 from deconv.arrays import Array
 
-GONE, NEW, POINT, EXTENDED = range(4)
-"""The values of `kind`."""
+CORE, SHAPE = ("flux", "y", "x"), ("size", "e1", "e2")
+"""The parameters of every source, and those that only an extended one has."""
 
 SOURCE = np.dtype(
     [
-        # As it is drawn. An extended source is the PSF made exp(grow) times as wide, and sheared.
-        ("y", "f8"),
-        ("x", "f8"),
-        ("flux", "f8"),
-        ("grow", "f8"),
-        ("plus", "f8"),
-        ("cross", "f8"),
-        ("kind", "i8"),
-        # Its entry in the scene's `directory`, and whether its neighbourhood has changed since it was fitted.
-        ("stamp", "i8"),
-        ("stale", "?"),
-        # The radius of its clipped core, and the flux of the bumps that the scene has round it.
+        *((name, "f8") for name in CORE),
+        # It is drawn as the PSF with its second moments times [[1 + size + e1, e2], [e2, 1 + size - e1]].
+        *((name, "f8") for name in SHAPE),
+        ("is_extended", "?"),
+        # Where it was born, which picks its PSF; and its row among the user's points, or -1.
+        ("home_y", "f8"),
+        ("home_x", "f8"),
+        ("known", "i8"),
+        # The radius of its saturated core.
         ("hole", "f8"),
-        ("confusion", "f8"),
-        # The shape that fits best, whatever the kind, and the standard error of `size`.
-        ("size", "f8"),
-        ("size_plus", "f8"),
-        ("size_cross", "f8"),
+        # How often it has been tried as a pair.
+        ("trials", "i8"),
+        # The shape that fits best, whatever it is drawn as: the log of its width over the PSF's, its shears
+        # along the axes and the diagonals, and their standard errors.
+        ("log_size", "f8"),
+        ("shear1", "f8"),
+        ("shear2", "f8"),
         ("size_err", "f8"),
-        # The log of the odds that the data give to a point over an extended source.
-        ("odds", "f8"),
+        ("shear_err", "f8"),
+        # The root of the chi-square that would be lost without it, once its neighbours had made up for it.
         ("snr", "f8"),
-        # The factor by which the search raised the variances for the scene's bumps.
-        ("clutter", "f8"),
+        ("p_star", "f8"),
         ("y_err", "f8"),
         ("x_err", "f8"),
         ("flux_err", "f8"),
@@ -44,22 +42,29 @@ SOURCE = np.dtype(
 )
 
 
-def new_sources(places: Array) -> Array:
-    """Candidates at (n, 2) places, still to be fitted."""
+def new_sources(places: Array, fluxes: Array | float = 1.0) -> Array:
+    """Points at (n, 2) places, still to be fitted."""
     sources = np.zeros(len(places), SOURCE)
-    sources["y"], sources["x"] = np.reshape(places, (-1, 2)).T
-    sources["kind"], sources["stale"], sources["stamp"], sources["flux"] = NEW, True, -1, 1
+    sources["y"], sources["x"] = sources["home_y"], sources["home_x"] = np.reshape(places, (-1, 2)).T
+    sources["flux"], sources["known"], sources["p_star"] = fluxes, -1, 0.5
     return sources
+
+
+def columns(sources: Array, names: tuple[str, ...]) -> Array:
+    """(n, len(names)) values."""
+    return np.column_stack([sources[name] for name in names])
 
 
 def places_of(sources: Array) -> Array:
     """(n, 2) y and x."""
-    return np.column_stack([sources["y"], sources["x"]])
+    return columns(sources, ("y", "x"))
 
 
-def moved(sources: Array, offset: Array | tuple[float, ...]) -> Array:
-    """A copy with an offset added to the places."""
-    sources = sources.copy()
-    sources["y"] += offset[0]
-    sources["x"] += offset[1]
-    return sources
+def stretch_of(shapes: Array) -> Array:
+    """How many times as long as the PSF each of (n, 3) shapes is, and at least 1."""
+    return np.asarray(np.sqrt(np.maximum(1 + shapes[:, 0] + np.hypot(shapes[:, 1], shapes[:, 2]), 1)))
+
+
+def is_certain(sources: Array) -> Array:
+    """The points whose existence and kind are not in question: the user's, and the saturated stars."""
+    return np.asarray((sources["known"] >= 0) | (sources["hole"] > 0))

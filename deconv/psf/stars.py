@@ -1,133 +1,144 @@
-"""A first guess at the PSF of `--psf stars`: a Moffat profile as wide as the frame's stars.
+"""A first guess at the PSF of `--psf stars`, from the outlines of the frame's highest peaks.
 
-`points.refinement` measures the rest, once the noise and the sky are known.
+The noise cannot be measured, nor sources fitted, without some PSF. `points.refinement` measures it properly.
 """
 
 import math
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from deconv.arrays import Array
-from deconv.compiled import compiled
 from deconv.errors import InputError
-from deconv.filters import median
+from deconv.filters import box_mean, gaussian, interpolate, median
 from deconv.psf.cleaning import spread
-from deconv.psf.detail import centred, radii
-from deconv.psf.kernel import Kernel
-from deconv.psf.models import moffat
+from deconv.psf.detail import centred, normalised, radii
+from deconv.psf.kernel import FINE, Kernel
+from deconv.psf.locus import find_locus
+from deconv.psf.models import DEFAULT_BETA
+from deconv.psf.peaks import Outline, highest_peaks, outline, plateau
 
 NO_STARS = (
     "--psf stars found no bright, unsaturated star; "
     "give a PSF file, or moffat:FWHM with the width of a star in pixels"
 )
-_BRIGHT = 8
-"""The peak, in standard deviations of the sky, from which a source's width can be judged."""
-_BOX = 24
-"""Each box of this side offers its brightest peak."""
-_MOST = 200
-_LOOK = 24
+_BRIGHT = 7.0
+"""The peak, over the scatter of the pixels round it, from which a source's width can be judged."""
+_BINNINGS = (1, 2, 4)
+_LOOKED_AT, _JUDGED = 70, 60
+"""Peaks at each binning, and sources in all."""
+_REACH = 36
 """How far from a peak its light is followed."""
-_RADII = radii(_LOOK)
+_SHOULDER, _WING = 0.02, 0.004
+"""Shares of its peak that a star has on every side one pixel out, and on most sides two pixels out. A cosmic
+ray or a hot pixel has less."""
+_UNLIKE_MOFFAT = 0.2
+"""In the 2-norm. Stars that differ by more, such as rings and trails, give the guess their own shape."""
+_STACKED = 25
+_HALO = 0.12
+"""The share of a star's light that passes for its background."""
 
 
 def stars_kernel(pixels: Array, saturation: float | None = None) -> Kernel:
     """From a 2-D frame. Pixels that are not finite are ignored."""
-    finite = np.isfinite(pixels)
-    if min(pixels.shape) < 16 or not finite.any():
+    found = _candidates(pixels, saturation)
+    # Under a very narrow PSF the wings may be lost in the noise, and the shoulders must do.
+    found = [one for one in found if _has_wings(one)] or (found if len(found) >= 3 else [])
+    if not found:
         raise InputError(NO_STARS)
-    top = pixels.max() if finite.all() else pixels[finite].max()
+    found = sorted(found, key=lambda one: one.clutter / one.peak)[:_JUDGED]
+    shapes = np.array([(math.log(one.fwhm), *one.shears) for one in found])
+    # The outline of a narrow star depends on where in its pixel it falls.
+    errors = np.hypot([1.2 * one.clutter / one.peak for one in found], 0.3 * np.exp(-2 * shapes[:, 0]))
+    if (locus := find_locus(shapes, errors)) is None:
+        raise InputError(NO_STARS)
+    kernel = _moffat(locus.shape)
+    stack = _stack([one for one, is_star in zip(found, locus.members, strict=True) if is_star], kernel.values)
+    return Kernel(kernel.values if stack is None else stack, None, ("from the stars of the frame",), kernel.fine if stack is None else None, True)
+
+
+def _candidates(pixels: Array, saturation: float | None) -> list[Outline]:
+    finite = np.isfinite(pixels)
+    sample = pixels[:: 1 + pixels.size // 200_000]
+    steps = (sample[:, 3:] - sample[:, :-3]).ravel()
+    if min(pixels.shape) < 16 or not (steps := steps[np.isfinite(steps)]).size:
+        return []
+    top, level = pixels[finite].max(), np.median(sample[np.isfinite(sample)])
+    noise = max(spread(steps) / math.sqrt(2), 1e-5 * (top - level)) or 1.0
+    image = np.ascontiguousarray(np.where(finite, (pixels - level) / noise, np.nan), np.float32)
     # Noise keeps the highest pixels of a frame apart, unless they were clipped.
     if np.count_nonzero(pixels == top) >= 3:
         saturation = min(top, math.inf if saturation is None else saturation)
-    sample = pixels[:: 1 + pixels.size // 200_000]
-    steps = (sample[:, 3:] - sample[:, :-3]).ravel()
-    if not (steps := steps[np.isfinite(steps)]).size:
-        raise InputError(NO_STARS)
-    level = np.median(sample[np.isfinite(sample)]) if np.isfinite(sample).any() else top
-    noise = max(spread(steps) / math.sqrt(2), 1e-5 * (top - level)) or 1.0
-    image = np.pad((np.where(finite, pixels - level, 0) / noise).astype(np.float32), _LOOK, "reflect")
     ceiling = math.inf if saturation is None else (saturation - level) / noise * (1 - 1e-6)
-    squares = sliding_window_view(image, (2 * _LOOK + 1,) * 2)
-    sizes = np.array([_size(squares[y, x], ceiling) for y, x in _peaks(image)]).reshape(-1, 2)
-    fwhm = _stellar_width(*sizes[np.isfinite(sizes[:, 0])].T)
-    values = centred(moffat(fwhm), math.ceil(max(min(8 * fwhm, 48), 28, 4 * fwhm)))
-    return Kernel(values / values.sum(), notes=("from the stars of the frame",), is_guess=True)
+    padded, found, places = np.pad(image, _REACH, constant_values=np.nan), [], [np.full(2, -np.inf)]
+    for y, x in _peaks(image).tolist():
+        square = padded[y : y + 2 * _REACH + 1, x : x + 2 * _REACH + 1]
+        if np.hypot(*(np.array(places) - (y, x)).T).min() < 2.5 or (one := outline(square)) is None:
+            continue
+        near, place = centred(square, len(one.light) // 2), one.centre + np.array([y, x])
+        is_new = np.hypot(*(np.array(places) - place).T).min() > 1
+        places.append(place)
+        one = Outline(one.light, one.inside, one.peak, max(one.clutter, 1.0), one.centre)
+        is_whole = np.all(near[box_mean(one.inside * 1.0, 3) > 0] < ceiling)
+        if is_new and is_whole and one.peak > _BRIGHT * one.clutter and _has_shoulders(one) and not plateau(one.light[box_mean(one.inside * 1.0, 3) > 0]):
+            found.append(one)
+    return found
 
 
-def _peaks(padded: Array) -> Array:
-    """The highest, by the mean of three by three pixels over the level of their box."""
-    image = padded[_LOOK - 1 : 1 - _LOOK, _LOOK - 1 : 1 - _LOOK]
-    image = image[:-2] + image[1:-1] + image[2:]
-    image = image[:, :-2] + image[:, 1:-1] + image[:, 2:]
-    shape = image.shape
-    image = np.pad(image, [(0, -n % _BOX) for n in shape], "edge")
-    boxes = image.reshape(len(image) // _BOX, _BOX, -1, _BOX).swapaxes(1, 2).reshape(-1, _BOX**2)
-    corners = _BOX * np.indices((len(image) // _BOX, image.shape[1] // _BOX)).reshape(2, -1).T
-    places = np.minimum(corners + np.column_stack(np.divmod(boxes.argmax(axis=1), _BOX)), np.array(shape) - 1)
-    heights = boxes.max(axis=1) - median(boxes[:, ::7])
-    order = np.argsort(-heights, kind="stable")[:_MOST]
-    return np.asarray(places[order[heights[order] > 2 * _BRIGHT]])
+def _peaks(image: Array) -> Array:
+    """(n, 2) pixels, for sources of every width."""
+    found = []
+    for binning in _BINNINGS:
+        if binning > 1:
+            even = image[: len(image) // 2 * 2, : image.shape[1] // 2 * 2]
+            image = (even[::2, ::2] + even[1::2, ::2] + even[::2, 1::2] + even[1::2, 1::2]) / 4
+        peaks = highest_peaks(image, 2, max(16 // binning, 6))
+        peaks = peaks[np.argsort(-peaks[:, 2], kind="stable")[: _LOOKED_AT // min(binning, 2)]]
+        found.append(binning * peaks[peaks[:, 2] > 0.4 * _BRIGHT, :2].astype(int) + binning // 2)
+    return np.concatenate(found)
 
 
-def _size(stamp: Array, ceiling: float) -> tuple[float, float]:
-    """The FWHM of the Gaussian with the same ratio of flux to squared flux above a third of the peak, and the
-    flux there. NaN for what is faint, clipped, outshone, or sharper than optics can make.
-    """
-    nothing, middle = (math.nan, 0.0), np.s_[_LOOK - 1 : _LOOK + 2, _LOOK - 1 : _LOOK + 2]
-    if stamp[middle].max() >= ceiling:
-        return nothing
-    radius, reach = _RADII, float(_LOOK)
-    for _ in range(2):
-        light = stamp - median(stamp[(radius <= reach) & (radius > 0.7 * reach)])
-        peak = float(light[middle].max())
-        if peak < _BRIGHT or light[radius < 4].max() > 1.2 * peak or light[radius < 12].max() > 8 * peak:
-            return nothing
-        joined = np.zeros(light.shape, bool)
-        joined[middle] = light[middle] == peak
-        _flood(joined, light > peak / 3)
-        above = light[joined] - peak / 3
-        # That ratio is 4.65 sigma^2, and unlike a count of pixels it does not jump.
-        fwhm = 2.355 * math.sqrt(above.sum() ** 2 / (above**2).sum() / 4.65)
-        reach = min(max(3 * fwhm, 6), _LOOK)
-    around = light[_LOOK - 2 : _LOOK + 3, _LOOK - 2 : _LOOK + 3]
-    thin = min(np.sort(light[middle].sum(axis=axis))[:2].sum() for axis in (0, 1)) < 0.3 * peak
-    if thin or sliding_window_view(around, (2, 2)).sum(axis=(2, 3)).max() > 0.9 * around.sum() - 10:
-        return nothing
-    return fwhm, float(above.sum())
+def _around_peak(one: Outline, step: int) -> Array:
+    y, x = np.argwhere(one.inside & (one.light == one.peak))[0] + step
+    return np.asarray(np.pad(one.light, step)[y + step * np.array([0, 0, 1, -1]), x + step * np.array([1, -1, 0, 0])])
 
 
-@compiled
-def _flood(joined: Array, open_: Array) -> None:
-    """Add the open pixels that can be reached along rows and columns."""
-    (ny, nx), grows = joined.shape, True
-    while grows:
-        grows = False
-        for y in range(ny):
-            for x in range(nx):
-                if open_[y, x] and not joined[y, x]:
-                    joined[y, x] = (
-                        joined[max(y - 1, 0), x]
-                        | joined[min(y + 1, ny - 1), x]
-                        | joined[y, max(x - 1, 0)]
-                        | joined[y, min(x + 1, nx - 1)]
-                    )
-                    grows |= joined[y, x]
+def _has_shoulders(one: Outline) -> bool:
+    return bool(_around_peak(one, 1).min() > max(_SHOULDER * one.peak, 1.5 * one.clutter))
 
 
-def _stellar_width(widths: Array, fluxes: Array) -> float:
-    """Of the narrowest large family of like widths: galaxies and blends are wider, and unlike each other."""
-    if not widths.size:
-        raise InputError(NO_STARS)
-    # Cosmic rays are a family too. Pixel-sized things are stars only if the brightest sources are like them.
-    if (brightest := np.median(widths[np.argsort(-fluxes)[:3]])) > 3.6 or widths[
-        np.argmax(fluxes)
-    ] > 2 * brightest:
-        widths = widths[widths > min(2.4, 0.9 * widths.max())]
-    widths = np.sort(widths)
-    family = np.searchsorted(widths, 1.2 * widths) - np.arange(widths.size)
-    first = int(np.argmax(family >= family.max() / 2))
-    width = float(np.median(widths[first : first + family[first]]))
-    if width < 2 and family[first] < 3:
-        raise InputError(NO_STARS)
-    return width
+def _has_wings(one: Outline) -> bool:
+    return bool(np.sort(_around_peak(one, 2))[:3].mean() > max(_WING * one.peak, 1.5 * one.clutter))
+
+
+def _moffat(shape: Array) -> Kernel:
+    """Of this log FWHM and these shears, as whole pixels collect it."""
+    fwhm, shear = math.exp(shape[0]), math.hypot(*shape[1:])
+    reach = math.ceil(max(min(8 * fwhm, 48), 28, 4 * fwhm))
+    y, x = np.indices((2 * FINE * reach + 1,) * 2) / FINE - reach
+    along = (shape[1] * (y * y - x * x) + shape[2] * 2 * x * y) / (shear or 1)
+    squares = math.cosh(2 * shear) * (y * y + x * x) - math.sinh(2 * shear) * along
+    # A pixel is itself as wide as a Gaussian of FWHM 0.68.
+    core = max(fwhm**2 - 0.68**2, 0.5**2) / (4 * math.expm1(math.log(2) / DEFAULT_BETA))
+    fine = box_mean(box_mean(np.pad((1 + squares / core) ** -DEFAULT_BETA, 1, "edge"), FINE), 2)[2:, 2:]
+    return normalised(Kernel(fine[::FINE, ::FINE], fine=centred(fine, FINE * min(reach, 24))))
+
+
+def _stack(stars: list[Outline], moffat: Array) -> Array | None:
+    """The median of the stars on a smooth halo; None if it is much like the Moffat profile."""
+    stars = [one for one in stars if one.fwhm > 3][:_STACKED]
+    if len(stars) < 3:
+        return None
+    extents = [np.hypot(*(np.argwhere(o.inside) - len(o.light) // 2 - o.centre).T).max() for o in stars]
+    reach = min(math.ceil(1.6 * np.median(extents) + 2), len(moffat) // 2)
+    offsets = np.moveaxis(np.indices((2 * reach + 1,) * 2), 0, -1) - reach
+    each = np.array([interpolate(one.light, offsets + len(one.light) // 2 + one.centre, 1) / one.excess.sum() for one in stars])
+    stack, core = median(np.moveaxis(each, 0, -1)), centred(moffat, reach)
+    noise = 1.25 * float(np.median([one.clutter / one.excess.sum() for one in stars])) / math.sqrt(len(stars))
+    scale = np.vdot(stack, core) / np.vdot(core, core)
+    gap = stack / scale - core
+    if np.vdot(gap, gap) - gap.size * (noise / scale) ** 2 < _UNLIKE_MOFFAT**2 * np.vdot(core, core):
+        return None
+    power = gaussian(stack**2, 1.0)
+    stack = np.maximum(stack, 0) * power**2 / (power**2 + 4 * noise**4) * np.clip((reach - radii(reach)) / 2, 0, 1)
+    halo = (1 + (radii(len(moffat) // 2) / (0.7 * reach)) ** 2) ** -DEFAULT_BETA
+    return np.asarray((1 - _HALO) * centred(stack, len(moffat) // 2) / stack.sum() + _HALO * halo / halo.sum())

@@ -9,6 +9,7 @@ import numpy as np
 
 from deconv.arrays import Region, whole
 from deconv.blocks import Workers, one_blas_thread
+from deconv.errors import InputError
 from deconv.model.fft import FFT
 from deconv.model.priors import PRIORS
 from deconv.points.refinement import Refined
@@ -84,7 +85,12 @@ def make_plan(
     calibrations, placements = aligned(observations, calibrations, reading, settings.joint.align, free_sky)
     listing, surveys = None, [calibration.survey for calibration in calibrations]
     if lists_points(settings) and can_hold_points(first.psf, first.data.shape):
-        listing = _listing([calibration.refined for calibration in calibrations], settings)
+        listing = _listing([calibration.refined for calibration in calibrations], settings, first)
+    elif settings.prior.known_points or settings.prior.extended is False:
+        raise InputError(
+            "points are fitted only on a plane that is far larger than its PSF; "
+            "drop --points and prior.extended"
+        )
     in_one = bool(first.psf.grid) or any(c.alignment.mapping is not None for c in calibrations)
     regions = sample_regions(overview, first.psf.shape, in_one)
 
@@ -98,6 +104,10 @@ def make_plan(
     patches = list(fft.workers.each(patch, regions, lambda _: None))
     sample = _joined([parted.rests for parted in patches])
     recipe = first_recipe(settings, sample, reading.unit, surveys[0].mean / reading.unit)
+    if listing and not listing.extended:
+        said = {name: Choice(value, "prior.extended") for name, value in (("solver", "gauss-newton"), ("prior", "none"), ("alpha", 0.0))}
+        parted = patches[0] if is_whole and not tiled else None
+        return Plan(calibrations, reading, listing, recipe, recipe.rules, said | choices | placements, [], fft.count, None, parted)
     search = Search(sample, fft, max((found.law for found in surveys), key=lambda law: law.area), progress)
     chosen, rules, reasons = choose(
         search,
@@ -180,13 +190,15 @@ def _level_between_signs(found: Survey, overview: Overview, settings: Settings) 
     return level if lowest < -max(5 * found.sigma, 5 * abs(level)) else None
 
 
-def _listing(psfs: Sequence[Refined], settings: Settings) -> Listing:
+def _listing(psfs: Sequence[Refined], settings: Settings, first: Observation) -> Listing:
     return Listing(
         max(psf.tolerance for psf in psfs),
         max(psf.misfit for psf in psfs),
         signed=settings.constraints.lower is None,
         starry=settings.prior.points is True or any(psf.stars for psf in psfs),
         rejects=settings.noise.outliers and psfs[0].is_tried and psfs[0].stars >= _KNOWN,
+        extended=settings.prior.extended is not False,
+        known=None if first.known is None else first.known.places,
     )
 
 

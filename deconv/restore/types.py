@@ -22,6 +22,16 @@ class Choice:
 
 
 @dataclass(frozen=True)
+class KnownPoints:
+    """Where the user knows of a point."""
+
+    places: Array
+    """(n, 2) y and x in the observation's pixels."""
+    ids: tuple[str, ...]
+    """Empty where one has none."""
+
+
+@dataclass(frozen=True)
 class Observation:
     """One 2-D or 3-D frame with all that is known of it. Every plane has the shape of `data`."""
 
@@ -54,6 +64,8 @@ class Observation:
     """Of these pixels in the file's, in which `output.resolution` is given: 2 in a mosaic."""
     has_beam: bool = False
     """The header gives a restoring beam, so the noise may be as smooth as the PSF."""
+
+    known: KnownPoints | None = None
 
     def check(self) -> None:
         """Raise InputError unless the shapes fit together."""

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,14 @@ from deconv.settings.schema import Settings
 
 PLANES: tuple[Key, ...] = (("noise", "variance"), ("noise", "error"), ("noise", "weight"), ("noise", "mask"))
 """These take the name of an extension as well as that of a file."""
+KNOWN_POINTS: Key = ("prior", "known_points")
 FILES: tuple[Key, ...] = (
     ("psf", "source"),
     ("optics", "pupil"),
     ("optics", "phase"),
     *PLANES,
     ("background",),
+    KNOWN_POINTS,
     ("constraints", "support"),
     ("diversity", "phase"),
 )
@@ -31,9 +34,20 @@ def names_file(key: Key, value: object) -> bool:
         return False
     if key == ("psf", "source"):
         return not re.match(r"(?i)(gaussian|moffat)\s*(:|$)|stars$", value)
+    if key == KNOWN_POINTS:
+        return place_of(value) is None
     if key in PLANES:
         return bool(re.search(r"(?i)[/{]|\.(fits?|fts|fz|gz|bz2|tiff?)(\[.*\])?$", value))
     return True
+
+
+def place_of(entry: str) -> tuple[float, float] | None:
+    """x and y, if an entry of `prior.known_points` is a place and not a file."""
+    try:
+        x, y = map(float, entry.strip("()[] ").split(","))
+    except ValueError:
+        return None
+    return x, y
 
 
 def anchored(key: Key, value: Any, folder: Path | None) -> Any:
@@ -52,12 +66,16 @@ def anchored(key: Key, value: Any, folder: Path | None) -> Any:
 def named_files(settings: Settings) -> Iterator[tuple[Key, str]]:
     """Each setting that names a file, with that name. A list gives one pair for each of its files."""
     for key in FILES:
-        value: Any = settings
-        for name in key:
-            value = getattr(value, name)
+        value = reduce(getattr, key, settings)
         for item in value if isinstance(value, list) else [value]:
             if names_file(key, item):
                 yield key, item
+
+
+def renamed(settings: Settings, key: Key, old: str, new: str) -> Settings:
+    """A copy in which a setting names another file in the place of one."""
+    value = reduce(getattr, key, settings)
+    return with_value(settings, key, [new if v == old else v for v in value] if isinstance(value, list) else new)
 
 
 def with_value(settings: Settings, key: Key, value: object) -> Settings:

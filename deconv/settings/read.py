@@ -15,7 +15,7 @@ from pydantic.fields import FieldInfo
 from deconv.errors import SettingsError
 from deconv.settings.base import Section
 from deconv.settings.fields import Key, accepts, in_words, leaves, names, section_of
-from deconv.settings.files import anchored
+from deconv.settings.files import KNOWN_POINTS, anchored
 from deconv.settings.schema import Settings
 
 _MAIN = ("name", "source", "model")
@@ -126,6 +126,8 @@ def _nearest_key(key: Key, rest: str, section: type[Section]) -> str:
 def _tidy(entry: _Entry) -> Any:
     """The value with its spelling made regular. What cannot be mended is left for validation to refuse."""
     value, field = _plain(entry.value), entry.field
+    if entry.key == KNOWN_POINTS:
+        return _tidy_points(value, entry)
     members = value.values() if isinstance(value, dict) else value if isinstance(value, list) else [value]
     if any(isinstance(member, bool) for member in members) and not accepts(field, bool):
         if value is False and accepts(field, NoneType):
@@ -136,6 +138,18 @@ def _tidy(entry: _Entry) -> Any:
     if isinstance(value, int | float) and accepts(field, str) and not accepts(field, float):
         return str(value)
     return {} if value is None and accepts(field, dict) and not accepts(field, NoneType) else value
+
+
+def _tidy_points(value: Any, entry: _Entry) -> list[str]:
+    """Files as they are, and places as "X,Y". One alone need not be in a list."""
+
+    def is_place(item: Any) -> bool:
+        return isinstance(item, list) and len(item) == 2 and all(type(v) in (int, float) for v in item)
+
+    items = [] if value is None else value if isinstance(value, list) and not is_place(value) else [value]
+    if not all(is_place(item) or (isinstance(item, str) and item.strip() and "\0" not in item) for item in items):
+        raise _error(entry.origin, entry.key, "give a list of places such as [12.5, 40], or of files")
+    return ["{},{}".format(*item) if is_place(item) else item.strip() for item in items]
 
 
 def _tidy_text(text: str, entry: _Entry) -> Any:

@@ -87,6 +87,11 @@ class Prior(Section):
     """The penalty R(f); auto: hessian, unless other settings rule that out."""
     points: Auto | bool = "auto"
     """List the stars and fit them between pixels; auto: with the hessian prior, a beam or a catalogue."""
+    known_points: list[str] = Field(default=[])
+    """Places that hold a point, however faint or blended: [x, y] in pixels from 0, or tables with x and y or
+    ra and dec."""
+    extended: Auto | bool = "auto"
+    """false: the frame holds only points on a smooth sky."""
     alpha: AlphaRule | NonNegative = "auto"
     """The weight of the prior: a number, or the rule that chooses it."""
     smoothness: Positive = 1.0

@@ -27,14 +27,17 @@ _USUAL_ALPHA, _ALPHAS = 0.7, (0.2, 3.0)
 """The errors were calibrated over this range. An alpha beyond it is no belief about the object."""
 _HALO = 0.7
 """The FWHM, over the PSF's, of a galaxy that may pass for a point."""
+_SKY_RATIO = 1e4
 _RATIOS = np.geomspace(1e-7, 1e7, 43)
 """Of the prior's weight over the data's, at which the posterior's width is tabulated."""
 
 
 def errors(
-    problem: Problem, recipe: Recipe, extended: Array, points: Array, resolution: float | None
+    problem: Problem, recipe: Recipe, extended: Array, points: Array, resolution: float | None, is_sky: bool
 ) -> Array:
-    """One standard error of each output pixel, in the units of a `WeightedFrame`."""
+    """One standard error of each output pixel, in the units of a `WeightedFrame`. `is_sky` says that the
+    extended light is known to be smooth.
+    """
     factor, frame = problem.upsample, problem.grid.frame
     beam = resolution and factor * resolution
     weights, (pull, information) = [], np.zeros((2, *extended[frame].shape), problem.dtype)
@@ -44,7 +47,7 @@ def errors(
         pull += view.gathered(precision * (view.frame.signal - prediction))[frame]
         information += weights[-1] * np.sum(np.square(view.frame.psf.mean)) / factor**2
     data = np.sum(weights, axis=0)
-    ratio = _stiffness(recipe, extended)[frame] / data
+    ratio = np.full(data.shape, _SKY_RATIO) if is_sky else _stiffness(recipe, extended)[frame] / data
     table = _variances(problem, [float(weight.mean()) for weight in weights], beam)
     variance = np.exp(np.interp(np.log(ratio), np.log(_RATIOS), np.log(table))) / data
     # A source that the residuals hint at may lie anywhere under the PSF.
@@ -110,8 +113,8 @@ def _of_points(points: Array, shape: tuple[int, ...], factor: int, beam: float |
         return through_beam(at, amounts, shape, beam) if beam else deposit(at, amounts, shape)
 
     # A faint point may be a small galaxy. It then has a halo, with about as much light again.
-    growth = np.expm1(2 * np.hypot(np.maximum(points["size"], 0), np.minimum(points["size_err"], 1)))
-    halos = 2 * fluxes * np.minimum(growth / _HALO**2, 1) * np.sqrt(scipy.special.expit(-points["odds"]))
+    growth = np.expm1(2 * np.hypot(np.maximum(points["log_size"], 0), np.minimum(points["size_err"], 1)))
+    halos = 2 * fluxes * np.minimum(growth / _HALO**2, 1) * np.sqrt(1 - points["p_star"])
     for some in (order[k::3] for k in range(3)):
         cores = draw(places[some], halos[some])
         variance += (cores - scipy.ndimage.gaussian_filter(cores, _HALO * width / FWHM_PER_SIGMA)) ** 2

@@ -8,11 +8,12 @@ import numpy as np
 
 from deconv.arrays import Array, Region, Shape, whole
 from deconv.model.fft import FFT
-from deconv.points.plate import Plate
+from deconv.points.detection import DetectionImage
 from deconv.points.refinement import Refined, correction_radius
 from deconv.psf.detail import core_width
 from deconv.psf.models import fwhm_of
-from deconv.restore.fit.stars import plate_of
+from deconv.psf.peaks import highest_peaks
+from deconv.restore.fit.stars import detection_image
 from deconv.restore.frames.weighted import WeightedFrame, side_by_side
 from deconv.restore.types import Choice
 
@@ -30,14 +31,14 @@ def refine_on(
     glance: Callable[[Region], Array],
     frame: Shape,
     width: float,
-    refine: Callable[[Plate], Refined],
+    refine: Callable[[DetectionImage], Refined],
     fft: FFT,
 ) -> Refined:
     """`read` prepares a region of a frame of this shape; `glance` gives its pixels, NaN where they are
     spoilt.
     """
     if math.prod(frame) <= _WHOLE:
-        return refine(plate_of(read(whole(frame)), fft))
+        return refine(detection_image(read(whole(frame)), fft))
     windows = _windows(glance, frame, width)
     pieces = [read(window) for window in windows]
     corners, pitch = np.array([p.corner for p in pieces]), len(pieces[0].signal) + _GAP
@@ -46,7 +47,7 @@ def refine_on(
         number = np.clip(pixels[:, 0] // pitch, 0, len(pieces) - 1).astype(int)
         return np.asarray(pixels + corners[number] - np.outer(number, (pitch, 0)))
 
-    return refine(plate_of(side_by_side(pieces, _GAP), fft, locate))
+    return refine(detection_image(side_by_side(pieces, _GAP), fft, locate))
 
 
 def describe(refined: Refined, given: Array) -> Choice:
@@ -85,7 +86,10 @@ def width_warning(refined: Refined) -> list[str]:
 
 def _windows(glance: Callable[[Region], Array], shape: Shape, width: float) -> list[Region]:
     size = np.minimum(2 * correction_radius(width) + 5, shape)
-    found = np.concatenate([_compact_peaks(glance(block), block, width) for block in _blocks(shape)])
+    reach, side = max(round(1.3 * width), 2), max(round(8 * width), 24)
+    found = np.concatenate(
+        [highest_peaks(glance(b), reach, side) + np.array([b[0].start, b[1].start, 0]) for b in _blocks(shape)]
+    )
     found = found[np.argsort(-found[:, 2], kind="stable")]
     # The brightest are often clipped, or galaxies, which a sharper peak in the same zone should beat.
     zones = (found[:, :2] * _ZONES // shape) @ (_ZONES, 1)
@@ -114,24 +118,3 @@ def _blocks(shape: Shape) -> Iterator[Region]:
         yield tuple(slice(c, min(c + _BLOCK, n)) for c, n in zip(corner, shape, strict=True))
 
 
-def _compact_peaks(pixels: Array, block: Region, width: float) -> Array:
-    """Rows of y, x and worth: in each box, the pixel that stands highest over a cross round it, with
-    shoulders.
-    """
-    far, side = max(round(1.3 * width), 2), max(round(8 * width), 24)
-    if min(pixels.shape) < 2 * far + side:
-        side = max(min(pixels.shape) - 2 * far, 1)
-    ny, nx = ((n - 2 * far) // side * side for n in pixels.shape)
-
-    def at(dy: int, dx: int) -> Array:
-        return pixels[far + dy : far + dy + ny, far + dx : far + dx + nx]
-
-    ring = np.maximum(np.maximum(at(far, 0), at(-far, 0)), np.maximum(at(0, far), at(0, -far)))
-    shoulders = np.minimum(np.maximum(at(1, 0), at(-1, 0)), np.maximum(at(0, 1), at(0, -1)))
-    height = np.nan_to_num(np.minimum(at(0, 0) - ring, 3 * (shoulders - ring)), nan=0.0)
-    boxes = height.reshape(ny // side, side, nx // side, side).swapaxes(1, 2).reshape(-1, side * side)
-    corners = side * np.indices((ny // side, nx // side)).reshape(2, -1).T + far + [s.start for s in block]
-    best = boxes.argmax(axis=1)
-    return np.column_stack(
-        [corners + np.column_stack(np.divmod(best, side)), boxes[np.arange(len(boxes)), best]]
-    )

@@ -49,6 +49,10 @@ def check_settings(settings: Settings) -> None:
         raise SettingsError(
             "points would pass constraints.upper or support; drop those, or --catalog and prior.points"
         )
+    if (settings.prior.known_points or settings.prior.extended is False) and not lists_points(settings):
+        raise SettingsError(
+            "--points and prior.extended: false need the points, which prior.points: false turns off"
+        )
     if settings.output.catalog and not lists_points(settings):
         raise SettingsError(
             "--catalog lists the points, which prior.points: false turns off; drop one of them"
@@ -103,7 +107,8 @@ def lists_points(settings: Settings) -> bool:
             settings.prior.grain in ("auto", 0) or settings.prior.name != "auto"
         )
         wanted |= settings.output.resolution is not None
-        return settings.output.catalog or (wanted and _allows_points(settings))
+        asked = settings.output.catalog or bool(settings.prior.known_points) or settings.prior.extended is False
+        return asked or (wanted and _allows_points(settings))
     return bool(settings.prior.points)
 
 

@@ -112,7 +112,7 @@ class Problem:
             return Bounds()
         if (support := self.frames[0].support) is None:
             return Bounds(recipe.lower, recipe.upper)
-        inside = self._on_grid(support)
+        inside = self.on_grid(support)
         if PRIORS[recipe.prior].has_points:
             inside = np.stack([inside, inside])
         return Bounds(
@@ -200,8 +200,8 @@ class Problem:
             information += (
                 float(np.sum(np.square(frame.psf.mean))) * frame.redundancy / frame.variance_at(level)
             )
-        return self._on_grid(np.sqrt(information * (len(self.frames) / len(aligned))) / factor**2)
+        return self.on_grid(np.sqrt(information * (len(self.frames) / len(aligned))) / factor**2)
 
-    def _on_grid(self, values: Array) -> Array:
+    def on_grid(self, values: Array) -> Array:
         """A plane of the first frame, carried on past its edges."""
         return np.pad(enlarged(values, self.upsample), self.grid.margins, mode="edge")

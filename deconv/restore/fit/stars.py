@@ -1,22 +1,24 @@
 """Takes the points out of frames, and leaves the extended light to the solver."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from deconv.arrays import Array
-from deconv.filters import box_max, interpolate
+from deconv.filters import box_max, box_mean, interpolate
 from deconv.model.fft import FFT
 from deconv.points.catalog import flags_of
+from deconv.points.detection import DetectionImage
 from deconv.points.drawing import deposit
-from deconv.points.errors import with_errors
-from deconv.points.finder import ROUNDS, Finder
-from deconv.points.judging import SHARP
+from deconv.points.fit import Fit
 from deconv.points.neighbours import has_near
-from deconv.points.plate import IDENTITY, Plate
-from deconv.points.sources import EXTENDED, SOURCE, places_of
+from deconv.points.population import DEFECT
+from deconv.points.search import LISTED, ROUNDS, Beliefs, Search
+from deconv.points.seeds import seed
+from deconv.points.sources import SOURCE, places_of
 from deconv.psf.detail import core_width
 from deconv.psf.kernel import Kernel
 from deconv.restore.fit.problem import Problem
@@ -45,6 +47,10 @@ class Listing:
     starry: bool = True
     rejects: bool = False
     """The PSF is so well known that a source which is much narrower is a cosmic ray."""
+    extended: bool = True
+    """False if the frame holds only points on a smooth sky."""
+    known: Array | None = None
+    """(n, 2) places in the whole frame that hold a point."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +62,8 @@ class Portion:
     """Of the points."""
     point_doubt: Array | float = 0.0
     extended_doubt: Array | float = 0.0
+    sky: Array | None = None
+    """If there is no extended light: the smooth light that was fitted with the points."""
 
     @cached_property
     def rest(self) -> WeightedFrame:
@@ -86,10 +94,10 @@ def can_hold_points(psf: Kernel, shape: tuple[int, ...]) -> bool:
     return len(shape) == 2 and core_width(psf.mean) <= min(_WIDEST, min(shape) / 4)
 
 
-def plate_of(frame: WeightedFrame, fft: FFT, locate: Callable[[Array], Array] | None = None) -> Plate:
+def detection_image(frame: WeightedFrame, fft: FFT, locate: Callable[[Array], Array] | None = None) -> DetectionImage:
     """`locate` takes the frame's pixels to those of the whole field, if its corner does not."""
-    return Plate(
-        frame.signal,
+    return DetectionImage(
+        frame.signal.astype(np.float32, copy=False),
         frame.variance_at,
         frame.good,
         frame.clipped,
@@ -97,7 +105,7 @@ def plate_of(frame: WeightedFrame, fft: FFT, locate: Callable[[Array], Array] | 
         frame.field,
         locate or (lambda pixels: pixels + frame.corner),
         fft,
-        IDENTITY if frame.matrix is None else frame.matrix,
+        frame.matrix,
         frame.redundancy,
     )
 
@@ -111,34 +119,49 @@ def take_points(
     """
     if listing is None or not frames[0].good.any():
         return Parted([Portion(frame) for frame in frames], np.zeros(0, SOURCE), np.zeros(0, int))
-    plates = [plate_of(frame, fft) for frame in frames]
-    finder = Finder(plates, frames[0].signal.shape, listing.tolerance, listing.signed, listing.starry)
-    # Later rounds are for stars beside stars.
-    finder.search(ROUNDS if listing.starry else 1)
-    points, others = finder.points, finder.sources[finder.sources["kind"] == EXTENDED]
-    sharp = others[others["grow"] < SHARP] if listing.rejects and len(frames) == 1 else others[:0]
+    images = [detection_image(frame, fft) for frame in frames]
+    fit = Fit(images, frames[0].signal.shape, math.hypot(0.008, 0.5 * listing.misfit), not listing.extended)
+    seed(fit, None if listing.known is None else listing.known - frames[0].corner)
+    share = 1.0 if not listing.extended else 0.5 if listing.starry else 0.02
+    search = Search(fit, Beliefs(listing.tolerance, share, listing.signed))
+    search.run(ROUNDS if share >= 0.5 else 2)
+    sources = fit.sources
+    is_point = (sources["p_star"] >= LISTED) & ~sources["is_extended"]
+    points, others = sources[is_point], sources[~is_point]
+    sharp = sources[search.is_defect] if listing.rejects and len(frames) == 1 else others[:0]
     if sharp.size and points.size:
         # What a fit leaves beside a star is sharp too.
-        sharp = sharp[~has_near(places_of(sharp), places_of(points), 2 * finder.width)]
+        sharp = sharp[~has_near(places_of(sharp), places_of(points), 2 * fit.width)]
     # A knot or a nucleus that is nearly a point suffers nearly as much from the PSF's errors.
-    nearly = np.exp(-np.square(np.maximum(others["grow"], 0) / _NEARLY))
-    portions = []
-    for frame, plate, light in zip(frames, plates, finder.light(), strict=True):
-        rough = (_ROUGH_DOUBT + 3 * listing.misfit) * plate.roughness(frame.signal - light)
-        knots = plate.doubt(
-            places_of(others),
-            nearly * np.minimum(_misplaced(others), _KNOT_DOUBT * np.abs(others["flux"])),
-            "ring",
-        )
-        on_points = plate.doubt(places_of(points), _LEAST_DOUBT * np.abs(points["flux"]), "wings")
-        if (poor := points[_misplaced(points) > 1.5 * _LEAST_DOUBT * np.abs(points["flux"])]).size:
-            on_points = np.maximum(on_points, plate.doubt(places_of(poor), _misplaced(poor), "core"))
+    nearly = np.exp(-np.square(np.maximum(others["log_size"], 0) / _NEARLY))
+    portions, drawn = [], as_drawn(points)
+    for frame, image, light in zip(frames, images, fit.light(points, drawn["flux"]), strict=True):
+        rough = (_ROUGH_DOUBT + 3 * listing.misfit) * _roughness(image, frame.signal - light)
+        knots, on_points = np.zeros((2, *frame.signal.shape), np.float32)
+        image.add_model_error(places_of(others), 0.5 * nearly * np.minimum(_misplaced(others), _KNOT_DOUBT * np.abs(others["flux"])), knots)
+        image.add_model_error(places_of(points), 0.6 * _misplaced(drawn), on_points)
         portions.append(
-            Portion(_without(frame, sharp, plate.width), light, on_points, np.maximum(rough, knots))
+            Portion(_without(frame, sharp, image.width), light, np.sqrt(on_points), np.maximum(rough, np.sqrt(knots)))
         )
-    if measure:
-        points = with_errors(finder.sources, plates, finder.residuals(), finder.shape, finder.width)
-    return Parted(portions, points, flags_of(points, finder.sources, plates, finder.width))
+    if not listing.extended:
+        portions = [replace(portion, sky=sky) for portion, sky in zip(portions, fit.smooth_light(), strict=True)]
+    return Parted(portions, points, flags_of(points, sources, images, fit.width))
+
+
+def as_drawn(points: Array) -> Array:
+    """With the share of each one's flux that the image has as a point. The rest is extended light."""
+    points = points.copy()
+    points["flux"] *= np.clip((points["p_star"] - LISTED) / (0.6 - LISTED), 0, 1)
+    return points
+
+
+def _roughness(image: DetectionImage, light: Array) -> Array:
+    """Round each pixel, the size of the features that are about as fine as the PSF."""
+    cover = 1 if image.good.all() else np.maximum(image.smoothed(image.good), 1e-2)
+    fine = np.square(light - image.smoothed(light * image.good) / cover)
+    # The noise has such features too.
+    fine -= 2 * image.shared * image.variance_at(box_mean(image.signal, 3))
+    return np.sqrt(np.maximum(image.smoothed(fine * image.good), 0))
 
 
 def _misplaced(sources: Array) -> Array:

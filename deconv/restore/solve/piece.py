@@ -8,13 +8,12 @@ import numpy as np
 from deconv.arrays import Array, Mask, Region, Sliceable
 from deconv.blocks import dot
 from deconv.model.fft import FFT
-from deconv.points.catalog import tabulate
-from deconv.points.errors import with_aliasing
+from deconv.points.catalog import tabulate, with_aliasing
 from deconv.restore.appraisal import uncertainty
 from deconv.restore.appraisal.residuals import Tally, in_sigmas, pedestal, take_tally
 from deconv.restore.fit import render
 from deconv.restore.fit.problem import Problem
-from deconv.restore.fit.stars import settle_accounts
+from deconv.restore.fit.stars import as_drawn, settle_accounts
 from deconv.restore.frames.alignment import resampled
 from deconv.restore.frames.weighted import WeightedFrame, sky_over
 from deconv.restore.plan import Plan
@@ -22,7 +21,7 @@ from deconv.restore.regions import within
 from deconv.restore.solve.cells import Tile
 from deconv.restore.types import Observation
 from deconv.settings.schema import Output
-from deconv.solvers.driver import Record
+from deconv.solvers.driver import Record, Solution
 
 
 @dataclass(frozen=True)
@@ -73,18 +72,24 @@ def solve_piece(
     error, truth_square = None, 0.0
     if truth is not None:
         error, truth_square = _error_from(
-            np.asarray(truth[region]) / np.float64(unit), own, problem, parted.points
+            np.asarray(truth[region]) / np.float64(unit), own, problem, as_drawn(parted.points)
         )
-    solution = problem.minimise(plan.recipe, plan.rules, error=error, observe=observe)
-    predictions, shift = problem.predict(solution.x), 0.0
-    if free_sky:
-        shift = pedestal(parted.rests[0], predictions[0]) if plan.pedestal is None else plan.pedestal
-    x, points = settle_accounts(problem, solution.x, predictions, parted)
-    x = x if x is solution.x else problem.bounds(plan.recipe).project(x)
-    points = with_aliasing(points, [observation.psf for observation in observations])
+    if parted.portions[0].sky is None:
+        solution = problem.minimise(plan.recipe, plan.rules, error=error, observe=observe)
+        predictions, shift = problem.predict(solution.x), 0.0
+        if free_sky:
+            shift = pedestal(parted.rests[0], predictions[0]) if plan.pedestal is None else plan.pedestal
+        x, points = settle_accounts(problem, solution.x, predictions, parted)
+        x = x if x is solution.x else problem.bounds(plan.recipe).project(x)
+    else:
+        predictions, shift, points = [np.asarray(portion.sky) for portion in parted.portions], 0.0, parted.points
+        x = problem.on_grid(predictions[0].astype(problem.dtype))
+        solution = _as_solution(x, parted.rests[0], predictions[0], fft.count, error)
+    listed = with_aliasing(points, [observation.psf for observation in observations])
+    points = as_drawn(listed)
     extended, errors, mask = problem.extended(x), None, None
     if output.errors:
-        errors = uncertainty.errors(problem, plan.recipe, extended, points, output.resolution)
+        errors = uncertainty.errors(problem, plan.recipe, extended, listed, output.resolution, parted.portions[0].sky is not None)
         errors, mask = errors * problem.dtype.type(unit), uncertainty.unconstrained(problem)
     sky = sky_over(observations[0], plan.calibrations[0].survey, region) + unit * shift
     image = render.drawn(extended, problem.grid, points, output, unit, sky)
@@ -103,7 +108,7 @@ def solve_piece(
         in_sigmas(frames[0], models[0]),
         _anywhere(frames, "good"),
         _anywhere(frames, "finite"),
-        tabulate(points, parted.flags, unit, region, kept),
+        tabulate(listed, parted.flags, unit, region, kept, observations[0].known.ids if observations[0].known else ()),
         tallies,
         Ending(
             solution.history,
@@ -115,6 +120,13 @@ def solve_piece(
             unit * shift,
         ),
     )
+
+
+def _as_solution(x: Array, rest: WeightedFrame, sky: Array, ffts: int, error: Callable[[Array], float] | None) -> Solution:
+    """Of a frame that has only points and a sky, which have been fitted already."""
+    squares = np.square(np.nan_to_num(in_sigmas(rest, sky)), dtype=float).sum()
+    record = Record(0, squares / 2, squares / max(rest.good.sum(), 1), None, None, None, ffts, 0.0, error and error(x))
+    return Solution(x, [record], True, "points")
 
 
 def _anywhere(frames: Sequence[WeightedFrame], name: str) -> Mask:

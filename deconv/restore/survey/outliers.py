@@ -1,11 +1,13 @@
 """Pixels that the blur cannot explain: hot and cold ones, traps, and cosmic rays."""
 
 import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from deconv.arrays import Array, Mask, Shape
+from deconv.psf.detail import centred
 from deconv.restore.survey.noise import NoiseLaw
 from deconv.restore.survey.patch import Patch
 from deconv.restore.survey.robust import quantiles
@@ -23,6 +25,8 @@ _RING = [(dy, dx) for dy, dx in itertools.product((-3, 0, 3), repeat=2) if dy or
 _TOUCHING, _NEAR, _FAR = (
     list(itertools.product(span, span)) for span in (range(-1, 2), range(-2, 3), range(-4, 5, 2))
 )
+_FAINTEST = 3e-3
+"""Of its peak. What is fainter in a PSF may be its own noise."""
 _LONGEST_TRACK = 40
 _IN_CACHE = 1 << 17
 
@@ -60,17 +64,35 @@ def find_outliers(patch: Patch, law: NoiseLaw, psf: Array) -> Mask:
     """Peaks, pits and streaks that are sharper than any blurred scene could have them, with their fringes."""
     if law.noiseless:
         return np.zeros(patch.data.shape, bool)
-    margin = [(0, 0)] * (patch.data.ndim - 2) + [(REACH, REACH)] * 2
-    variance = None if patch.variance is None else np.pad(patch.variance, margin, constant_values=np.nan)
-    pixels = _Pixels(np.pad(patch.data, margin, constant_values=np.nan), variance, law)
-    suspects = _suspects(pixels)
-    shoulders = _least_shoulders(psf)
-    streaks = [_streak_limits(pixels, suspects, psf, sign) for sign in (1, -1)]
-    limits = np.fmax.reduce([_spike_limits(pixels, suspects, shoulders), *streaks])
+    pixels = _Pixels(_with_margin(patch.data), None if patch.variance is None else _with_margin(patch.variance), law)
+    suspects, shoulders = _suspects(pixels), _least_shoulders(psf)
+    limits = _limits(pixels, suspects, psf, shoulders)
+    # A test that a star itself would fail, as under a thin trail, shows nothing.
+    limits = limits[_spares_stars(psf, shoulders)] if limits.any() else limits
+    limits = np.fmax.reduce(limits, initial=0)
     suspects, limits = suspects[limits > 0], limits[limits > 0]
     seeds = suspects[limits > pixels.roughness(suspects)]
     found = _with_fringes(pixels, seeds, min(shoulders[0, 2], shoulders[2, 0]))
     return found[..., REACH:-REACH, REACH:-REACH]
+
+
+def _with_margin(values: Array) -> Array:
+    return np.pad(values, [(0, 0)] * (values.ndim - 2) + [(REACH, REACH)] * 2, constant_values=np.nan)
+
+
+def _limits(pixels: _Pixels, places: Array, psf: Array, shoulders: dict[Shape, float]) -> Array:
+    """A row for each test: the noise that would excuse each pixel, or 0 if it passes."""
+    streaks = [_streak_limits(pixels, places, psf, sign, axis) for sign in (1, -1) for axis in (-2, -1)]
+    return np.array([_spike_limits(pixels, places, shoulders), *streaks])
+
+
+def _spares_stars(psf: Array, shoulders: dict[Shape, float]) -> Mask:
+    """For each test, whether the PSF passes it: as it is, and half way between pixels."""
+    plane = psf.reshape(-1, *psf.shape[-2:])[np.argmax(psf) // math.prod(psf.shape[-2:])]
+    star = centred(plane / plane.max(), min(max(plane.shape) // 2 + REACH, _LONGEST_TRACK))
+    stars = np.array([star, *((star + np.roll(star, 1, axis)) / 2 for axis in (0, 1))])
+    pixels = _Pixels(_with_margin(stars), None, NoiseLaw("gaussian", _FAINTEST**2))
+    return np.asarray(~(_limits(pixels, _suspects(pixels), psf, shoulders) > 0).any(axis=1))
 
 
 def _suspects(pixels: _Pixels) -> Array:
@@ -113,24 +135,22 @@ def _spike_limits(pixels: _Pixels, places: Array, shoulders: dict[Shape, float])
     return limits
 
 
-def _streak_limits(pixels: _Pixels, places: Array, psf: Array, sign: int) -> Array:
-    """The same for a pixel in a thin streak: the dark one of a trap (sign 1), or a bright track (-1)."""
-    limits = np.zeros(places.shape)
-    for axis, (dy, dx) in ((-2, (1, 0)), (-1, (0, 1))):
-        centre, *banks = sign * pixels.around(places, [(0, 0), (3 * dy, 3 * dx), (-3 * dy, -3 * dx)])
-        bank = np.minimum(*banks)
-        some = np.flatnonzero(bank - centre > 2 * pixels.sigma(places, sign * centre))
-        # A star may be as thin as a track, if the PSF is given too wide, but it does not go on to both sides.
-        for way in (2, -2) if sign < 0 else ():
-            ahead = pixels.around(
-                places[some], [(k * dy + way * dx, k * dx + way * dy) for k in range(-2, 3)]
-            )
-            some = some[np.fmax.reduce(ahead) + bank[some] > 0.5 * (bank - centre)[some]]
-        profiles = sign * pixels.around(places[some], [(k * dy, k * dx) for k in range(-REACH, REACH + 1)])
-        depth = groove_depth(profiles, core_shoulder(psf, axis), 0.4 if sign > 0 else 0.2)
-        limit = depth / (1.25 * _SIGMAS)
-        deep = limit > pixels.sigma(places[some], sign * profiles[REACH] + depth * (sign > 0))
-        limits[some] = np.maximum(limits[some], limit * deep)
+def _streak_limits(pixels: _Pixels, places: Array, psf: Array, sign: int, axis: int) -> Array:
+    """The same for a pixel in a streak that is thin along an axis: the dark one of a trap (sign 1), or a
+    bright track (-1).
+    """
+    limits, (dy, dx) = np.zeros(places.shape), (1, 0) if axis == -2 else (0, 1)
+    centre, *banks = sign * pixels.around(places, [(0, 0), (3 * dy, 3 * dx), (-3 * dy, -3 * dx)])
+    bank = np.minimum(*banks)
+    some = np.flatnonzero(bank - centre > 2 * pixels.sigma(places, sign * centre))
+    # A star may be as thin as a track, if the PSF is given too wide, but it does not go on to both sides.
+    for way in (2, -2) if sign < 0 else ():
+        ahead = pixels.around(places[some], [(k * dy + way * dx, k * dx + way * dy) for k in range(-2, 3)])
+        some = some[np.fmax.reduce(ahead) + bank[some] > 0.5 * (bank - centre)[some]]
+    profiles = sign * pixels.around(places[some], [(k * dy, k * dx) for k in range(-REACH, REACH + 1)])
+    depth = groove_depth(profiles, core_shoulder(psf, axis), 0.4 if sign > 0 else 0.2)
+    limit = depth / (1.25 * _SIGMAS)
+    limits[some] = limit * (limit > pixels.sigma(places[some], sign * profiles[REACH] + depth * (sign > 0)))
     return limits
 
 

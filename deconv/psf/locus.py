@@ -1,4 +1,4 @@
-"""Which sources are the stars, when the PSF cannot be trusted to say.
+"""The stellar locus: which sources are the stars, when the PSF cannot be trusted to say.
 
 Stars share one shape. Galaxies and blends are wider and unlike each other, and little else is narrower.
 """
@@ -11,38 +11,40 @@ import numpy as np
 from deconv.arrays import Array, Mask
 
 _ALIKE = 0.025
-"""How much the stars of one frame differ in size and in shear."""
+"""How much the stars of one frame differ in log size and in shear."""
 _SHARES = np.array([0.02, 0.1, 0.3, 0.6, 0.95])
 """Of stars among the sources; each is taken to be as likely as the others."""
 _SHARPER = 0.01
 """The density of things that are narrower than stars, such as the remains of cosmic rays."""
+_TRIED = 60
+"""The best measured sources, each of which is tried as the middle of the locus."""
 
 
 @dataclass(frozen=True)
-class Family:
-    """The shape of the stars against the PSF's, as `sources.SOURCE` states shapes."""
+class Locus:
+    """The shape that the stars share."""
 
-    grow: float
-    plus: float
-    cross: float
+    shape: Array
+    """The log size and the two shears."""
     scatter: float
-    """Of their sizes, beyond the noise."""
+    """Of their log sizes, beyond the noise."""
     members: Mask
     odds: float
-    """The log of the odds that the data give to this family over a frame without stars, for a PSF that may be
-    of any width."""
+    """The log of the odds that the data give to it over a frame without stars, for a PSF that may be of any
+    width."""
+
+    @property
+    def log_size(self) -> float:
+        return float(self.shape[0])
 
 
-def find_family(sources: Array, widest: float = math.inf) -> Family | None:
-    """The most probable family among sources that were fitted with free shapes, whose `grow` is at most
-    `widest`.
-    """
-    if not np.any(sources["size"] <= widest):
+def find_locus(shapes: Array, errors: Array, widest: float = math.inf) -> Locus | None:
+    """The most probable one, up to a log size, among (n, 3) shapes with these standard errors."""
+    if not np.any(shapes[:, 0] <= widest):
         return None
-    shapes = np.column_stack([sources[name] for name in ("size", "size_plus", "size_cross")])
-    variance = sources["size_err"] ** 2 + _ALIKE**2
+    variance = errors**2 + _ALIKE**2
     order = np.argsort(variance + 1e-3 * shapes[:, 0])
-    centres = shapes[order[shapes[order, 0] <= widest][:60], None]
+    centres = shapes[order[shapes[order, 0] <= widest][:_TRIED], None]
     for _ in range(3):
         stellar, other = _densities(shapes, centres, variance)
         weights = stellar / (stellar + other) / variance + 1e-200
@@ -55,15 +57,11 @@ def find_family(sources: Array, widest: float = math.inf) -> Family | None:
     if not members.any() or not np.isfinite(scores[share, best]):
         return None
     without = np.log(_densities(shapes, np.zeros((1, 1, 3)), variance)[1]).sum()
-    grow, plus, cross = centres[best, 0].tolist()
-    # The family's own three parameters were free to settle anywhere in a range of about this volume.
+    # Its own three parameters were free to settle anywhere in a range of about this volume.
     price = 1.5 * math.log1p(0.08**2 * np.sum(1 / variance[members])) + math.log(_SHARES.size)
-    spread = np.average(
-        (shapes[members, 0] - grow) ** 2 - sources["size_err"][members] ** 2, weights=variance[members] ** -2
-    )
-    return Family(
-        grow, plus, cross, math.sqrt(max(spread, 0)), members, float(scores[share, best] - without - price)
-    )
+    squares = (shapes[members, 0] - centres[best, 0, 0]) ** 2 - errors[members] ** 2
+    scatter = math.sqrt(max(np.average(squares, weights=variance[members] ** -2), 0))
+    return Locus(centres[best, 0], scatter, members, float(scores[share, best] - without - price))
 
 
 def _densities(shapes: Array, centres: Array, variance: Array) -> tuple[Array, Array]:
@@ -77,5 +75,5 @@ def _densities(shapes: Array, centres: Array, variance: Array) -> tuple[Array, A
         / 0.35
         / (1 + np.exp(-np.clip(1.7 * gaps[..., 0] / np.sqrt(variance), -30, 30)))
     )
-    spread = variance + (0.03 + 0.25 * np.abs(gaps[..., 0])) ** 2
-    return stellar, (wider + _SHARPER) * (1 + shear / (3 * spread)) ** -2.5 / (2 * math.pi * spread)
+    shears = variance + (0.03 + 0.25 * np.abs(gaps[..., 0])) ** 2
+    return stellar, (wider + _SHARPER) * (1 + shear / (3 * shears)) ** -2.5 / (2 * math.pi * shears)

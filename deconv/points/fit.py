@@ -1,0 +1,252 @@
+"""The one objective of all sources and the smooth light under them, and Gauss-Newton steps on it.
+
+It is the chi-square of every frame, plus the log priors of the meshes and of the places of known points. The
+variance of a pixel holds its noise, the model errors of the sources near it, and the confusion noise of the
+extended light.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from deconv.arrays import Array, Mask, Shape
+from deconv.filters import box_mean
+from deconv.points import normal, stamps
+from deconv.points.detection import DetectionImage, core_radius
+from deconv.points.mesh import Mesh
+from deconv.points.neighbours import touching
+from deconv.points.normal import Normal, Slopes
+from deconv.points.sources import CORE, SHAPE, SOURCE, columns, places_of, stretch_of
+
+_MESH = 2.0
+"""Widths of the PSF between the knots of a mesh."""
+_KNOWN_PLACE = 0.07
+"""The standard error of a known point's place, in widths."""
+_EXTENDED_ERROR = 0.06
+"""The share of an extended source's light by which it may differ from its shape."""
+_LONGEST_MOVE = 0.35
+"""In one step, in widths."""
+_DAMPING = 2e-3
+_MOMENTS = (0.15, 10.0)
+"""The range of a source's second moments, over the PSF's. What is wider is left to the mesh."""
+_STILL = 0.003
+"""The chi-square of a step that is not worth drawing."""
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """Groups of parameters: the flux and place of each of some sources, and then the shapes of a few."""
+
+    owners: Array
+    """The source of each group."""
+    slopes: Slopes
+    own: Array
+    """Each group's block of the normal matrix, with its prior."""
+    pulls: Array
+    """Down the slope of half the objective."""
+    chi2: Array
+    """Of the pixels in its window."""
+
+
+class Fit:
+    """Sources, with places in the pixels of a region of this shape, and what they leave of the frames."""
+
+    def __init__(
+        self, images: Sequence[DetectionImage], shape: Shape, model_error: float, is_stiff: bool = False
+    ) -> None:
+        """`model_error` is the share of a point's light that the PSF may put in the wrong pixels. If
+        `is_stiff`, the meshes are only skies.
+        """
+        self.shape, self.model_error, self.is_stiff = shape, model_error, is_stiff
+        self.sources = np.zeros(0, SOURCE)
+        self.confusion: Array = np.zeros(shape, np.float32)
+        """The variance of the extended light's lumps, over that of the noise."""
+        self.meshes = []
+        for image in images:
+            corner = tuple(np.round(image.locate(np.zeros((1, 2)))[0]).astype(int).tolist())
+            self.meshes.append(Mesh(image.signal.shape, max(round(_MESH * image.width), 4), corner))
+            self.meshes[-1].start(image.signal, image.good)
+        self._levels = [box_mean(image.signal, 3) for image in images]
+        self.use(images)
+
+    def use(self, images: Sequence[DetectionImage]) -> None:
+        """Go on with the same frames under other PSFs."""
+        self.images = images
+        self.width = min(image.width / math.sqrt(image.area) for image in images)
+        """Of the sharpest PSF, in the region's pixels."""
+        self._smooth = [mesh.image(mesh.values) for mesh in self.meshes]
+        self.residuals = [image.signal - smooth for image, smooth in zip(images, self._smooth, strict=True)]
+        self._wings: list[Array | float] = [0.0] * len(images)
+        self._draw(self.sources, -self.sources["flux"], self.residuals)
+        self.reweigh()
+
+    def reweigh(self) -> None:
+        """Bring the wings, the variances and the stiffness of the meshes up to date with the sources."""
+        sources, self.noises, self.weights = self.sources, [], []
+        extended = sources[sources["is_extended"]]
+        variances = [np.zeros_like(residual) for residual in self.residuals]
+        self._draw(extended, _EXTENDED_ERROR * extended["flux"], variances)
+        amounts = self.model_error * sources["flux"] / (1 + sources["size"])
+        for number, (image, variance) in enumerate(zip(self.images, variances, strict=True)):
+            wings = image.wings(sources, sources["flux"])
+            self.residuals[number] += self._wings[number] - wings
+            self._wings[number] = wings
+            np.square(variance, out=variance)
+            image.add_model_error(places_of(sources), amounts, variance)
+            level = np.maximum(image.signal - self.residuals[number], self._levels[number])
+            variance += image.shared * image.variance_at(level)
+            if self.confusion.any():
+                variance += image.shared * image.variance_at(self._smooth[number]) * self._seen_by(image, self.confusion)
+            self.noises.append(np.sqrt(variance, out=variance))
+            self.weights.append(image.good / variance)
+            self.meshes[number].weigh(np.square(self.weights[-1]), self.is_stiff)
+
+    def exchange(self, old: Array | Mask, new: Array) -> None:
+        """Drop some sources, and add others at the end."""
+        gone = self.sources[old]
+        self._draw(np.concatenate([gone, new]), np.concatenate([gone["flux"], -new["flux"]]), self.residuals)
+        self.sources = np.concatenate([np.delete(self.sources, old), new])
+
+    def update(self, which: Array, new: Array) -> None:
+        """Put other sources in the places of some."""
+        old = self.sources[which]
+        self._draw(np.concatenate([old, new]), np.concatenate([old["flux"], -new["flux"]]), self.residuals)
+        self.sources[which] = new
+
+    def light(self, sources: Array, fluxes: Array) -> list[Array]:
+        """What they put on each frame, with their wings."""
+        images = [np.zeros_like(residual) for residual in self.residuals]
+        self._draw(sources, fluxes, images)
+        return [light + image.wings(sources, fluxes) for light, image in zip(images, self.images, strict=True)]
+
+    def with_sources(self, sources: Array, fluxes: Array) -> list[Array]:
+        """The residuals in sigmas, with the meshes' lumps and the stamps of these sources put back."""
+        planes = [residual + mesh.lumps() for residual, mesh in zip(self.residuals, self.meshes, strict=True)]
+        self._draw(sources, fluxes, planes)
+        return [plane * weight for plane, weight in zip(planes, self.weights, strict=True)]
+
+    def smooth_light(self) -> list[Array]:
+        """The meshes on their frames."""
+        return self._smooth
+
+    def in_sigmas(self) -> list[Array]:
+        return [residual * weight for residual, weight in zip(self.residuals, self.weights, strict=True)]
+
+    def objective(self) -> float:
+        known = self.sources[self.sources["known"] >= 0]
+        moves = (places_of(known) - columns(known, ("home_y", "home_x"))) / (_KNOWN_PLACE * self.width)
+        chi2 = sum(float(np.square(values, dtype=float).sum()) for values in self.in_sigmas())
+        return chi2 + float(np.sum(moves**2)) + sum(mesh.log_prior() for mesh in self.meshes)
+
+    def radii(self, sources: Array) -> Array:
+        """Of their windows, in the region's pixels under the sharpest PSF."""
+        return np.asarray((core_radius(self.width) - 1) * stretch_of(columns(sources, SHAPE)) + 1.5 * sources["hole"])
+
+    def linearised(self, which: Array, shaped: Array) -> Linearised:
+        """For some sources, of which those at the indices `shaped` have their shapes too."""
+        sources, owners = self.sources[which], np.concatenate([np.arange(len(which)), shaped])
+        every = [image.placed(sources, np.ones(len(sources)), self.width) for image in self.images]
+        slopes = normal.lay_windows(np.array([self._boxes(image, sources)[owners] for image in self.images]))
+        for image, placed, windows, weight in zip(self.images, every, slopes.windows, self.weights, strict=True):
+            mixes, (yy, xx, xy) = np.zeros((len(owners), 3, 6)), placed.warps.T
+            cores, shapes, heights = mixes[: len(which)], mixes[len(which) :], placed.heights * sources["flux"]
+            cores[:, 0, 0] = placed.heights
+            for axis, (down, across) in enumerate(image.linear.T, 1):
+                cores[:, axis, 1], cores[:, axis, 2] = -heights * (down * yy + across * xy), -heights * (down * xy + across * xx)
+            to_frame = image.shape_map(self.width)
+            by_shape = stamps.shape_slopes(columns(sources[shaped], SHAPE) @ to_frame.T)
+            shapes[..., [0, 3, 4, 5]] = heights[shaped, None, None] * (to_frame.T @ by_shape)
+            stamps.linearise(placed, owners, mixes.astype(np.float32), windows, weight, slopes.values)
+        own = normal.blocks_of(slopes, np.repeat(np.arange(len(owners))[:, None], 2, axis=1))
+        pulls, chi2 = normal.pulls_of(slopes, self.in_sigmas())
+        if (known := np.flatnonzero(sources["known"] >= 0)).size:
+            precision = (_KNOWN_PLACE * self.width) ** -2
+            own[known, 1:, 1:] += precision * np.eye(2)
+            pulls[known, 1:] -= precision * (places_of(sources) - columns(sources, ("home_y", "home_x")))[known]
+        return Linearised(which[owners], slopes, own, pulls, chi2)
+
+    def step(self, which: Array | None = None) -> Array:
+        """A damped step of some sources, or of all and the meshes. Gives the chi-square of each one's move."""
+        meshes = self.meshes if which is None else []
+        which = np.arange(len(self.sources)) if which is None else which
+        sources = self.sources[which]
+        shaped = np.flatnonzero(sources["is_extended"])
+        found = self.linearised(which, shaped)
+        widest = max(image.width / math.sqrt(image.area) for image in self.images)
+        groups = self.sources[found.owners]
+        pairs = touching(places_of(groups), self.radii(groups) * widest / self.width + 0.5)
+        links = [
+            normal.links_of(windows, found.slopes.values, weight, mesh)
+            for windows, weight, mesh in zip(found.slopes.windows, self.weights, meshes, strict=False)
+        ]
+        matrix = Normal(self.damped(found, len(which)), pairs, normal.blocks_of(found.slopes, pairs), meshes, links)
+        pulls = [mesh.pull(r * np.square(w)) for mesh, r, w in zip(meshes, self.residuals, self.weights, strict=False)]
+        steps, *changes = matrix.parts(matrix.solve(np.concatenate([p.ravel() for p in (found.pulls, *pulls)])))
+        for number, (mesh, change) in enumerate(zip(meshes, changes, strict=True)):
+            mesh.values += change
+            self.residuals[number] += self._smooth[number]
+            self._smooth[number] = mesh.image(mesh.values)
+            self.residuals[number] -= self._smooth[number]
+        moved = self._stepped(sources, steps[: len(which)], shaped, steps[len(which) :])
+        steps = np.vstack([columns(moved, CORE) - columns(sources, CORE), (columns(moved, SHAPE) - columns(sources, SHAPE))[shaped]])
+        each = np.einsum("ki,kij,kj->k", steps, found.own, steps)
+        gains = each[: len(which)]
+        gains[shaped] += each[len(which) :]
+        self.update(which[gains > _STILL], moved[gains > _STILL])
+        return np.asarray(gains)
+
+    def damped(self, found: Linearised, count: int, damping: float = _DAMPING) -> Array:
+        """The groups' own blocks, with a weak pull against moves over which the slopes do not hold."""
+        own, diagonal = found.own.copy(), np.arange(3)
+        own[:, diagonal, diagonal] *= 1 + damping
+        own[:count, diagonal, diagonal] += (1e-12, *[(_LONGEST_MOVE * self.width) ** -2] * 2)
+        # A flux that is as good as 0 and is pulled below it stays, so that no neighbour counts on its move.
+        fluxes = self.sources["flux"][found.owners[:count]]
+        own[:count, 0, 0] *= np.where((found.pulls[:count, 0] * fluxes < 0) & (fluxes**2 * own[:count, 0, 0] < 0.1) & (damping == _DAMPING), 1e3, 1)
+        own[count:, diagonal, diagonal] += (1 + self.sources["size"][found.owners[count:], None]) ** -2
+        return own
+
+    def _stepped(self, sources: Array, cores: Array, shaped: Array, shapes: Array) -> Array:
+        moved, flux = sources.copy(), sources["flux"]
+        ratio = np.maximum(1 + cores[:, 0] / flux, 0.2)
+        # The model is linear in the flux times the move, so a source that brightens moves less.
+        moves = cores[:, 1:] / np.maximum(ratio, 1)[:, None]
+        longest = _LONGEST_MOVE * self.width * stretch_of(columns(sources, SHAPE))
+        moves /= np.maximum(np.hypot(*moves.T) / longest, 1)[:, None]
+        moved["flux"] = np.copysign(np.maximum(np.abs(flux) * ratio, 1e-6), flux)
+        moved["y"] += moves[:, 0]
+        moved["x"] += moves[:, 1]
+        before = columns(sources[shaped], SHAPE)
+        shapes = shapes / np.maximum(ratio[shaped], 1)[:, None]
+        shapes /= np.maximum(np.linalg.norm(shapes, axis=1) / (1 + before[:, 0]) / np.where(shapes[:, 0] > 0, 1, 0.4), 1)[:, None]
+        for name, values in zip(SHAPE, within_range(before + shapes).T, strict=True):
+            moved[name][shaped] = values
+        return moved
+
+    def _boxes(self, image: DetectionImage, sources: Array) -> Array:
+        stretch = stretch_of(columns(sources, SHAPE) @ image.shape_map(self.width).T)
+        half = (core_radius(image.width) - 1) * stretch + 1.5 * math.sqrt(image.area) * sources["hole"]
+        centres = image.pixels_of(places_of(sources))
+        ends = np.hstack([np.ceil(centres - half[:, None]), np.floor(centres + half[:, None]) + 1])
+        return np.asarray(np.clip(ends, 0, np.tile(image.signal.shape, 2)).astype(int))
+
+    def _draw(self, sources: Array, fluxes: Array, onto: Sequence[Array]) -> None:
+        for image, plane in zip(self.images, onto, strict=True) if len(sources) else ():
+            stamps.draw(image.placed(sources, fluxes, self.width), plane)
+
+    def _seen_by(self, image: DetectionImage, plane: Array) -> Array:
+        if image.matrix is None:
+            return plane
+        back = np.linalg.inv(np.vstack([image.matrix, [0, 0, 1]]))
+        return np.asarray(scipy.ndimage.affine_transform(plane, back, output_shape=image.signal.shape, order=0, mode="nearest"))
+
+
+def within_range(shapes: Array) -> Array:
+    """The nearest (n, 3) shapes whose second moments are allowed."""
+    ellipticity = np.maximum(np.hypot(shapes[:, 1], shapes[:, 2]), 1e-12)
+    longer, shorter = (np.clip(1 + shapes[:, 0] + sign * ellipticity, *_MOMENTS) for sign in (1, -1))
+    kept = (longer - shorter) / 2 / ellipticity
+    return np.column_stack([(longer + shorter) / 2 - 1, kept * shapes[:, 1], kept * shapes[:, 2]])

@@ -1,0 +1,135 @@
+"""The sky and the smooth light of a frame, as a quadratic B-spline whose stiffness follows the scene.
+
+Its prior is the sum of stiffness x curvature^2 over the knots. The stiffness is the inverse of the curvature
+that the fit has found near each knot, so an empty sky or a crowd lies on a plane, and a galaxy may bend.
+"""
+
+import itertools
+
+import numpy as np
+
+from deconv.arrays import Array, Shape
+from deconv.compiled import compiled
+from deconv.filters import b_spline, box_mean, median
+
+_STIFFEST = 3.0
+"""Against the weight of the pixels of one mesh. A sky then follows what is wider than about four meshes."""
+_BENDS = (
+    ({(-1, 0): 1.0, (0, 0): -2.0, (1, 0): 1.0}, 1.0),
+    ({(0, -1): 1.0, (0, 0): -2.0, (0, 1): 1.0}, 1.0),
+    ({(0, 0): 1.0, (0, 1): -1.0, (1, 0): -1.0, (1, 1): 1.0}, 2.0),
+)
+"""The second differences of a thin plate, and their weights."""
+
+
+class Mesh:
+    """Matrices over the knots are stencils, (5, 5, rows, columns): the entry for each knot and each offset."""
+
+    def __init__(self, shape: Shape, spacing: int, corner: Shape) -> None:
+        """The knots lie alike in every region of a frame, given the `corner` at which it begins."""
+        self.spacing, self.phase = spacing, np.array(corner) % spacing
+        self._cells = tuple((-(-(self.phase + shape) // spacing)).tolist())
+        self._frame = tuple(slice(p, p + n) for p, n in zip(self.phase.tolist(), shape, strict=True))
+        offsets = (np.arange(spacing) + 0.5) / spacing + 0.5 - np.arange(3)[:, None]
+        self.basis = b_spline(offsets, 2).astype(np.float32)
+        self.values = np.zeros((self._cells[0] + 2, self._cells[1] + 2))
+        self.stiffness = np.zeros(self.values.shape)
+        self._weights = self._of_data = self._of_prior = np.zeros(0)
+
+    def start(self, image: Array, good: Array) -> None:
+        """Under the sources of an image."""
+        padded = self._padded(np.where(good, image, np.inf), np.inf).swapaxes(1, 2)
+        ordered = np.sort(padded.reshape(*self._cells, -1), axis=-1)
+        counts = np.count_nonzero(ordered < np.inf, axis=-1)
+        levels = np.take_along_axis(ordered, counts[..., None] // 3, -1)[..., 0]
+        levels = np.pad(np.where(counts, levels, np.median(levels[counts > 0]) if counts.any() else 0), 2, "edge")
+        rows, columns = self.values.shape
+        near = [levels[y : y + rows, x : x + columns] for y, x in np.ndindex(3, 3)]
+        self.values = median(np.stack(near, axis=-1)).astype(float)
+
+    def image(self, values: Array) -> Array:
+        """On the frame's pixels."""
+        for count in self._cells[::-1]:
+            knots = np.stack([values[:, k : k + count] for k in range(3)], axis=-1, dtype=np.float32)
+            values = (knots.reshape(-1, 3) @ self.basis).reshape(len(values), -1).T
+        return np.ascontiguousarray(values[self._frame])
+
+    def lumps(self) -> Array:
+        """The image less its broad features."""
+        return self.image(self.values - box_mean(box_mean(np.pad(self.values, 1, "edge"), 2), 2)[2:, 2:])
+
+    def gathered(self, image: Array) -> Array:
+        """The adjoint of `image`."""
+        sums, total = self._moments(image, self.basis), np.zeros(self.values.shape)
+        for y, x in np.ndindex(3, 3):
+            total[y : y + self._cells[0], x : x + self._cells[1]] += sums[:, y, :, x]
+        return total
+
+    def weigh(self, weights: Array, is_stiff: bool) -> None:
+        """Take the inverse variances of the pixels, and set the stiffness by the present curvature."""
+        pairs = list(itertools.combinations_with_replacement(range(3), 2))
+        sums = self._moments(weights, np.array([self.basis[i] * self.basis[j] for i, j in pairs]))
+        sums, (ny, nx) = np.ascontiguousarray(sums.transpose(1, 3, 0, 2)), self._cells
+        rows, self._of_data = np.zeros((5, 6, ny + 2, nx), np.float32), np.zeros((5, 5, ny + 2, nx + 2))
+        for i, j in np.ndindex(3, 3):
+            rows[2 + j - i, :, i : i + ny] += sums[pairs.index((min(i, j), max(i, j)))]
+        for i, j in np.ndindex(3, 3):
+            self._of_data[:, 2 + j - i, :, i : i + nx] += rows[:, pairs.index((min(i, j), max(i, j)))]
+        self._weights = np.full(self.values.shape, self.spacing**2 * float(np.median(weights[::3, ::3][weights[::3, ::3] > 0])) if weights[::3, ::3].any() else 1.0)
+        bends = sum(weight * np.square(self._bent(taps)) for taps, weight in _BENDS) / 2
+        self.stiffness = 1 / (1 / (_STIFFEST * self._weights) + (0 if is_stiff else box_mean(np.pad(bends, 1, "edge"), 3)))
+        self._of_prior = np.zeros(self._of_data.shape)
+        for taps, weight in _BENDS:
+            for ((y, x), a), ((v, u), b) in itertools.product(taps.items(), repeat=2):
+                place = (2 + v - y, 2 + u - x, slice(1 + y, 1 + y + ny), slice(1 + x, 1 + x + nx))
+                self._of_prior[place] += weight * a * b * self.stiffness[1:-1, 1:-1]
+        self.normal = self._of_data + self._of_prior
+        self.normal[2, 2] += 1e-4 * self._weights
+
+    def pull(self, weighted: Array) -> Array:
+        """Down the slope of half the objective, given the residuals times their inverse variances."""
+        pull = self.gathered(weighted)
+        add_product(self._of_prior, -self.values, pull)
+        return pull
+
+    def log_prior(self) -> float:
+        """Times -2, like a chi-square."""
+        bends = sum(weight * np.square(self._bent(taps)) for taps, weight in _BENDS)
+        return float(np.sum(self.stiffness[1:-1, 1:-1] * bends))
+
+    def area(self, pixels: Array) -> Array:
+        """Over how many pixels it averages at (n, 2) places."""
+        knots = np.clip((pixels + self.phase) // self.spacing + 1, 0, np.array(self.values.shape) - 1)
+        ratio = (self.stiffness / self._weights)[tuple(knots.astype(int).T)]
+        return np.asarray(self.spacing**2 * (1 + 8 * np.sqrt(ratio)))
+
+    def _bent(self, taps: dict[tuple[int, int], float]) -> Array:
+        ny, nx = self._cells
+        return np.asarray(
+            sum(tap * self.values[1 + y : 1 + y + ny, 1 + x : 1 + x + nx] for (y, x), tap in taps.items())
+        )
+
+    def _padded(self, image: Array, fill: float = 0.0) -> Array:
+        """(cells, spacing, cells, spacing)."""
+        padded = np.full([self.spacing * count for count in self._cells], fill, np.float32)
+        padded[self._frame] = image
+        return padded.reshape(self._cells[0], self.spacing, self._cells[1], self.spacing)
+
+    def _moments(self, image: Array, functions: Array) -> Array:
+        """(cells, function, cells, function): the sum over each cell, times a function along each axis."""
+        rows = functions @ self._padded(image).reshape(self._cells[0], self.spacing, -1)
+        sums = rows.reshape(-1, self.spacing) @ functions.T
+        return np.asarray(sums.reshape(self._cells[0], len(functions), self._cells[1], len(functions)))
+
+
+@compiled
+def add_product(stencil: Array, values: Array, out: Array) -> None:
+    """out += stencil x values. Entries that would lie past an edge are 0, so rows may run together."""
+    size, width = values.size, values.shape[1]
+    entries, source, target = stencil.reshape(25, size), values.reshape(size), out.reshape(size)
+    for k in range(25):
+        shift = (k // 5 - 2) * width + k % 5 - 2
+        first, last = max(-shift, 0), min(size - shift, size)
+        into, factors, others = target[first:last], entries[k, first:], source[first + shift :]
+        for i in range(into.size):
+            into[i] += factors[i] * others[i]

@@ -1,0 +1,50 @@
+"""The points that are there before any search: those that the user knows of, and saturated stars."""
+
+import numpy as np
+import scipy
+
+from deconv.arrays import Array
+from deconv.points.detection import DetectionImage
+from deconv.points.fit import Fit
+from deconv.points.neighbours import nearest
+from deconv.points.sources import SOURCE, new_sources, places_of
+
+_WIDEST_HOLE = 5.0
+"""In widths of the PSF. A wider saturated patch is a planet or a nebula."""
+
+
+def seed(fit: Fit, known: Array | None) -> None:
+    """Add them to a fit. `known` are (n, 2) places, of which some may lie outside its region."""
+    image = fit.images[0]
+    seeds = _clipped_cores(image)
+    if known is not None:
+        rows = np.flatnonzero(np.all((known > -fit.width) & (known < np.array(fit.shape) - 1 + fit.width), axis=1))
+        given = new_sources(known[rows], 1e-3)
+        given["known"] = rows
+        same = nearest(places_of(seeds), places_of(given), 1, np.maximum(seeds["hole"], fit.width / 2))[:, 0]
+        for name in ("hole", "flux"):
+            given[name][same[same < len(given)]] = seeds[name][same < len(given)]
+        seeds = np.concatenate([given, seeds[same == len(given)]])
+    seeds["p_star"] = 1
+    if len(seeds):
+        fit.exchange(np.zeros(0, int), seeds)
+        fit.step()
+        fit.step()
+        fit.reweigh()
+
+
+def _clipped_cores(image: DetectionImage) -> Array:
+    """A point in the middle of each patch of saturated pixels."""
+    if image.clipped is None:
+        return np.zeros(0, SOURCE)
+    # The deepest pixels are on the star, and not on the trail of its spilt charge.
+    depth = scipy.ndimage.distance_transform_edt(image.clipped)
+    labels, _ = scipy.ndimage.label(image.clipped)
+    places, holes = [], []
+    for number, box in enumerate(scipy.ndimage.find_objects(labels), 1):
+        own = depth[box] * (labels[box] == number)
+        places.append(np.argwhere(own >= 0.8 * own.max()).mean(axis=0) + [s.start for s in box])
+        holes.append(own.max())
+    cores = new_sources(np.array(places), float(image.signal.max() / image.central.max()))
+    cores["hole"] = holes
+    return np.asarray(cores[cores["hole"] < _WIDEST_HOLE * image.width])
