@@ -8,6 +8,7 @@ NAMES = (
     "real",
     "rings",
     "injection",
+    "crowds",
     "stars",
     "measuring",
     "joint",

@@ -96,6 +96,18 @@ def stars(density: float, brightest: float, decades: float) -> Sky:
     return draw
 
 
+def cluster(density: float, brightest: float) -> Sky:
+    """So many stars a pixel, over four decades, with counts that rise as the 0.7th power of 1 / flux."""
+
+    def draw(rng: np.random.Generator, side: int) -> Array:
+        count, scene = int(density * side**2), np.zeros((side * FINE,) * 2)
+        fluxes = brightest * (1 + (1e4**0.7 - 1) * rng.random(count)) ** (-1 / 0.7)
+        np.add.at(scene, tuple(rng.integers(side * FINE, size=(2, count))), fluxes * FINE**2)
+        return scene
+
+    return draw
+
+
 def _galaxy(
     rng: np.random.Generator, y: Array, x: Array, radius: float, index: float, arms: Array | None
 ) -> Array:
@@ -125,6 +137,21 @@ def galaxies(peak: float, density: float = 1e-3) -> Sky:
                 rng, y[near] - v, x[near] - u, radius, 1 if disc else 3, knots[near] if disc else None
             )
             scene[near] += peak * 10 ** rng.uniform(-1.6, 0) * shape
+        return scene
+
+    return draw
+
+
+def small_galaxies(brightest: float, density: float, decades: float = 1.5) -> Sky:
+    """With half-light radii of 0.7 to 3 pixels, and fluxes that are drawn as those of `stars` are."""
+
+    def draw(rng: np.random.Generator, side: int) -> Array:
+        (y, x), scene = _axes(side), np.zeros((side * FINE,) * 2)
+        for _ in range(int(density * side**2)):
+            radius, (v, u) = 0.7 * 4.3 ** rng.random(), rng.uniform(-0.5, 0.5, 2) * side
+            near = np.ix_(np.abs(y[:, 0] - v) < 10 * radius, np.abs(x[0] - u) < 10 * radius)
+            shape = _galaxy(rng, y[near] - v, x[near] - u, radius, rng.choice([1, 1, 2.5]), None)
+            scene[near] += brightest * 10 ** (-decades * rng.random() ** 0.55) * FINE**2 * shape / shape.sum()
         return scene
 
     return draw

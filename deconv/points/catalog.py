@@ -72,7 +72,7 @@ def merged(tables: Iterable[Array]) -> Array:
     """The rows of neighbouring regions, each point once, the brightest first."""
     tables = list(tables)
     rows, owners = np.concatenate(tables), np.repeat(np.arange(len(tables)), list(map(len, tables)))
-    first, second, _ = pairs_within(places_of(rows), places_of(rows), _SAME)
+    first, second = pairs_within(places_of(rows), places_of(rows), _SAME)
     # A known point stands for itself alone, however close the next one is.
     is_known = (rows["flags"] & KNOWN) > 0
     twins = owners[first] != owners[second]

@@ -12,7 +12,6 @@ from functools import cached_property
 import numpy as np
 
 from deconv.arrays import Array, Shape
-from deconv.filters import median
 from deconv.points.detection import DetectionImage
 from deconv.psf.detail import centred
 
@@ -49,13 +48,24 @@ class Boxes:
             for n, c in zip(self.shape, self.corner, strict=True)
         ]
 
-    def mean_squares(self, image: Array) -> Array:
+    def samples(self, image: Array) -> Array:
+        """The pixels that are looked at."""
+        return image[:: self.step, :: self.step]
+
+    def bands(self, significance: Array) -> tuple[Array, Array]:
+        """The samples of a matched filter's image, and minus their Laplacian, which is a finer band."""
+        middle = self.samples(significance)
+        padded = np.pad(middle, 1, "reflect")
+        fine = 4 * middle - padded[:-2, 1:-1] - padded[2:, 1:-1] - padded[1:-1, :-2] - padded[1:-1, 2:]
+        return middle, fine * (middle != 0)
+
+    def mean_squares(self, samples: Array) -> Array:
         """In each box, in a way that ignores isolated sources and pixels that are 0."""
         rows, columns = (
-            firsts[:, None] + np.arange(0, min(self.side, n), self.step)
-            for firsts, n in zip(self._firsts, self.shape, strict=True)
+            firsts[:, None] // self.step + np.arange(min(self.side // self.step, n))
+            for firsts, n in zip(self._firsts, samples.shape, strict=True)
         )
-        boxes = np.abs(image[rows.ravel()][:, columns.ravel()]).reshape(*rows.shape, *columns.shape)
+        boxes = np.abs(samples.take(rows.ravel(), 0).take(columns.ravel(), 1)).reshape(*rows.shape, *columns.shape)
         ordered = np.sort(boxes.swapaxes(1, 2).reshape(len(rows), len(columns), -1), axis=-1)
         middles = (np.count_nonzero(ordered == 0, axis=-1, keepdims=True) + ordered.shape[-1] - 1) // 2
         return np.asarray(np.take_along_axis(ordered, middles, -1)[..., 0] ** 2 / _MEDIAN_SQUARE)
@@ -67,13 +77,13 @@ class Boxes:
 
     def density(self, places: Array, weights: Array) -> Array:
         """For each box: the weight of the (n, 2) places near it, over their pixels."""
-        (rows, tall), (columns, wide) = (self._kernel(axis, places[:, axis]) for axis in (0, 1))
-        return np.asarray((rows.T * weights) @ columns / np.outer(tall, wide))
-
-    def _kernel(self, axis: int, places: Array) -> tuple[Array, Array]:
-        middles, every = self._firsts[axis] + (self.side - 1) / 2, np.arange(self.shape[axis])
-        near, whole = (np.exp(-0.5 * ((at[:, None] - middles) / self.side) ** 2) for at in (places, every))
-        return near, whole.sum(axis=0)
+        (rows, tall), (columns, wide) = (
+            (np.argmax(shares, axis=1), np.bincount(np.argmax(shares, axis=1), minlength=shares.shape[1]))
+            for shares in self._shares
+        )
+        y, x = self._pixels(places)
+        counts = np.bincount(rows[y] * wide.size + columns[x], weights, tall.size * wide.size)
+        return self.smoothed(counts.reshape(tall.size, -1), 1.0) / self.smoothed(np.outer(tall, wide), 1.0)
 
     def on_pixels(self, values: Array) -> Array:
         """Linear between the middles of the boxes."""
@@ -82,9 +92,11 @@ class Boxes:
 
     def at(self, values: Array, places: Array) -> Array:
         """The same at (n, 2) places."""
-        pixels = np.clip(np.round(places).astype(int), 0, np.array(self.shape) - 1)
-        rows, columns = (shares[at] for shares, at in zip(self._shares, pixels.T, strict=True))
-        return np.asarray(np.sum(rows @ values * columns, axis=1))
+        y, x = self._pixels(places)
+        return np.asarray(self.on_pixels(values)[y, x], float)
+
+    def _pixels(self, places: Array) -> Array:
+        return np.asarray(np.clip((places + 0.5).astype(int), 0, np.array(self.shape) - 1).T)
 
     @cached_property
     def _shares(self) -> list[Array]:
@@ -94,11 +106,11 @@ class Boxes:
         ]
 
 
-def finer(significance: Array, step: int) -> Array:
-    """The band above that of the matched filter: minus the Laplacian over so many pixels."""
-    padded, (ny, nx) = np.pad(significance, step, "reflect"), significance.shape
-    sides = (padded[y : y + ny, x : x + nx] for y, x in ((0, step), (2 * step, step), (step, 0), (step, 2 * step)))
-    return np.asarray(4 * significance - sum(sides))
+def whiteness(boxes: Boxes, middle: Array, fine: Array, ratios: tuple[float, float, float]) -> Array:
+    """For each box, by the mean squares of the two bands round it: 1 for stars, and 0 for extended light."""
+    noise, stars, extended = ratios
+    above, below = (boxes.smoothed(power / (middle + 1), 1.5) for power in (fine - noise, middle - 1))
+    return np.asarray((above / np.maximum(below, 0.05) - extended) / (stars - extended))
 
 
 def band_ratios(image: DetectionImage, step: int) -> tuple[float, float, float]:

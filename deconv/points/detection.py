@@ -21,6 +21,8 @@ from deconv.psf.kernel import FINE, Kernel
 IDENTITY = np.eye(2, 3)
 _ALIKE = 0.012
 """Places whose PSFs differ by less than this, in the 2-norm, share one stamp."""
+_VARIES = 0.003
+"""The share of its peak by which a PSF's wings may change over the field unheeded."""
 _WIDEST_STAMP = 48
 """Pixels from the centre of a saturated star that its stamp may reach."""
 _NEGLIGIBLE = 0.3
@@ -61,6 +63,11 @@ class DetectionImage:
         return local(self.psf, self.locate(np.array([self.signal.shape]) / 2)[0], self.field).values
 
     @cached_property
+    def corner(self) -> Shape:
+        """Of the image in the whole frame."""
+        return tuple(np.round(self.locate(np.zeros((1, 2)))[0]).astype(int).tolist())
+
+    @cached_property
     def width(self) -> float:
         return core_width(self.central)
 
@@ -86,7 +93,9 @@ class DetectionImage:
 
     def placed(self, sources: Array, fluxes: Array, width: float) -> Placed:
         """With these fluxes. Their shapes are against a PSF of this width."""
-        warps, scales = warps_of(columns(sources, SHAPE) @ self.shape_map(width).T)
+        warps, scales = np.tile([1.0, 1.0, 0.0], (len(sources), 1)), np.ones(len(sources))
+        if (some := np.flatnonzero(sources["is_extended"])).size:
+            warps[some], scales[some] = warps_of(columns(sources.take(some), SHAPE) @ self.shape_map(width).T)
         centres = np.ascontiguousarray(self.pixels_of(places_of(sources)))
         return Placed(centres, self.area * fluxes * scales, warps, *self._stamps.pick(sources))
 
@@ -138,7 +147,13 @@ class DetectionImage:
 
     @cached_property
     def stamp_radius(self) -> int:
-        return math.ceil(1.1 * core_radius(self.width) + self._taper_length)
+        """The wings are those of the middle of the image, so the stamp holds what varies over the field."""
+        radius = core_radius(self.width) - 1
+        if self.psf.grid:
+            changes = centred(np.ptp(self.psf.values, axis=(0, 1)), max(self.psf.shape) // 2)
+            varies = radii(len(changes) // 2)[changes > _VARIES * self.central.max()]
+            radius = max(radius, min(varies.max(initial=0), 4 * self.width) - 1)
+        return math.ceil(radius + self._taper_length)
 
     def radius_of(self, is_large: bool) -> int:
         return max(self.stamp_radius, is_large * min(max(self.psf.shape) // 2, _WIDEST_STAMP))
@@ -223,7 +238,7 @@ class _Stamps:
         image, keys = self._image, (sources["hole"] > 0).astype(int)
         if image.psf.grid:
             homes = image.locate(image.pixels_of(columns(sources, ("home_y", "home_x"))))
-            keys += 2 * (np.clip(homes, 0, image.field) // self._spacing).astype(int) @ (1 << 20, 1)
+            keys += 2 * np.dot((np.clip(homes, 0, image.field) / self._spacing).astype(int), (1 << 20, 1))
         found = np.searchsorted(self._keys, keys)
         if (missing := np.append(self._keys, -1)[found] != keys).any():
             self._add(np.unique(keys[missing]))

@@ -17,8 +17,10 @@ from deconv.filters import box_mean
 from deconv.points import normal, stamps
 from deconv.points.detection import DetectionImage, core_radius
 from deconv.points.mesh import Mesh
-from deconv.points.neighbours import touching
+from deconv.points.neighbours import in_order, touching
 from deconv.points.normal import Normal, Slopes
+from deconv.psf.kernel import FINE
+from deconv.points.stamps import Placed
 from deconv.points.sources import CORE, SHAPE, SOURCE, columns, places_of, stretch_of
 
 _MESH = 2.0
@@ -38,17 +40,21 @@ _STILL = 0.003
 
 @dataclass(frozen=True)
 class Linearised:
-    """Groups of parameters: the flux and place of each of some sources, and then the shapes of a few."""
+    """Groups of parameters: the flux and place of each of some sources, then the shapes of a few, and
+    then any planes.
+    """
 
-    owners: Array
-    """The source of each group."""
+    sources: Array
+    shaped: Array
+    """The indices among them of those that have their shapes."""
     slopes: Slopes
     own: Array
     """Each group's block of the normal matrix, with its prior."""
     pulls: Array
     """Down the slope of half the objective."""
     chi2: Array
-    """Of the pixels in its window."""
+    """Of the good pixels in its window."""
+    pixels: Array
 
 
 class Fit:
@@ -62,12 +68,11 @@ class Fit:
         """
         self.shape, self.model_error, self.is_stiff = shape, model_error, is_stiff
         self.sources = np.zeros(0, SOURCE)
-        self.confusion: Array = np.zeros(shape, np.float32)
-        """The variance of the extended light's lumps, over that of the noise."""
+        self.confusion: Array | None = None
+        """The variance of the extended light's lumps, over that of the noise, if it has any."""
         self.meshes = []
         for image in images:
-            corner = tuple(np.round(image.locate(np.zeros((1, 2)))[0]).astype(int).tolist())
-            self.meshes.append(Mesh(image.signal.shape, max(round(_MESH * image.width), 4), corner))
+            self.meshes.append(Mesh(image.signal.shape, max(round(_MESH * image.width), 4), image.corner))
             self.meshes[-1].start(image.signal, image.good)
         self._levels = [box_mean(image.signal, 3) for image in images]
         self.use(images)
@@ -77,11 +82,14 @@ class Fit:
         self.images = images
         self.width = min(image.width / math.sqrt(image.area) for image in images)
         """Of the sharpest PSF, in the region's pixels."""
-        self._smooth = [mesh.image(mesh.values) for mesh in self.meshes]
-        self.residuals = [image.signal - smooth for image, smooth in zip(images, self._smooth, strict=True)]
         self._wings: list[Array | float] = [0.0] * len(images)
-        self._draw(self.sources, -self.sources["flux"], self.residuals)
+        self._start_afresh()
         self.reweigh()
+
+    def _start_afresh(self) -> None:
+        self._smooth = [mesh.image(mesh.values) for mesh in self.meshes]
+        self.residuals = [i.signal - s - w for i, s, w in zip(self.images, self._smooth, self._wings, strict=True)]
+        self._draw(self.sources, -self.sources["flux"], self.residuals)
 
     def reweigh(self) -> None:
         """Bring the wings, the variances and the stiffness of the meshes up to date with the sources."""
@@ -98,7 +106,7 @@ class Fit:
             image.add_model_error(places_of(sources), amounts, variance)
             level = np.maximum(image.signal - self.residuals[number], self._levels[number])
             variance += image.shared * image.variance_at(level)
-            if self.confusion.any():
+            if self.confusion is not None:
                 variance += image.shared * image.variance_at(self._smooth[number]) * self._seen_by(image, self.confusion)
             self.noises.append(np.sqrt(variance, out=variance))
             self.weights.append(image.good / variance)
@@ -109,6 +117,10 @@ class Fit:
         gone = self.sources[old]
         self._draw(np.concatenate([gone, new]), np.concatenate([gone["flux"], -new["flux"]]), self.residuals)
         self.sources = np.concatenate([np.delete(self.sources, old), new])
+
+    def sort(self) -> None:
+        """Put neighbours together in the list, which the processor's cache likes."""
+        self.sources = self.sources.take(in_order(places_of(self.sources)))
 
     def update(self, which: Array, new: Array) -> None:
         """Put other sources in the places of some."""
@@ -145,68 +157,75 @@ class Fit:
         """Of their windows, in the region's pixels under the sharpest PSF."""
         return np.asarray((core_radius(self.width) - 1) * stretch_of(columns(sources, SHAPE)) + 1.5 * sources["hole"])
 
-    def linearised(self, which: Array, shaped: Array) -> Linearised:
-        """For some sources, of which those at the indices `shaped` have their shapes too."""
-        sources, owners = self.sources[which], np.concatenate([np.arange(len(which)), shaped])
-        every = [image.placed(sources, np.ones(len(sources)), self.width) for image in self.images]
+    def linearised(self, which: Array, shaped: Array, planes: int = 0) -> Linearised:
+        """For some sources, of which those at the indices `shaped` have their shapes too, and so many of the
+        first have a plane in their window.
+        """
+        sources, owners = self.sources.take(which), np.concatenate([np.arange(len(which)), shaped, np.arange(planes)])
         slopes = normal.lay_windows(np.array([self._boxes(image, sources)[owners] for image in self.images]))
-        for image, placed, windows, weight in zip(self.images, every, slopes.windows, self.weights, strict=True):
-            mixes, (yy, xx, xy) = np.zeros((len(owners), 3, 6)), placed.warps.T
-            cores, shapes, heights = mixes[: len(which)], mixes[len(which) :], placed.heights * sources["flux"]
-            cores[:, 0, 0] = placed.heights
-            for axis, (down, across) in enumerate(image.linear.T, 1):
-                cores[:, axis, 1], cores[:, axis, 2] = -heights * (down * yy + across * xy), -heights * (down * xy + across * xx)
-            to_frame = image.shape_map(self.width)
-            by_shape = stamps.shape_slopes(columns(sources[shaped], SHAPE) @ to_frame.T)
-            shapes[..., [0, 3, 4, 5]] = heights[shaped, None, None] * (to_frame.T @ by_shape)
-            stamps.linearise(placed, owners, mixes.astype(np.float32), windows, weight, slopes.values)
-        own = normal.blocks_of(slopes, np.repeat(np.arange(len(owners))[:, None], 2, axis=1))
-        pulls, chi2 = normal.pulls_of(slopes, self.in_sigmas())
+        for image, windows, weight in zip(self.images, slopes.windows, self.weights, strict=True):
+            placed = image.placed(sources, np.ones(len(sources)), self.width)
+            _fill_slopes(image, placed, sources, shaped, image.shape_map(self.width), Slopes(windows, slopes.values), weight)
+            normal.fill_planes(windows[len(owners) - planes :], weight, slopes.values)
+        own, pulls, chi2, pixels = normal.moments_of(slopes, self.in_sigmas())
         if (known := np.flatnonzero(sources["known"] >= 0)).size:
             precision = (_KNOWN_PLACE * self.width) ** -2
             own[known, 1:, 1:] += precision * np.eye(2)
             pulls[known, 1:] -= precision * (places_of(sources) - columns(sources, ("home_y", "home_x")))[known]
-        return Linearised(which[owners], slopes, own, pulls, chi2)
+        return Linearised(sources, shaped, slopes, own, pulls, chi2, pixels)
 
     def step(self, which: Array | None = None) -> Array:
         """A damped step of some sources, or of all and the meshes. Gives the chi-square of each one's move."""
         meshes = self.meshes if which is None else []
         which = np.arange(len(self.sources)) if which is None else which
-        sources = self.sources[which]
-        shaped = np.flatnonzero(sources["is_extended"])
-        found = self.linearised(which, shaped)
+        found = self.linearised(which, np.flatnonzero(self.sources["is_extended"][which]))
+        sources, shaped = found.sources, found.shaped
         widest = max(image.width / math.sqrt(image.area) for image in self.images)
-        groups = self.sources[found.owners]
-        pairs = touching(places_of(groups), self.radii(groups) * widest / self.width + 0.5)
+        groups = np.append(np.arange(len(which)), shaped)
+        pairs = touching(places_of(sources)[groups], self.radii(sources)[groups] * widest / self.width)
         links = [
             normal.links_of(windows, found.slopes.values, weight, mesh)
             for windows, weight, mesh in zip(found.slopes.windows, self.weights, meshes, strict=False)
         ]
-        matrix = Normal(self.damped(found, len(which)), pairs, normal.blocks_of(found.slopes, pairs), meshes, links)
+        matrix = Normal(self._held(found), pairs, normal.blocks_of(found.slopes, pairs), meshes, links)
         pulls = [mesh.pull(r * np.square(w)) for mesh, r, w in zip(meshes, self.residuals, self.weights, strict=False)]
         steps, *changes = matrix.parts(matrix.solve(np.concatenate([p.ravel() for p in (found.pulls, *pulls)])))
-        for number, (mesh, change) in enumerate(zip(meshes, changes, strict=True)):
+        for mesh, change in zip(meshes, changes, strict=True):
             mesh.values += change
-            self.residuals[number] += self._smooth[number]
-            self._smooth[number] = mesh.image(mesh.values)
-            self.residuals[number] -= self._smooth[number]
         moved = self._stepped(sources, steps[: len(which)], shaped, steps[len(which) :])
         steps = np.vstack([columns(moved, CORE) - columns(sources, CORE), (columns(moved, SHAPE) - columns(sources, SHAPE))[shaped]])
         each = np.einsum("ki,kij,kj->k", steps, found.own, steps)
         gains = each[: len(which)]
         gains[shaped] += each[len(which) :]
-        self.update(which[gains > _STILL], moved[gains > _STILL])
+        if meshes:
+            self.sources = moved
+            self._start_afresh()
+        else:
+            self.update(which[gains > _STILL], moved[gains > _STILL])
         return np.asarray(gains)
 
-    def damped(self, found: Linearised, count: int, damping: float = _DAMPING) -> Array:
+    def descend(self, which: Array, steps: int, enough: float = 0.5) -> None:
+        """Up to so many steps of some sources, each until its move has a chi-square below `enough`."""
+        for _ in range(steps):
+            if not which.size:
+                return
+            gains = self.step(which)
+            which = which[gains >= enough] if gains.max() > 0.5 else which[:0]
+
+    def damped(self, found: Linearised, damping: float) -> Array:
         """The groups' own blocks, with a weak pull against moves over which the slopes do not hold."""
-        own, diagonal = found.own.copy(), np.arange(3)
-        own[:, diagonal, diagonal] *= 1 + damping
-        own[:count, diagonal, diagonal] += (1e-12, *[(_LONGEST_MOVE * self.width) ** -2] * 2)
-        # A flux that is as good as 0 and is pulled below it stays, so that no neighbour counts on its move.
-        fluxes = self.sources["flux"][found.owners[:count]]
-        own[:count, 0, 0] *= np.where((found.pulls[:count, 0] * fluxes < 0) & (fluxes**2 * own[:count, 0, 0] < 0.1) & (damping == _DAMPING), 1e3, 1)
-        own[count:, diagonal, diagonal] += (1 + self.sources["size"][found.owners[count:], None]) ** -2
+        own, count = found.own.copy(), len(found.sources)
+        diagonal = own.reshape(-1, 9)[:, ::4]
+        diagonal *= 1 + damping
+        diagonal[:count] += (1e-12, *[(_LONGEST_MOVE * self.width) ** -2] * 2)
+        diagonal[count : count + len(found.shaped)] += (1 + found.sources["size"][found.shaped, None]) ** -2
+        return own
+
+    def _held(self, found: Linearised) -> Array:
+        """A flux that is as good as 0 and is pulled below it stays, so that no neighbour counts on its move."""
+        own, fluxes = self.damped(found, _DAMPING), found.sources["flux"]
+        precisions = own[: len(fluxes), 0, 0]
+        precisions[(found.pulls[: len(fluxes), 0] * fluxes < 0) & (fluxes**2 * precisions < 0.1)] *= 1e3
         return own
 
     def _stepped(self, sources: Array, cores: Array, shaped: Array, shapes: Array) -> Array:
@@ -242,6 +261,22 @@ class Fit:
             return plane
         back = np.linalg.inv(np.vstack([image.matrix, [0, 0, 1]]))
         return np.asarray(scipy.ndimage.affine_transform(plane, back, output_shape=image.signal.shape, order=0, mode="nearest"))
+
+
+def _fill_slopes(
+    image: DetectionImage, placed: Placed, sources: Array, shaped: Array, to_frame: Array, slopes: Slopes, weight: Array
+) -> None:
+    """Of one frame. `to_frame` takes the sources' shapes to that frame's."""
+    (windows, values), count = slopes, len(sources)
+    moves = (placed.warps[:, [0, 2, 2, 1]] * (-FINE * placed.heights * sources["flux"])[:, None]) @ np.kron(image.linear, np.eye(2))
+    stamps.linearise(placed, moves.reshape(-1, 2, 2).astype(np.float32), windows, weight, values)
+    if shaped.size:
+        # A change of shape moves the light at each offset, which the slopes along the place tell.
+        of_height, of_offsets = stamps.shape_slopes(columns(sources[shaped], SHAPE) @ to_frame.T)
+        of_offsets = of_offsets.swapaxes(2, 3).reshape(-1, 2) @ -np.linalg.inv(image.linear).T
+        mixes = np.dstack([of_height * sources["flux"][shaped, None], of_offsets.reshape(-1, 3, 4)])
+        mixes = mixes if image.matrix is None and to_frame[0, 0] == 1 else to_frame.T @ mixes
+        stamps.linearise_shapes(placed.centres[shaped], mixes.astype(np.float32), windows[shaped], windows[count:, 4].copy(), values)
 
 
 def within_range(shapes: Array) -> Array:

@@ -3,81 +3,92 @@
 import numpy as np
 
 from deconv.arrays import Array
-from deconv.points import normal
+from deconv.points import marginal, normal
 from deconv.points.fit import Fit
-from deconv.points.marginal import marginals
 from deconv.points.neighbours import nearest
-from deconv.points.normal import Slopes
-from deconv.points.sources import SHAPE, columns, places_of, stretch_of
+from deconv.points.sources import SHAPE, columns, places_of
 
-_NEIGHBOURS = 5
-"""The most that are free to change with a source. Those further off add a few percent to its errors."""
 _PATCHES = 12.0
 """A misfit is spread over about so many independent patches of a window, and not over its pixels."""
+_ROUNDING = 1e-4
+"""The damping that keeps sums in float32 positive definite."""
 
 
-def measure(fit: Fit) -> None:
-    """Fill in what the sources have beside their parameters."""
-    sources, every = fit.sources, np.arange(len(fit.sources))
-    if not (count := len(sources)):
+def clutter_of(chi2: Array, pixels: Array) -> Array:
+    """The factor by which a misfit raises the variance of a shape."""
+    return np.asarray(1 + _excess(chi2, pixels) / _PATCHES)
+
+
+def _excess(chi2: Array, pixels: Array) -> Array:
+    return np.asarray(np.maximum(chi2 - pixels - 2 * np.sqrt(2 * pixels), 0))
+
+
+def measure(fit: Fit, which: Array | None = None, neighbours: int = 5) -> None:
+    """Fill in what some sources, or all, have beside their parameters. So many neighbours are free to change
+    with each; those beyond five would add a few percent to the errors in a dense crowd.
+    """
+    which = np.arange(len(fit.sources)) if which is None else which
+    if not which.size:
         return
-    found, places = fit.linearised(every, every), places_of(sources)
-    slopes, own, pulls, pixels = _with_backgrounds(fit, found.slopes, fit.damped(found, count, 1e-4), found.pulls)
-    near = nearest(places, places, _NEIGHBOURS + 1, 0.4 * fit.width + fit.radii(sources))
-    near = np.where((near == count) | (near == every[:, None]), -1, near)
-    shapes = np.where((near >= 0) & sources["is_extended"][near], near + count, -1)
-    matrix = marginals(slopes, own, pulls, np.column_stack([near, shapes, every + 2 * count, every, every + count]))
+    sources, places = fit.sources.take(which), places_of(fit.sources)
+    near = nearest(places[which], places, neighbours + 1, 0.4 * fit.width + fit.radii(sources))
+    near[near == which[:, None]] = len(places)
+    matrix, own, chi2, pixels = _marginals(fit, which, near)
 
-    # As a point, or with its shape free.
-    core, mixed, shape = matrix[:, :3, :3], matrix[:, :3, 3:6], matrix[:, 3:6, 3:6]
+    # As it is drawn, and then with its shape free.
+    core, mixed, shape, pull = matrix[:, :3, :3], matrix[:, :3, 3:6], matrix[:, 3:6, 3:6], matrix[:, :3, 6:]
     held = normal.inverses(core)
-    follows = held @ mixed
-    free = normal.inverses(shape - mixed.swapaxes(1, 2) @ follows)
-    pull = matrix[:, 3:6, 6] - np.einsum("kij,ki->kj", follows, matrix[:, :3, 6])
-    change = np.einsum("kij,kj->ki", free, pull)
-    gain = np.einsum("ki,kij,kj->k", matrix[:, :3, 6], held, matrix[:, :3, 6]) - matrix[:, 6, 6]
-
-    chi2, noise = found.chi2[:count], pixels + 2 * np.sqrt(2 * pixels)
-    left = np.maximum(chi2 - gain - np.sum(change * pull, axis=1) - noise, 0)
-    clutter = 1 + left / _PATCHES
-    scale = 2 * (1 + sources["size"])
+    follows = (held @ mixed).swapaxes(1, 2)
+    free, shape_pull = normal.inverses(shape - follows @ mixed), matrix[:, 3:6, 6:] - follows @ pull
+    change = (free @ shape_pull)[..., 0]
+    left = chi2 - np.sum(pull * (held @ pull), axis=(1, 2)) + matrix[:, 6, 6]
+    clutter = clutter_of(left - np.sum(change * shape_pull[..., 0], axis=1), pixels)
+    scale, excess = 2 * (1 + sources["size"]), _excess(left, pixels)
     sources["log_size"] = np.log1p(sources["size"]) / 2 + change[:, 0] / scale
-    sources["shear1"], sources["shear2"] = ((columns(sources, SHAPE) + change)[:, 1:] / scale[:, None]).T
-    sources["size_err"] = np.sqrt(free[:, 0, 0] * clutter) / scale
-    sources["shear_err"] = np.sqrt((free[:, 1, 1] + free[:, 2, 2]) / 2 * clutter) / scale
-    excess = np.maximum(chi2 - gain - noise, 0)
-    errors = np.sqrt(np.maximum(np.diagonal(held, axis1=1, axis2=2), 0) * (1 + excess / pixels)[:, None])
-    sources["flux_err"], sources["y_err"], sources["x_err"] = errors.T
+    sources["shear1"], sources["shear2"] = (columns(sources, SHAPE) + change).T[1:] / scale
+    sources["size_err"] = np.sqrt(np.abs(free[:, 0, 0]) * clutter) / scale
+    sources["shear_err"] = np.sqrt(np.abs(free[:, 1, 1] + free[:, 2, 2]) / 2 * clutter) / scale
+    errors = np.sqrt(np.abs(np.diagonal(held, axis1=1, axis2=2)).T * (1 + excess / pixels))
+    sources["flux_err"], sources["y_err"], sources["x_err"] = errors
     sources["chi2"] = chi2 / np.maximum(pixels - 3, 1)
-    sources["misfit"] = np.sqrt(excess / (found.own[:count, 0, 0] + 1e-30)) / np.abs(sources["flux"])
+    sources["misfit"] = np.sqrt(excess / (own + 1e-30)) / np.abs(sources["flux"])
     precision = np.maximum(core[:, 0, 0], 1e-30)
-    best = np.sign(sources["flux"]) * (sources["flux"] + matrix[:, 0, 6] / precision)
-    sources["snr"] = best * np.sqrt(precision) * _merger(sources, near, fit.width)
+    best = np.sign(sources["flux"]) * (sources["flux"] + pull[:, 0, 0] / precision)
+    sources["snr"] = best * np.sqrt(precision) * _on_merging(fit, sources, near[:, :2])
+    fit.sources[which] = sources
 
 
-def _merger(sources: Array, near: Array, width: float) -> Array:
+def _on_merging(fit: Fit, sources: Array, near: Array) -> Array:
     """Two close points that merge meet between them, which costs less than the linear model knows."""
-    others = sources[near.max(axis=1) * 0 + np.where(near[:, 0] >= 0, near[:, 0], near[:, 1])]
-    gaps = np.hypot(*(places_of(others) - places_of(sources)).T) / width
-    close = np.exp(-2 * gaps**2) * (near[:, :2].max(axis=1) >= 0) * (stretch_of(columns(sources, SHAPE)) == 1)
+    count = len(fit.sources)
+    closest = np.where(near[:, 0] < count, near[:, 0], near[:, 1])
+    others = fit.sources.take(closest, mode="clip")
+    gaps = np.hypot(others["y"] - sources["y"], others["x"] - sources["x"]) / fit.width
+    close = np.exp(-2 * gaps**2) * (closest < count) * ~sources["is_extended"]
     return np.asarray(1 / (1 + close * np.minimum(np.abs(sources["flux"] / others["flux"]), 1)))
 
 
-def _with_backgrounds(fit: Fit, slopes: Slopes, own: Array, pulls: Array) -> tuple[Slopes, Array, Array, Array]:
-    """With one more group for each source: a plane in its window, which stands for what the mesh could take
-    of it. Also gives the number of its good pixels.
+def _marginals(fit: Fit, which: Array, near: Array) -> tuple[Array, Array, Array, Array]:
+    """For each source: what `marginal.marginals` gives, the precision of its flux if it were alone, and the
+    chi-square and the number of the good pixels in its window.
     """
-    count = len(fit.sources)
-    planes = normal.lay_windows(slopes.windows[:, :count, :4])
-    counts = np.zeros(count)
-    for windows, weight in zip(planes.windows, fit.weights, strict=True):
-        normal.fill_planes(windows, weight, planes.values, counts)
-    blocks = normal.blocks_of(planes, np.repeat(np.arange(count)[:, None], 2, axis=1))
-    # A mesh that averages over more than the window is that much less free.
-    first = fit.images[0]
-    wider = np.maximum(fit.meshes[0].area(first.pixels_of(places_of(fit.sources))) / (2 * fit.radii(fit.sources)) ** 2, 1)
-    blocks += blocks * np.eye(3) * (wider[:, None, None] ** np.array([1, 2, 2]) - 1 + 1e-4) + 1e-12 * np.eye(3)
-    more = normal.pulls_of(planes, fit.in_sigmas())[0]
-    planes.windows[..., 4] += len(slopes.values)
-    joined = Slopes(np.hstack([slopes.windows, planes.windows]), np.vstack([slopes.values, planes.values]))
-    return joined, np.vstack([own, blocks]), np.vstack([pulls, more]), np.maximum(counts, 1)
+    count, groups = len(which), np.full((2, len(fit.sources) + 1), -1)
+    is_needed = np.zeros(len(fit.sources) + 1, bool)
+    is_needed[near], is_needed[which] = True, False
+    others = np.flatnonzero(is_needed[:-1])
+    every = np.concatenate([which, others])
+    shaped = np.concatenate([np.arange(count), count + np.flatnonzero(fit.sources["is_extended"][others])])
+    found = fit.linearised(every, shaped, count)
+    groups[0, every], groups[1, every[shaped]] = np.arange(len(every)), len(every) + np.arange(len(shaped))
+    shapes = np.where(np.append(fit.sources["is_extended"], False), groups[1], -1)[near]
+
+    # A plane in its window stands for what the mesh could take of a source. A mesh that averages over more
+    # than the window is that much less free.
+    own, sources = fit.damped(found, _ROUNDING), fit.sources.take(which)
+    planes = np.arange(len(own) - count, len(own))
+    wider = fit.meshes[0].area(fit.images[0].pixels_of(places_of(sources))) / (2 * fit.radii(sources)) ** 2
+    for axis, power in enumerate((1, 2, 2)):
+        own[planes, axis, axis] = own[planes, axis, axis] * np.maximum(wider, 1) ** power + 1e-12
+    members = np.column_stack([groups[0][near], shapes, planes, groups[:, which].T])
+    matrix = marginal.marginals(found.slopes, own, found.pulls, members)
+    return matrix, found.own[:count, 0, 0], found.chi2[:count], np.maximum(found.pixels[:count], 1)

@@ -5,15 +5,15 @@ window round its source, so the matrix has a 3 x 3 block for each pair of window
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from deconv.arrays import Array
-from deconv.compiled import compiled
+from deconv.compiled import compiled, inlined
 from deconv.points.mesh import Mesh, add_product
 
-_ITERATIONS, _ENOUGH = 25, 0.01
+_ITERATIONS, _ENOUGH = 12, 0.03
 """Conjugate gradients stop when this share of the preconditioned square of the pull is left."""
 
 
@@ -63,32 +63,34 @@ def _fill_blocks(slopes: Slopes, pairs: Array, blocks: Array) -> None:
 
 def blocks_of(slopes: Slopes, pairs: Array) -> Array:
     """(n, 3, 3) for (n, 2) groups."""
-    blocks = np.empty((len(pairs), 3, 3))
+    blocks = np.empty((len(pairs), 3, 3), np.float32)
     _fill_blocks(slopes, np.ascontiguousarray(pairs), blocks)
     return blocks
 
 
 @compiled
-def _add_pulls(windows: Array, values: Array, residual: Array, pulls: Array) -> None:
+def _add_moments(windows: Array, values: Array, residual: Array, sums: Array) -> None:
     for group in range(len(windows)):
-        a = b = c = square = np.float32(0)
+        p = q = r = square = count = aa = ab = ac = bb = bc = cc = np.float32(0)
         at = np.uint64(windows[group, 4])
         for row in range(windows[group, 0], windows[group, 2]):
             for left in residual[row, windows[group, 1] : windows[group, 3]]:
-                a, b, c = a + left * values[at, 0], b + left * values[at, 1], c + left * values[at, 2]
-                square, at = square + left * left, at + np.uint64(1)
-        pulls[group, 0] += a
-        pulls[group, 1] += b
-        pulls[group, 2] += c
-        pulls[group, 3] += square
+                (a, b, c), at = _three(values, at), at + np.uint64(1)
+                p, q, r, square = p + left * a, q + left * b, r + left * c, square + left * left
+                aa, ab, ac, bb, bc, cc = aa + a * a, ab + a * b, ac + a * c, bb + b * b, bc + b * c, cc + c * c
+                count += np.float32(left != 0)
+        for i, value in enumerate((aa, ab, ac, ab, bb, bc, ac, bc, cc, p, q, r, square, count)):
+            sums[group, i] += value
 
 
-def pulls_of(slopes: Slopes, residuals: Sequence[Array]) -> tuple[Array, Array]:
-    """The products of each group's slopes with the residuals over sigma, and the chi-square of its window."""
-    pulls = np.zeros((slopes.windows.shape[1], 4))
+def moments_of(slopes: Slopes, residuals: Sequence[Array]) -> tuple[Array, Array, Array, Array]:
+    """For each group: its own block, the products of its slopes with the residuals over sigma, and the
+    chi-square and the number of the good pixels in its window.
+    """
+    sums = np.zeros((slopes.windows.shape[1], 14))
     for windows, residual in zip(slopes.windows, residuals, strict=True):
-        _add_pulls(windows, slopes.values, residual, pulls)
-    return np.ascontiguousarray(pulls[:, :3]), pulls[:, 3]
+        _add_moments(windows, slopes.values, residual, sums)
+    return sums[:, :9].reshape(-1, 3, 3).copy(), sums[:, 9:12].copy(), sums[:, 12], sums[:, 13]
 
 
 @compiled
@@ -149,16 +151,30 @@ def _through_links(knots: Slopes, groups: Array, mesh: Array, to_groups: Array, 
 
 @compiled
 def _through_blocks(pairs: Array, blocks: Array, groups: Array, out: Array) -> None:
-    """A block off the diagonal stands for its transpose too."""
+    """Each block stands for its transpose too."""
     for k in range(len(pairs)):
-        one, other = np.uint64(pairs[k, 0]), np.uint64(pairs[k, 1])
-        x, y, z = groups[other, 0], groups[other, 1], groups[other, 2]
+        one, other, m = np.uint64(pairs[k, 0]), np.uint64(pairs[k, 1]), blocks[k]
+        (x, y, z), (u, v, w) = _three(groups, other), _three(groups, one)
+        (a, b, c), (d, e, f), (g, h, i) = _three(m, 0), _three(m, 1), _three(m, 2)
+        out[one, 0] += a * x + b * y + c * z
+        out[one, 1] += d * x + e * y + f * z
+        out[one, 2] += g * x + h * y + i * z
+        out[other, 0] += a * u + d * v + g * w
+        out[other, 1] += b * u + e * v + h * w
+        out[other, 2] += c * u + f * v + i * w
+
+
+@compiled
+def _through_own(blocks: Array, groups: Array, out: Array) -> None:
+    for k in range(len(blocks)):
+        x, y, z = _three(groups, k)
         for i in range(3):
-            out[one, i] += blocks[k, i, 0] * x + blocks[k, i, 1] * y + blocks[k, i, 2] * z
-        if one != other:
-            x, y, z = groups[one, 0], groups[one, 1], groups[one, 2]
-            for i in range(3):
-                out[other, i] += blocks[k, 0, i] * x + blocks[k, 1, i] * y + blocks[k, 2, i] * z
+            out[k, i] = blocks[k, i, 0] * x + blocks[k, i, 1] * y + blocks[k, i, 2] * z
+
+
+@inlined
+def _three(rows: Array, row: Any) -> tuple[Any, Any, Any]:
+    return rows[row, 0], rows[row, 1], rows[row, 2]
 
 
 def inverses(blocks: Array) -> Array:
@@ -177,8 +193,7 @@ class Normal:
         self, own: Array, pairs: Array, blocks: Array, meshes: Sequence[Mesh], links: Sequence[Slopes]
     ) -> None:
         """`own` are the blocks on the diagonal, and `blocks` those between the `pairs`."""
-        self._diagonal = np.repeat(np.arange(len(own))[:, None], 2, axis=1)
-        self._pairs, self._blocks = np.concatenate([self._diagonal, pairs]), np.concatenate([own, blocks])
+        self._own, self._pairs, self._blocks = own, pairs, blocks
         self._inverses, self._meshes, self._links = inverses(own), meshes, links
         self._scales = np.concatenate([np.zeros(own.size // 3), *(1 / m.normal[2, 2].ravel() for m in meshes)])
 
@@ -194,6 +209,7 @@ class Normal:
     def times(self, vector: Array) -> Array:
         out = np.zeros(vector.size)
         (groups, *levels), (to_groups, *to_levels) = self.parts(vector), self.parts(out)
+        _through_own(self._own, groups, to_groups)
         _through_blocks(self._pairs, self._blocks, groups, to_groups)
         for mesh, links, values, to_values in zip(self._meshes, self._links, levels, to_levels, strict=True):
             add_product(mesh.normal, values, to_values)
@@ -206,7 +222,7 @@ class Normal:
         direction = self._preconditioned(left)
         square = first = float(left @ direction)
         for _ in range(_ITERATIONS):
-            if square <= _ENOUGH**2 * first + 1e-2:
+            if square <= _ENOUGH**2 * first + 0.3:
                 break
             product = self.times(direction)
             length = square / max(float(direction @ product), 1e-3 * square)
@@ -219,18 +235,17 @@ class Normal:
 
     def _preconditioned(self, vector: Array) -> Array:
         out = vector * self._scales
-        _through_blocks(self._diagonal, self._inverses, self.parts(vector)[0], self.parts(out)[0])
+        _through_own(self._inverses, self.parts(vector)[0], self.parts(out)[0])
         return out
 
 
 @compiled
-def fill_planes(windows: Array, weight: Array, values: Array, counts: Array) -> None:
-    """The slopes of a plane in each window. Adds the number of its good pixels to `counts`."""
+def fill_planes(windows: Array, weight: Array, values: Array) -> None:
+    """The slopes over sigma of a plane in each window."""
     for group in range(len(windows)):
-        top, left, bottom, right, at = windows[group, 0], windows[group, 1], windows[group, 2], windows[group, 3], windows[group, 4]
+        (top, left, bottom), right, at = _three(windows, group), windows[group, 3], np.uint64(windows[group, 4])
         for row in range(top, bottom):
             for column in range(left, right):
-                w = weight[row, column]
-                values[at, 0], values[at, 1], values[at, 2] = w, w * (2 * row + 1 - top - bottom), w * (2 * column + 1 - left - right)
-                counts[group] += w > 0
-                at += 1
+                w, y, x = weight[row, np.uint64(column)], 2 * row + 1 - top - bottom, 2 * column + 1 - left - right
+                values[at, 0], values[at, 1], values[at, 2] = w, w * np.float32(y), w * np.float32(x)
+                at += np.uint64(1)

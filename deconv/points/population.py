@@ -10,23 +10,20 @@ import math
 import numpy as np
 
 from deconv.arrays import Array
-from deconv.points.sources import is_certain, places_of
+from deconv.points.sources import MEASURED, columns, is_certain, places_of
+from deconv.psf.locus import class_likelihoods
 
+LISTED = 0.15
+"""The probability of being a star from which a source is a point."""
 STAR, DEFECT = 0, -1
 """The places of two classes. Those between them are extended."""
 _LOG_SIZES = np.array([0.0, 0.08, 0.17, 0.33, 0.65, -0.45])
 """The mean log size of each class."""
-_SPREAD = 0.35
-"""Of log size and of each shear within a class, over its mean log size."""
 _OTHERS = np.array([0.0, 0.12, 0.27, 0.33, 0.27, 0.01])
 """How common each class is among sources that are not stars, before any is seen."""
 _BLENDS = np.array([0.0, 0.55, 0.35, 0.1, 0.0, 0.0])
 """What a star looks like with a companion that is not yet listed."""
-_BLENDING = 3.0
-"""In squares of the PSF's width, the area in which such a companion lies."""
-_FREEDOM = 8.0
-"""Of Student's t. A faint neighbour or a corner of the field makes some shapes stand off."""
-_REACH, _FLUX_REACH = 20.0, 0.9
+_REACH, _FLUX_REACH = 20.0, 0.7
 """Over how many widths of the PSF, and how far in the log of the flux, the shares stay alike."""
 _PRIOR_COUNT, _FIELD_COUNT = 1.5, 8.0
 """As how many sources the usual shares count in the field's, and the field's in those of a place."""
@@ -34,23 +31,25 @@ _TURNS = 12
 
 
 def classify(
-    sources: Array, width: float, tolerance: float, star_share: float, crowding: Array
+    sources: Array, width: float, tolerance: float, star_share: float, blended: Array
 ) -> tuple[Array, Array]:
     """(n, classes): the probability of each, and what it was before the source's own shape was seen.
 
     A star's log size may be off by `tolerance`. `star_share` is the share of stars that is expected, and
-    `crowding` the stars in a square of the PSF's width round each source.
+    `blended` the chance that each, as a star, has a companion that is not listed.
     """
-    likelihoods = _likelihoods(sources, tolerance)
-    blended = -np.expm1(-_BLENDING * crowding)
+    errors = sources["size_err"], sources["shear_err"]
+    # A wider source could lie in more places and give the same peak.
+    room = np.exp(2 * _LOG_SIZES)
+    likelihoods = _normalised(room * class_likelihoods(columns(sources, MEASURED), *errors, _LOG_SIZES, tolerance))
     likelihoods[:, STAR] += blended * (likelihoods @ _BLENDS - likelihoods[:, STAR])
     likelihoods[is_certain(sources)] = np.arange(_LOG_SIZES.size) == STAR
     usual = (1 - star_share) * _OTHERS + star_share * (np.arange(_OTHERS.size) == STAR)
     fluxes = np.log(np.abs(sources["flux"]) / (1 + sources["size"] / 2)) / _FLUX_REACH
     places = places_of(sources) / (_REACH * width)
-    (levels, by_flux), (rows, by_y), (columns, by_x) = (_binned(values) for values in (fluxes, *places.T))
+    (levels, by_flux), (rows, by_y), (across, by_x) = (_binned(values) for values in (fluxes, *places.T))
     shape = len(by_flux), len(by_y), len(by_x)
-    bins = np.ravel_multi_index((levels, rows, columns), shape)
+    bins = np.ravel_multi_index((levels, rows, across), shape)
     cells = (bins[:, None] * usual.size + np.arange(usual.size)).ravel()
     priors = np.broadcast_to(usual, likelihoods.shape)
     for _ in range(_TURNS):
@@ -62,14 +61,6 @@ def classify(
         near = by_x @ (by_y @ counts.reshape(*shape[:2], -1)).reshape(counts.shape)
         priors = _normalised(near.reshape(-1, usual.size)[bins] - posteriors + _FIELD_COUNT * field)
     return _normalised(priors * likelihoods), priors
-
-
-def _likelihoods(sources: Array, tolerance: float) -> Array:
-    spread = tolerance**2 + (_SPREAD * _LOG_SIZES) ** 2
-    size, shear = (sources[name][:, None] ** 2 + spread for name in ("size_err", "shear_err"))
-    squares = (sources["log_size"][:, None] - _LOG_SIZES) ** 2 / size
-    squares += (sources["shear1"] ** 2 + sources["shear2"] ** 2)[:, None] / shear
-    return _normalised((1 + squares / _FREEDOM) ** (-(_FREEDOM + 3) / 2) / (np.sqrt(size) * shear))
 
 
 def _binned(values: Array) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from deconv.points.detection import DetectionImage, core_radius
 from deconv.points.fit import Fit
 from deconv.points.measure import measure
 from deconv.points.search import Beliefs, Search
-from deconv.points.sources import columns, places_of
+from deconv.points.sources import MEASURED, columns, places_of
 from deconv.psf.correction import Correction, Stars
 from deconv.psf.detail import centred, normalised, stretched
 from deconv.psf.kernel import Kernel
@@ -28,6 +28,10 @@ _SHARPEST = 1.5
 """The FWHM in pixels below which sources that are far narrower than the PSF are cosmic rays."""
 _USUAL_ERROR = 0.07
 """Of the width of a PSF that a user gives."""
+_SLIGHT = 0.035
+"""A change of log size that does little harm, if it is wrong."""
+_STARRY = 4.0
+"""The log of the odds that a frame with compact sources has stars."""
 _STRIKING = 25.0
 """The log of the odds from which sources far from the PSF's width are too alike to be galaxies or cosmic
 rays."""
@@ -100,27 +104,26 @@ def difference(psf: Array, reference: Array) -> float:
 
 
 def _match_width(image: DetectionImage, correct: bool) -> tuple[DetectionImage, Locus | None, float]:
-    """Stretch the image's PSF to the stars' locus, and give the log of the factor."""
-    given, total, locus = image.psf, np.zeros(3), None
+    """The image with its PSF stretched to the stellar locus, that locus, and the log of the stretch."""
+    given = image.psf
     narrowest = -0.45 if given.is_guess else min(max(math.log(_SHARPEST / fwhm_of(given.mean)), -0.7), -0.25)
-    for turn in range(3):
-        sources = Search(Fit([image], image.signal.shape, 0.015), Beliefs(TOLERANCE)).shapes(_BRIGHT, 300)
-        sources = sources[
-            _is_whole(image, sources) & (sources["size_err"] < 0.2) & (sources["log_size"] > narrowest - total[0])
-        ]
-        # A few stars that suit the PSF count for more than any number of wider things that are alike.
-        loci = (find_locus(columns(sources, ("log_size", "shear1", "shear2")), sources["size_err"], widest) for widest in ((0.35,) if given.is_guess else (_WIDEST, math.inf)))
-        found = next((f for f in loci if f and (turn or given.is_guess or _is_credible(f))), None)
-        if found is None:
-            break
-        if found.log_size > _WIDEST and not turn and not given.is_guess:
-            return image, found, found.log_size
-        locus, step = found, found.shape
-        if np.abs(step).max() < 0.04 or not correct:
-            return image, locus, float(total[0] + found.log_size)
-        total += step
-        image = replace(image, psf=stretched(given, total, correction_radius(image.width * math.exp(step[0]))))
-    return image, locus, float(total[0])
+    shapes, errors = _shapes(image, narrowest)
+    # A few stars that suit the PSF count for more than any number of wider things that are alike.
+    for widest in (0.35,) if given.is_guess else (_WIDEST, math.inf):
+        locus = find_locus(shapes, errors, widest)
+        if locus and (given.is_guess or _is_credible(locus)):
+            if np.abs(locus.shape).max() > _SLIGHT and (correct or given.is_guess):
+                radius = correction_radius(image.width * math.exp(locus.log_size))
+                image = replace(image, psf=stretched(given, locus.shape, radius))
+            return image, locus, locus.log_size
+    return image, None, 0.0
+
+
+def _shapes(image: DetectionImage, narrowest: float) -> tuple[Array, Array]:
+    """Of the brightest sources, with their errors."""
+    sources = Search(Fit([image], image.signal.shape, 0.005), Beliefs(TOLERANCE)).shapes(_BRIGHT, 200)
+    sources = sources[_is_whole(image, sources) & (sources["size_err"] < 0.2) & (sources["log_size"] > narrowest)]
+    return columns(sources, MEASURED), sources["size_err"]
 
 
 def _is_credible(locus: Locus) -> bool:
@@ -129,8 +132,10 @@ def _is_credible(locus: Locus) -> bool:
     """
     if not -2 * _WIDEST < locus.log_size < _WIDEST:
         return locus.odds > _STRIKING
-    surprise = (max(locus.log_size, 0) ** 2 + locus.shape[1:] @ locus.shape[1:]) / _USUAL_ERROR**2
-    return surprise < 0.3 or locus.odds + 2.0 > 3 * math.log1p(surprise / 2)
+    widening = max(locus.log_size, 0) ** 2 + locus.shape[1:] @ locus.shape[1:]
+    # Two sources may be twins, as moons or a lens's images are.
+    is_many = np.count_nonzero(locus.members) > 2
+    return bool(widening < _SLIGHT**2 or (is_many and locus.odds + _STARRY > 3 * math.log1p(widening / _USUAL_ERROR**2 / 2)))
 
 
 def _match_shape(image: DetectionImage, locus: Locus, signed: bool) -> Refined:
@@ -168,7 +173,7 @@ def _match_shape(image: DetectionImage, locus: Locus, signed: bool) -> Refined:
             return replace(best, kernel=image.psf)
         search.beliefs = replace(search.beliefs, tolerance=math.hypot(0.025, scatter))
         fit.use([image])
-        search.run(1 if turn else 0, 0.6 * _BRIGHT)
+        search.run(1, 0.6 * _BRIGHT) if turn == 1 else search.settle()
     return best
 
 

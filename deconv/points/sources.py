@@ -6,6 +6,7 @@ from deconv.arrays import Array
 
 CORE, SHAPE = ("flux", "y", "x"), ("size", "e1", "e2")
 """The parameters of every source, and those that only an extended one has."""
+MEASURED = ("log_size", "shear1", "shear2")
 
 SOURCE = np.dtype(
     [
@@ -30,7 +31,10 @@ SOURCE = np.dtype(
         ("shear_err", "f8"),
         # The root of the chi-square that would be lost without it, once its neighbours had made up for it.
         ("snr", "f8"),
+        # The probabilities that it is a star and a defect, and the share of stars among sources like it.
         ("p_star", "f8"),
+        ("p_defect", "f8"),
+        ("star_share", "f8"),
         ("y_err", "f8"),
         ("x_err", "f8"),
         ("flux_err", "f8"),
@@ -46,13 +50,17 @@ def new_sources(places: Array, fluxes: Array | float = 1.0) -> Array:
     """Points at (n, 2) places, still to be fitted."""
     sources = np.zeros(len(places), SOURCE)
     sources["y"], sources["x"] = sources["home_y"], sources["home_x"] = np.reshape(places, (-1, 2)).T
-    sources["flux"], sources["known"], sources["p_star"] = fluxes, -1, 0.5
+    sources["flux"], sources["known"], sources["p_star"] = fluxes, -1, 1
+    sources["size_err"] = sources["shear_err"] = 1
     return sources
 
 
 def columns(sources: Array, names: tuple[str, ...]) -> Array:
     """(n, len(names)) values."""
-    return np.column_stack([sources[name] for name in names])
+    values = np.empty((len(sources), len(names)))
+    for column, name in zip(values.T, names, strict=True):
+        column[:] = sources[name]
+    return values
 
 
 def places_of(sources: Array) -> Array:

@@ -7,6 +7,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from deconv.arrays import Array, Mask
 
@@ -16,6 +17,16 @@ _SHARES = np.array([0.02, 0.1, 0.3, 0.6, 0.95])
 """Of stars among the sources; each is taken to be as likely as the others."""
 _SHARPER = 0.01
 """The density of things that are narrower than stars, such as the remains of cosmic rays."""
+_SCATTERS = (0.006, 0.012, 0.025)
+"""The same, as the evidence for a locus may find it."""
+_DEFECTS, _EXTENDED = np.array([-0.55, -0.35]), np.geomspace(0.04, 1.2, 13)
+"""The mean log sizes of classes of defects and of extended sources."""
+_SPAN = 4
+"""The fewest of the latter that any population is spread over: a factor of three."""
+_SPREAD, _NARROW_SPREAD = 0.35, 0.18
+"""Of log size and of each shear within such a class, over its mean log size: usually, and at least."""
+_FREEDOM = 8.0
+"""Of Student's t. A faint neighbour or a corner of the field makes some shapes stand off."""
 _TRIED = 60
 """The best measured sources, each of which is tried as the middle of the locus."""
 
@@ -56,12 +67,39 @@ def find_locus(shapes: Array, errors: Array, widest: float = math.inf) -> Locus 
     members = _SHARES[share] * stellar[best] > (1 - _SHARES[share]) * other[best]
     if not members.any() or not np.isfinite(scores[share, best]):
         return None
-    without = np.log(_densities(shapes, np.zeros((1, 1, 3)), variance)[1]).sum()
     # Its own three parameters were free to settle anywhere in a range of about this volume.
-    price = 1.5 * math.log1p(0.08**2 * np.sum(1 / variance[members])) + math.log(_SHARES.size)
+    price = 1.5 * math.log1p(0.08**2 * np.sum(1 / variance[members]))
+    odds = max(_evidence(shapes - centres[best], errors, alike) for alike in _SCATTERS) - _evidence(shapes, errors, None)
     squares = (shapes[members, 0] - centres[best, 0, 0]) ** 2 - errors[members] ** 2
     scatter = math.sqrt(max(np.average(squares, weights=variance[members] ** -2), 0))
-    return Locus(centres[best, 0], scatter, members, float(scores[share, best] - without - price))
+    return Locus(centres[best, 0], scatter, members, odds - price)
+
+
+def _evidence(shapes: Array, errors: Array, alike: float | None) -> float:
+    """The log likelihood of the best mixture of extended classes, and of stars that are so alike, if any.
+
+    The sizes of galaxies may begin anywhere, but always span some range. So the smallest of them are no sign
+    of a locus, unless they are too many and too alike for that.
+    """
+    each = class_likelihoods(shapes, errors, errors, _EXTENDED, _SCATTERS[0], _NARROW_SPREAD)
+    parts = [sliding_window_view(each, _SPAN, axis=1).mean(axis=2), class_likelihoods(shapes, errors, errors, _DEFECTS, 0.0)]
+    if alike is not None:
+        parts.append(class_likelihoods(shapes, errors, errors, np.zeros(1), alike))
+    likelihoods = np.hstack(parts)
+    shares = np.full(likelihoods.shape[1], 1 / likelihoods.shape[1])
+    for _ in range(20):
+        shares *= np.mean(likelihoods / (likelihoods @ shares)[:, None], axis=0)
+    return float(np.log(likelihoods @ shares).sum())
+
+
+def class_likelihoods(shapes: Array, size_errors: Array, shear_errors: Array, means: Array, alike: Array | float, spread: float = _SPREAD) -> Array:
+    """(n, classes): the density of (n, 3) shapes, up to a factor, in classes of these mean log sizes. They
+    scatter by `alike`, and in proportion to their size.
+    """
+    own = np.square(alike) + (spread * means) ** 2
+    size, shear = size_errors[:, None] ** 2 + own, shear_errors[:, None] ** 2 + own
+    squares = (shapes[:, :1] - means) ** 2 / size + (shapes[:, 1:2] ** 2 + shapes[:, 2:] ** 2) / shear
+    return np.asarray((1 + squares / _FREEDOM) ** (-(_FREEDOM + 3) / 2) / (np.sqrt(size) * shear) + 1e-200)
 
 
 def _densities(shapes: Array, centres: Array, variance: Array) -> tuple[Array, Array]:

@@ -15,8 +15,8 @@ from deconv.points.detection import DetectionImage
 from deconv.points.drawing import deposit
 from deconv.points.fit import Fit
 from deconv.points.neighbours import has_near
-from deconv.points.population import DEFECT
-from deconv.points.search import LISTED, ROUNDS, Beliefs, Search
+from deconv.points.population import LISTED
+from deconv.points.search import ROUNDS, Beliefs, Search
 from deconv.points.seeds import seed
 from deconv.points.sources import SOURCE, places_of
 from deconv.psf.detail import core_width
@@ -122,13 +122,13 @@ def take_points(
     images = [detection_image(frame, fft) for frame in frames]
     fit = Fit(images, frames[0].signal.shape, math.hypot(0.008, 0.5 * listing.misfit), not listing.extended)
     seed(fit, None if listing.known is None else listing.known - frames[0].corner)
-    share = 1.0 if not listing.extended else 0.5 if listing.starry else 0.02
+    share = 1.0 if not listing.extended else 0.4 if listing.starry else 0.02
     search = Search(fit, Beliefs(listing.tolerance, share, listing.signed))
-    search.run(ROUNDS if share >= 0.5 else 2)
+    search.run(ROUNDS if share >= 0.4 else 2)
     sources = fit.sources
     is_point = (sources["p_star"] >= LISTED) & ~sources["is_extended"]
     points, others = sources[is_point], sources[~is_point]
-    sharp = sources[search.is_defect] if listing.rejects and len(frames) == 1 else others[:0]
+    sharp = sources[sources["p_defect"] > 0.99] if listing.rejects and len(frames) == 1 else others[:0]
     if sharp.size and points.size:
         # What a fit leaves beside a star is sharp too.
         sharp = sharp[~has_near(places_of(sharp), places_of(points), 2 * fit.width)]

@@ -1,0 +1,122 @@
+"""Where further points may be, and what each must gain to be believed."""
+
+import numpy as np
+import scipy
+
+from deconv.arrays import Array
+from deconv.points import confusion
+from deconv.points.fit import Fit
+from deconv.points.neighbours import has_near
+from deconv.points.sources import new_sources, places_of
+
+_ODDS = 3.5
+"""A source is kept from these odds that it is no peak of the noise."""
+_EMPTY, _FULL = 2e-3, 0.3
+"""The fewest and the most stars that are believed to lie in a square of the PSF's width."""
+_BENEFIT = 0.9
+"""A peak is tried from this share of the significance that it must reach, since a fit finds a little more. In
+a crowd it finds much more, because the neighbours have taken some of its light."""
+_BLENDING = 1.5
+"""In squares of the PSF's width, the area in which a companion of a star goes unseen."""
+_CROWD = 0.01
+"""Listed stars in such a square, from which lumps may be taken for more of them."""
+_WHITE = (0.15, 0.65)
+"""The range of `confusion.whiteness` over which lumps go from extended light to stars."""
+_BEYOND_MESH = 0.3
+"""The share of the power of extended light, under the matched filter, that a mesh cannot follow."""
+_CHANCE = 1.3
+"""The square of the scatter in a box, over that of the noise, up to which it is only noise."""
+
+
+class Births:
+    """It keeps the fit's confusion noise up to date."""
+
+    def __init__(self, fit: Fit, signed: bool, has_extended: bool) -> None:
+        self._fit, self._signed, self._has_extended = fit, signed, has_extended
+        self._boxes = confusion.Boxes(fit.shape, fit.images[0].corner, fit.width)
+        self._ratios = confusion.band_ratios(fit.images[0], self._boxes.step)
+        self._confusion = self._crowding = self._unlisted = self._boxes.density(np.zeros((0, 2)), np.zeros(0))
+
+    def count(self, sources: Array) -> None:
+        """Take note of where the stars are."""
+        weights = sources["p_star"] * sources["star_share"]
+        self._crowding = self._boxes.density(places_of(sources), weights) * self._fit.width**2
+
+    def crowding(self, sources: Array) -> Array:
+        """The listed stars in a square of the PSF's width round each."""
+        return self._boxes.at(self._crowding, places_of(sources))
+
+    def blending(self, sources: Array) -> Array:
+        """The chance that each, if it is a star, has a companion that is not listed."""
+        chances = 1 - np.exp(-_BLENDING * self._crowding) * (1 - self._unlisted)
+        return self._boxes.at(chances, places_of(sources))
+
+    def least_snr(self, sources: Array) -> Array:
+        """The root of each one's price."""
+        return _least_snr(self.crowding(sources))
+
+    def propose(self, least: float) -> Array:
+        """New points, at the residual's peaks that may pay their price and are `least` times the noise."""
+        fit, boxes, before = self._fit, self._boxes, 1 + self._confusion
+        significance, errors = self._significance(fit.in_sigmas())
+        if self._has_extended:
+            self._measure_confusion(significance)
+            fit.confusion = boxes.on_pixels(self._confusion) if self._confusion.any() else None
+        limits = np.maximum(_BENEFIT * np.exp(-0.7 * self._crowding) * _least_snr(self._crowding) * np.sqrt(1 + self._confusion), least)
+        heights = np.abs(significance) if self._signed else significance
+        pixels, offsets = _maxima(heights, boxes.on_pixels(limits / np.sqrt(before)))
+        born = new_sources(pixels + offsets, significance[tuple(pixels.T)] * errors[tuple(pixels.T)])
+        return np.asarray(born[~has_near(places_of(born), places_of(fit.sources), 0.35 * fit.width)])
+
+    def _significance(self, planes: list[Array]) -> tuple[Array, Array]:
+        """Of a further point at each pixel, by a plane of sigmas a frame; and the standard error of its flux."""
+        fit = self._fit
+        if len(planes) == 1:
+            [image] = fit.images
+            return image.filtered(planes[0]) * image.good, fit.noises[0] / np.float32(image.contrast)
+        sums = np.zeros((2, *fit.shape), np.float32)
+        for image, residual, noise in zip(fit.images, planes, fit.noises, strict=True):
+            gain = image.good * np.float32(image.contrast) / noise
+            for total, plane in zip(sums, (image.filtered(residual) * gain, gain**2), strict=True):
+                total += (
+                    plane
+                    if image.matrix is None
+                    else scipy.ndimage.affine_transform(plane, image.matrix, output_shape=fit.shape, order=1)
+                )
+        errors = 1 / np.sqrt(np.maximum(sums[1], 1e-30))
+        return sums[0] * errors, errors
+
+    def _measure_confusion(self, significance: Array) -> None:
+        fit, boxes = self._fit, self._boxes
+        others = fit.sources[fit.sources["p_star"] < 0.6]
+        unlisted = significance
+        if len(fit.sources):
+            unlisted = self._significance(fit.with_sources(others, others["flux"] * (1 - others["p_star"] / 0.6)))[0]
+        left = boxes.mean_squares(boxes.samples(significance)) * (1 + self._confusion)
+        middle, fine = (boxes.mean_squares(band) * (1 + self._confusion) for band in boxes.bands(unlisted))
+        starry = np.interp(confusion.whiteness(boxes, middle, fine, self._ratios), _WHITE, (0, 1))
+        starry *= self._crowding**2 / (self._crowding**2 + _CROWD**2)
+        lumps = np.maximum(np.maximum(left - _CHANCE, _BEYOND_MESH * (middle - _CHANCE)), 0)
+        self._confusion, self._unlisted = lumps * (1 - starry), starry * lumps / (lumps + 2)
+
+
+def _least_snr(crowding: Array) -> Array:
+    """Among c stars in a square of the PSF's width, a peak of n sigma is one of them by the odds
+    5.7 c exp(n^2 / 2) / n^3: the volume that its errors take up, times the ratio of the likelihoods.
+    """
+    least = np.full(crowding.shape, 4.0)
+    for _ in range(3):
+        least = np.sqrt(2 * np.log(_ODDS * least**3 / (5.7 * np.minimum(crowding + _EMPTY, _FULL))))
+    return least
+
+
+def _maxima(image: Array, least: Array) -> tuple[Array, Array]:
+    """(n, 2) pixels that are above `least` and their eight neighbours, and the way from each to its top."""
+    rows, columns = np.divmod(np.flatnonzero(image > least), image.shape[1])
+    padded, stride = np.pad(image, 1), image.shape[1] + 2
+    places = (rows + 1) * stride + columns + 1
+    for dy, dx in np.ndindex(3, 3):
+        places = places[padded.take(places) >= padded.take(places + (dy - 1) * stride + dx - 1)]
+    before, top, after = (padded.take(places[:, None] + np.array([k * stride, k])) for k in (-1, 0, 1))
+    offsets = (after - before) / np.maximum(4 * top - 2 * (before + after), 1e-6)
+    return np.column_stack(np.divmod(places, stride)) - 1, offsets
