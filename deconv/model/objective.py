@@ -24,12 +24,13 @@ removes, and there the misfit's curvature is far below its bound while the prior
 
 @dataclass(frozen=True)
 class Penalty:
-    """weight R(factor x), on one layer of the object."""
+    """weight R(factor x), or weight R(x - origin), on one layer of the object."""
 
     prior: Prior
     weight: float
     factor: Array | None = None
     layer: int = 0
+    origin: Array | None = None
 
     @property
     def is_smooth(self) -> bool:
@@ -44,7 +45,7 @@ class Penalty:
     def stiffness(self, x: Array, rows: slice) -> Array | float:
         """Roughly the Hessian's diagonal in some rows of x."""
         if self.factor is None:
-            curvature = self.prior.curvature(x[rows], x.ndim)
+            curvature = self.prior.curvature(x[rows] if self.origin is None else x[rows] - self.origin[rows], x.ndim)
             curvature *= self.weight
             return curvature
         factor = self.factor[rows]
@@ -58,17 +59,18 @@ class Objective:
     """
 
     def __init__(
-        self, terms: Sequence[Likelihood], prior: Prior, alpha: float, fft: FFT, more: Sequence[Penalty] = ()
+        self, terms: Sequence[Likelihood], prior: Prior, alpha: float, fft: FFT, more: Sequence[Penalty] = (), origin: Array | None = None
     ) -> None:
+        """The prior is of x less its `origin`."""
         self.terms = terms
         self.prior = prior
         self.alpha = alpha
         self.fft = fft
         self.workers = fft.workers
-        self._penalties = [penalty for penalty in (Penalty(prior, alpha), *more) if penalty.is_smooth]
+        self._penalties = [penalty for penalty in (Penalty(prior, alpha, origin=origin), *more) if penalty.is_smooth]
         self._shape = terms[0].data.shape
         self._pixels = max(sum(term.pixels for term in terms), 1)
-        self._spare = np.empty_like(terms[0].data) if len(terms) > 1 else None
+        self._spare = np.empty_like(terms[0].data) if len(terms) > 1 or origin is not None else None
         self._curvatures: tuple[Array, Array] | None = None
 
     def at(self, x: Array, recycle: Point | None = None) -> Point:
@@ -79,8 +81,9 @@ class Objective:
         if len(slopes) > 1:
             slopes[1:] = slopes[0]
         for penalty in self._penalties:
+            layer = layers[penalty.layer]
             value += penalty.prior.accumulate(
-                layers[penalty.layer], penalty.weight, slopes[penalty.layer], penalty.factor
+                layer if penalty.origin is None else np.subtract(layer, penalty.origin, out=self._spare), penalty.weight, slopes[penalty.layer], penalty.factor
             )
         return Point(x, value, gradient, chi2)
 

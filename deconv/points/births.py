@@ -7,6 +7,7 @@ from deconv.arrays import Array
 from deconv.points import confusion
 from deconv.points.fit import Fit
 from deconv.points.neighbours import has_near
+from deconv.points.population import WHOLE
 from deconv.points.sources import new_sources, places_of
 
 _ODDS = 3.5
@@ -88,10 +89,10 @@ class Births:
 
     def _measure_confusion(self, significance: Array) -> None:
         fit, boxes = self._fit, self._boxes
-        others = fit.sources[fit.sources["p_star"] < 0.6]
+        others = fit.sources[fit.sources["p_star"] < WHOLE]
         unlisted = significance
         if len(fit.sources):
-            unlisted = self._significance(fit.with_sources(others, others["flux"] * (1 - others["p_star"] / 0.6)))[0]
+            unlisted = self._significance(fit.with_sources(others, others["flux"] * (1 - others["p_star"] / WHOLE)))[0]
         left = boxes.mean_squares(boxes.samples(significance)) * (1 + self._confusion)
         middle, fine = (boxes.mean_squares(band) * (1 + self._confusion) for band in boxes.bands(unlisted))
         starry = np.interp(confusion.whiteness(boxes, middle, fine, self._ratios), _WHITE, (0, 1))

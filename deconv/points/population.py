@@ -13,8 +13,8 @@ from deconv.arrays import Array
 from deconv.points.sources import MEASURED, columns, is_certain, places_of
 from deconv.psf.locus import class_likelihoods
 
-LISTED = 0.15
-"""The probability of being a star from which a source is a point."""
+LISTED, WHOLE = 0.15, 0.5
+"""The probabilities of being a star from which a source is a point, and from which all its light is."""
 STAR, DEFECT = 0, -1
 """The places of two classes. Those between them are extended."""
 _LOG_SIZES = np.array([0.0, 0.08, 0.17, 0.33, 0.65, -0.45])
@@ -61,6 +61,15 @@ def classify(
         near = by_x @ (by_y @ counts.reshape(*shape[:2], -1)).reshape(counts.shape)
         priors = _normalised(near.reshape(-1, usual.size)[bins] - posteriors + _FIELD_COUNT * field)
     return _normalised(priors * likelihoods), priors
+
+
+def as_drawn(points: Array) -> Array:
+    """With the share of each one's flux that the image has as a point. The rest stays extended light, so the
+    image changes smoothly with the odds.
+    """
+    points = points.copy()
+    points["flux"] *= np.clip((points["p_star"] - LISTED) / (WHOLE - LISTED), 0, 1)
+    return points
 
 
 def _binned(values: Array) -> tuple[Array, Array]:

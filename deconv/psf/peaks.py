@@ -11,12 +11,12 @@ from deconv.filters import median
 from deconv.psf.detail import radii
 
 _LEVELS = np.array([0.85, 0.6, 0.3])
-"""Shares of a top at which `is_clipped` takes the contours."""
+"""Shares of a top at which `plateau` takes the contours."""
 _FEWEST_CLIPPED = 5
 """Pixels of a flat top. Any star that falls on the corner of a pixel has four."""
-_FLAT, _ABRUPT = 0.52, 1.0
+_FLAT, _ABRUPT = 0.57, 0.85
 """The radius of the top contour over that of the lowest: 0.37 for a Gaussian, 0.74 if it is clipped at a
-third. And the gap of the upper two contours over that of the lower two: 0.7 at most if it is clipped, and 1.2 at
+third. And the gap of the upper two contours over that of the lower two: 0.7 at most if it is clipped, and 1 at
 least at the edge of a blurred disc."""
 
 
@@ -102,17 +102,24 @@ def outline(square: Array) -> Outline | None:
         reach = math.ceil(wanted)
 
 
-def plateau(light: Array) -> float | None:
-    """The level of the flat top, if these pixels of one source over its background have one.
+def plateau(light: Array, psf: Array | None = None) -> float | None:
+    """The level of the flat top, if these pixels of one source over its background have one that the PSF
+    lacks.
 
     A clipped star falls from its top at once. Any true disc has been rounded off by the blur.
     """
     top = float(median(light[light > 0.7 * light.max()]))
-    # A pixel counts in part, so that the contours of a small source do not jump.
-    areas = np.clip((light / top - _LEVELS[:, None]) / 0.2 + 0.5, 0, 1).sum(axis=1)
-    upper, middle, lower = np.sqrt(areas)
-    is_flat = areas[0] >= _FEWEST_CLIPPED and upper > _FLAT * lower
-    return top if is_flat and middle - upper < _ABRUPT * (lower - middle) * 0.25 / 0.3 else None
+    upper, middle, lower = _contours(light / top)
+    own = np.array([1.0, 1.0, 3.0]) if psf is None else _contours(psf / psf.max())
+    is_flat = upper**2 >= max(_FEWEST_CLIPPED, 2 * own[0] ** 2) and upper / lower > max(_FLAT, own[0] / own[2] + 0.18)
+    # The tops of a blend differ.
+    is_flat &= np.count_nonzero(np.abs(light / top - 1) < 0.1) >= 0.8 * upper**2
+    return top if is_flat and middle - upper < _ABRUPT * (lower - middle) else None
+
+
+def _contours(shares: Array) -> Array:
+    """The roots of the areas above `_LEVELS`. A pixel counts in part, so that a small area does not jump."""
+    return np.asarray(np.sqrt(np.clip((shares.ravel() - _LEVELS[:, None]) / 0.2 + 0.5, 0, 1).sum(axis=1)))
 
 
 def joined(passable: Mask, seeds: Mask) -> Mask:

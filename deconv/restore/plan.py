@@ -11,18 +11,17 @@ from deconv.arrays import Region, whole
 from deconv.blocks import Workers, one_blas_thread
 from deconv.errors import InputError
 from deconv.model.fft import FFT
-from deconv.model.priors import PRIORS
 from deconv.points.refinement import Refined
 from deconv.psf.kernel import Kernel
 from deconv.restore.appraisal.residuals import pedestal
 from deconv.restore.calibration import refining
 from deconv.restore.calibration.calibrate import Calibration, aligned, frames_over, refined_psf
 from deconv.restore.choice.choose import choose
-from deconv.restore.choice.recipes import check_settings, first_recipe, lists_points, prior_name, refines
+from deconv.restore.choice.recipes import check_settings, first_recipe, has_local_floor, lists_points, refines
 from deconv.restore.choice.sample import sample_regions
 from deconv.restore.choice.search import Search
 from deconv.restore.fit.problem import Recipe
-from deconv.restore.fit.stars import Listing, Parted, can_hold_points, take_points
+from deconv.restore.fit.subtraction import Listing, StarSubtracted, can_hold_points, subtract_points
 from deconv.restore.frames.weighted import Reading, WeightedFrame, side_by_side
 from deconv.restore.survey.background import Sky
 from deconv.restore.survey.findings import Survey, survey
@@ -52,18 +51,18 @@ class Plan:
     ffts: int
     pedestal: float | None = None
     """The correction of the sky for every tile; None if each solve should find its own."""
-    parted: Parted | None = None
+    subtracted: StarSubtracted | None = None
     """The whole frame and its points, if it is so small that it was its own sample."""
 
     def frames(self, observations: Sequence[Observation], region: Region) -> list[WeightedFrame]:
         """What the observations show of a region, ready to fit."""
         return frames_over(observations, self.calibrations, self.reading, region)
 
-    def part(self, observations: Sequence[Observation], region: Region, fft: FFT, measure: bool) -> Parted:
+    def part(self, observations: Sequence[Observation], region: Region, fft: FFT) -> StarSubtracted:
         """The same with its points taken out."""
-        if self.parted and region == whole(observations[0].data.shape):
-            return self.parted
-        return take_points(self.frames(observations, region), self.listing, fft, measure)
+        if self.subtracted and region == whole(observations[0].data.shape):
+            return self.subtracted
+        return subtract_points(self.frames(observations, region), self.listing, fft)
 
 
 @one_blas_thread()
@@ -95,19 +94,18 @@ def make_plan(
     regions = sample_regions(overview, first.psf.shape, in_one)
 
     is_whole = regions == [whole(first.data.shape)]
-    measure = is_whole and (settings.output.catalog or settings.output.errors)
 
-    def patch(region: Region, workers: Workers, _: object) -> Parted:
+    def patch(region: Region, workers: Workers, _: object) -> StarSubtracted:
         frames = frames_over(observations, calibrations, reading, region)
-        return take_points(frames, listing, FFT(workers, settings.fft), measure)
+        return subtract_points(frames, listing, FFT(workers, settings.fft))
 
     patches = list(fft.workers.each(patch, regions, lambda _: None))
-    sample = _joined([parted.rests for parted in patches])
+    sample = _joined([subtracted.rests for subtracted in patches])
     recipe = first_recipe(settings, sample, reading.unit, surveys[0].mean / reading.unit)
     if listing and not listing.extended:
         said = {name: Choice(value, "prior.extended") for name, value in (("solver", "gauss-newton"), ("prior", "none"), ("alpha", 0.0))}
-        parted = patches[0] if is_whole and not tiled else None
-        return Plan(calibrations, reading, listing, recipe, recipe.rules, said | choices | placements, [], fft.count, None, parted)
+        subtracted = patches[0] if is_whole and not tiled else None
+        return Plan(calibrations, reading, listing, recipe, recipe.rules, said | choices | placements, [], fft.count, None, subtracted)
     search = Search(sample, fft, max((found.law for found in surveys), key=lambda law: law.area), progress)
     chosen, rules, reasons = choose(
         search,
@@ -131,8 +129,8 @@ def make_plan(
         | {"grain": t.recipe.grain, "calm": t.recipe.calm, "score": t.score, "iterations": t.iterations}
         for t in sorted(search.trials, key=lambda t: (t.recipe.delta, t.recipe.alpha))
     ]
-    parted = patches[0] if is_whole and not tiled else None
-    return Plan(calibrations, reading, listing, recipe, rules, choices, trials, fft.count, shift, parted)
+    subtracted = patches[0] if is_whole and not tiled else None
+    return Plan(calibrations, reading, listing, recipe, rules, choices, trials, fft.count, shift, subtracted)
 
 
 @one_blas_thread()
@@ -146,7 +144,7 @@ def calibrate(
         observation.check()
     overviews = [take_overview(observation) for observation in observations]
     pairs = zip(observations, overviews, strict=True)
-    surveys = [survey(o, settings, overview, alone=len(observations) == 1) for o, overview in pairs]
+    surveys = [survey(o, settings, overview, is_local=has_local_floor(settings)) for o, overview in pairs]
     reading = Reading(surveys[0].sigma, settings.precision, settings.noise.outliers)
     calibrations, choices, correct = [], dict(surveys[0].choices), refines(settings)
     levels = [
@@ -176,14 +174,8 @@ def _level_between_signs(found: Survey, overview: Overview, settings: Settings) 
     """The zero level of a map with sources of both signs, such as one of Stokes Q, if the settings leave it
     open.
     """
-    limits, means = settings.constraints, overview.means[~np.isnan(overview.means)]
-    bounded = limits.lower is not None and "lower" in limits.model_fields_set
-    if (
-        bounded
-        or limits.lower
-        or settings.background != "auto"
-        or not PRIORS[prior_name(settings)].multilevel
-    ):
+    means = overview.means[~np.isnan(overview.means)]
+    if not has_local_floor(settings):
         return None
     # No dark feature of a scene of light is many times deeper than the sky is high.
     level, lowest = float(np.median(means)), float(means.min())

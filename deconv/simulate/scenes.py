@@ -60,7 +60,7 @@ def satellite(shape: Shape, angle: float = 25.0) -> Array:
 
 
 def surface(shape: Shape, contrast: float = 0.15, seed: int = 0) -> Array:
-    """Bright cells parted by dark lanes, like solar granulation, out to every edge."""
+    """Bright cells subtracted by dark lanes, like solar granulation, out to every edge."""
     rng = np.random.default_rng(seed)
     lanes = np.abs(ndimage.gaussian_filter(rng.normal(size=shape), 4.0))
     texture = np.tanh(lanes / lanes.mean())

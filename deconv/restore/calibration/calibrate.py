@@ -13,7 +13,7 @@ from deconv.points.refinement import Refined, refine
 from deconv.psf.detail import core_width
 from deconv.psf.stars import NO_STARS
 from deconv.restore.calibration import refining
-from deconv.restore.fit.stars import can_hold_points
+from deconv.restore.fit.subtraction import can_hold_points
 from deconv.restore.frames.alignment import Alignment, inside
 from deconv.restore.frames.weighted import Reading, WeightedFrame, prepare_frame
 from deconv.restore.joint.registration import register

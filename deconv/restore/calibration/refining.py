@@ -13,7 +13,7 @@ from deconv.points.refinement import Refined, correction_radius
 from deconv.psf.detail import core_width
 from deconv.psf.models import fwhm_of
 from deconv.psf.peaks import highest_peaks
-from deconv.restore.fit.stars import detection_image
+from deconv.restore.fit.subtraction import detection_image
 from deconv.restore.frames.weighted import WeightedFrame, side_by_side
 from deconv.restore.types import Choice
 

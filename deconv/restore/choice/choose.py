@@ -8,6 +8,7 @@ import numpy as np
 from deconv.arrays import Array
 from deconv.model.priors import PRIORS
 from deconv.restore.choice.alpha_search import MAX_STEPS, STEP, Trial, walk
+from deconv.restore.choice.flatness import flatness
 from deconv.restore.choice.recipes import usual_grain
 from deconv.restore.choice.search import Search
 from deconv.restore.fit.problem import Recipe
@@ -22,6 +23,8 @@ _SPREAD = 0.5
 """Of the log of the best alpha about the usual one."""
 _HOPELESS = 20.0
 """A surprise at which a recipe is not tried."""
+_FLAT, _PEAKED = 0.56, 130.0
+"""Below this flatness, a recipe for limbs or surfaces is less probable by so much for each unit."""
 _SCATTER = 0.25
 """Of the difference of two recipes' losses on one pixel."""
 
@@ -67,7 +70,8 @@ def _best_scale(search: Search, recipe: Recipe, given: Prior, stars: int) -> Rec
     score adds to their loss a toll for the surprise of the recipe, in units of the scatter of that loss.
     """
     # A field of stars is seldom a surface, though what is left of its crowds may look like one.
-    usual = [(r, surprise * (1 + stars / 3)) for r, surprise in _usual_recipes(search, recipe, given)]
+    peaked = _PEAKED * max(_FLAT - flatness(search.frames[0]), 0)
+    usual = [(r, cost and cost * (1 + stars / 3) + peaked) for r, cost in _usual_recipes(search, recipe, given)]
     usual = usual[:1] + [pair for pair in usual[1:] if pair[1] < _HOPELESS]
     if search.law.smooth:
         return usual[0][0]  # Its noise predicts hidden pixels as well as any scene does.

@@ -112,6 +112,13 @@ def lists_points(settings: Settings) -> bool:
     return bool(settings.prior.points)
 
 
+def has_local_floor(settings: Settings) -> bool:
+    """Whether the settings leave it to the frame how far below the background the object may go."""
+    limits = settings.constraints
+    is_bounded = limits.lower is not None and ("lower" in limits.model_fields_set or limits.lower != 0)
+    return not is_bounded and settings.background == "auto" and PRIORS[prior_name(settings)].multilevel
+
+
 def first_recipe(settings: Settings, frames: Sequence[WeightedFrame], unit: float, level: float) -> Recipe:
     """The recipe with the alpha of the settings, or with a first guess at it."""
     name, prior, limits = prior_name(settings), settings.prior, settings.constraints
@@ -129,6 +136,7 @@ def first_recipe(settings: Settings, frames: Sequence[WeightedFrame], unit: floa
         upper=np.inf if limits.upper is None else limits.upper / unit,
         periodic=settings.boundary == "periodic",
         upsample=settings.output.upsample,
+        local_floor=has_local_floor(settings),
     )
     if name == "none":
         return recipe

@@ -14,6 +14,8 @@ from deconv.model.objective import Objective, Penalty
 from deconv.model.priors import PRIORS
 from deconv.model.priors.points import Points
 from deconv.model.priors.quadratic import Laplacian
+from deconv.psf.detail import core_width
+from deconv.restore.fit import floor
 from deconv.restore.fit.render import enlarged
 from deconv.restore.fit.views import View, lay_grid
 from deconv.restore.frames.weighted import WeightedFrame
@@ -23,6 +25,8 @@ from deconv.solvers.protocols import Bounds, Iterate
 from deconv.solvers.table import METHODS
 
 _BRIDGE = 31
+_FINE_DELTA = 5.0
+"""Sigmas. A larger delta is itself a floor under the prior, which then needs no origin."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,8 @@ class Recipe:
     upper: float = np.inf
     periodic: bool = False
     upsample: int = 1
+    local_floor: bool = False
+    """The prior's origin and the lower bound follow the scene, as `floor` has it."""
 
     @property
     def degree(self) -> float:
@@ -104,19 +110,20 @@ class Problem:
             # An alpha that suits a bright planet hardly smooths the sky round it, where the noise then grows.
             faintness = 5 / np.maximum(self.smoothed, 5)
             more.append(Penalty(Laplacian(periodic=periodic, workers=workers), recipe.calm, faintness))
-        return Objective(self.terms, prior, recipe.alpha, self.fft, more)
+        return Objective(self.terms, prior, recipe.alpha, self.fft, more, self._floor[0] if recipe.delta < _FINE_DELTA else None)
 
     def bounds(self, recipe: Recipe) -> Bounds:
         """The constraints, unless the solver cannot keep to any."""
         if not METHODS[recipe.solver.name].bounded:
             return Bounds()
+        lower = recipe.lower if self._floor[1] is None or recipe.lower else self._floor[1]
         if (support := self.frames[0].support) is None:
-            return Bounds(recipe.lower, recipe.upper)
+            return Bounds(lower, recipe.upper)
         inside = self.on_grid(support)
         if PRIORS[recipe.prior].has_points:
             inside = np.stack([inside, inside])
         return Bounds(
-            *(np.where(inside, bound, 0).astype(self.dtype) for bound in (recipe.lower, recipe.upper))
+            *(np.where(inside, bound, 0).astype(self.dtype) for bound in (lower, recipe.upper))
         )
 
     def start(self, recipe: Recipe, near: Array | None = None) -> Array:
@@ -188,6 +195,19 @@ class Problem:
         total += 1e-3 * max(float(total.sum() / (seen.sum() or 1)), 0.0)
         total /= np.maximum(seen, 0, out=seen) + 1e-3
         return np.pad(total[self.grid.frame], self.grid.margins, mode="edge")
+
+    @cached_property
+    def _floor(self) -> tuple[Array | None, Array | None]:
+        """The prior's origin and the lower bound, where they are not 0."""
+        if not self._recipe.local_floor:
+            return None, None
+        first = self.frames[0]
+        psf = first.psf.mean
+        width = self.upsample * core_width(psf[len(psf) // 2] if psf.ndim == 3 else psf)
+        variance = np.broadcast_to(first.variance_at(np.zeros((), self.dtype)), first.signal.shape)
+        error = self.on_grid(np.sqrt(variance * min(float(np.sum(np.square(psf))) * first.redundancy, 1)))
+        origin = floor.prior_origin(self.smoothed, width) if psf.ndim == 2 else None
+        return origin, floor.room_below(self.smoothed, error, width)
 
     @cached_property
     def _precision(self) -> Array:

@@ -9,6 +9,8 @@ import numpy as np
 from deconv.arrays import Array, Mask, Region, Shape
 from deconv.psf.kernel import Kernel
 from deconv.restore.survey.findings import Survey
+from deconv.restore.survey.interpolated import interpolated_cores
+from deconv.restore.survey.masks import grown
 from deconv.restore.survey.outliers import find_outliers
 from deconv.restore.types import Observation
 from deconv.solvers.protocols import NoiseModel
@@ -55,7 +57,7 @@ class WeightedFrame:
     number: int = 1
     """Among the observations."""
     trust: Array | float = 1.0
-    """The share of each pixel's variance that is noise, and not doubt about the model."""
+    """The share of each pixel's variance that is noise, and not model error."""
 
     def with_bounds(self) -> tuple[Array, Mask]:
         """The signal and the good pixels, with the bounded ones among them."""
@@ -65,11 +67,11 @@ class WeightedFrame:
             self.signal.dtype
         ), self.good | self.bounded
 
-    def less(self, light: Array | float, doubt: Array | float) -> "WeightedFrame":
+    def less(self, light: Array | float, error: Array | float) -> "WeightedFrame":
         """The frame with some light taken out, of which its noise and a further error stay behind."""
         photons = self.slope * np.maximum(light, 0) if self.model == "poisson" else 0.0
         noise = self.variance + photons
-        variance = np.asarray(noise + np.square(doubt), self.signal.dtype)
+        variance = np.asarray(noise + np.square(error), self.signal.dtype)
         return replace(
             self,
             trust=np.divide(
@@ -95,12 +97,10 @@ class WeightedFrame:
         return np.asarray(self.variance + self.slope * np.maximum(signal, self.slope / 4))
 
 
-def sky_over(
-    observation: Observation, survey: Survey, region: Region, blurred: bool = False
-) -> Array | float:
-    """The background in image units: under the object, or `blurred` as the frame has it."""
+def sky_over(observation: Observation, survey: Survey, region: Region) -> Array | float:
+    """The background in image units."""
     if survey.sky is not None:
-        return survey.sky.over(region, blurred)
+        return survey.sky.over(region)
     assert observation.background is not None
     return np.asarray(observation.background[region], np.float64)
 
@@ -120,21 +120,28 @@ def prepare_frame(
     """Read a region and put it in multiples of the unit."""
     unit = reading.unit
     patch, law, dtype = survey.screen.read(observation, region), survey.law, np.dtype(reading.precision)
-    sky = sky_over(observation, survey, region, blurred=True)
+    sky = sky_over(observation, survey, region)
     good = ~np.isnan(patch.data) & np.isfinite(sky)
-    outliers, clipped = 0, None
+    signal = np.where(good, patch.data - sky, 0) / np.result_type(patch.data, dtype).type(unit)
+    clipped = None if survey.saturation is None else good & (patch.data >= survey.saturation)
+    ceiling, bounded = 0.0, None
+    if clipped is not None and clipped.any() and survey.saturation is not None:
+        ceiling = (survey.saturation - sky) / unit
+        bounded = _bounded(clipped, good & ~clipped, signal > 0.25 * ceiling)
+        # The last pixel of a bleed is only partly full, and resampling makes its sides ring.
+        clipped |= good & grown(clipped if bounded is None else clipped & ~bounded, 1 + (law.area > 1))
+        good &= ~clipped
+    if signal.ndim == 2:
+        cores = interpolated_cores(signal, good, survey.sigma / unit, law.slope / unit, survey.peak / unit, observation.psf.mean)
+        clipped = clipped if cores is None else cores if clipped is None else clipped | cores
+    clipped, outliers = clipped if clipped is not None and clipped.any() else None, 0
+    if clipped is not None:
+        good &= ~clipped
     if reading.outliers:
-        found = find_outliers(patch, law, observation.psf.mean)
+        found = find_outliers(patch, law, observation.psf.mean) & good
         good &= ~found
         outliers = int(np.count_nonzero(found))
-    if survey.saturation is not None:
-        clipped = good & (patch.data >= survey.saturation)
-        good &= ~clipped
-        clipped = clipped if clipped.any() else None
-    signal = patch.data.astype(np.result_type(patch.data, dtype), copy=False)
-    signal -= sky
     signal[~good] = 0
-    signal /= unit
     if law.model == "poisson":
         variance = law.floor * (patch.variance if law.mapped and patch.variance is not None else 1.0)
         variance = np.maximum(variance + law.slope * (sky - law.pivot), 0)
@@ -144,7 +151,6 @@ def prepare_frame(
     else:
         variance = law.variance(0.0, patch.variance)
     variance = variance / unit**2
-    ceiling = 0.0 if clipped is None or survey.saturation is None else (survey.saturation - sky) / unit
     return WeightedFrame(
         signal.astype(dtype, copy=False),
         np.where(good if clipped is None else good | clipped, variance, 1).astype(dtype)
@@ -161,7 +167,7 @@ def prepare_frame(
         law.area,
         outliers,
         clipped,
-        None if clipped is None else _bounded(clipped, good, signal > 0.25 * ceiling),
+        bounded,
         ceiling,
     )
 

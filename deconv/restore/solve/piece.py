@@ -9,11 +9,12 @@ from deconv.arrays import Array, Mask, Region, Sliceable
 from deconv.blocks import dot
 from deconv.model.fft import FFT
 from deconv.points.catalog import tabulate, with_aliasing
+from deconv.points.population import as_drawn
 from deconv.restore.appraisal import uncertainty
 from deconv.restore.appraisal.residuals import Tally, in_sigmas, pedestal, take_tally
 from deconv.restore.fit import render
 from deconv.restore.fit.problem import Problem
-from deconv.restore.fit.stars import as_drawn, settle_accounts
+from deconv.restore.fit.residual_flux import with_residual_flux
 from deconv.restore.frames.alignment import resampled
 from deconv.restore.frames.weighted import WeightedFrame, sky_over
 from deconv.restore.plan import Plan
@@ -67,35 +68,35 @@ def solve_piece(
 ) -> Piece:
     """List the points, solve for the extended light, and draw both."""
     region, kept, unit = cell.outer, cell.inner, plan.reading.unit
-    parted, own = plan.part(observations, region, fft, output.catalog or output.errors), within(kept, region)
-    problem = Problem(parted.rests, plan.recipe, fft)
+    subtracted, own = plan.part(observations, region, fft), within(kept, region)
+    problem = Problem(subtracted.rests, plan.recipe, fft)
     error, truth_square = None, 0.0
     if truth is not None:
         error, truth_square = _error_from(
-            np.asarray(truth[region]) / np.float64(unit), own, problem, as_drawn(parted.points)
+            np.asarray(truth[region]) / np.float64(unit), own, problem, as_drawn(subtracted.points)
         )
-    if parted.portions[0].sky is None:
+    if subtracted.portions[0].sky is None:
         solution = problem.minimise(plan.recipe, plan.rules, error=error, observe=observe)
         predictions, shift = problem.predict(solution.x), 0.0
         if free_sky:
-            shift = pedestal(parted.rests[0], predictions[0]) if plan.pedestal is None else plan.pedestal
-        x, points = settle_accounts(problem, solution.x, predictions, parted)
+            shift = pedestal(subtracted.rests[0], predictions[0]) if plan.pedestal is None else plan.pedestal
+        x, points = with_residual_flux(problem, solution.x, predictions, subtracted)
         x = x if x is solution.x else problem.bounds(plan.recipe).project(x)
     else:
-        predictions, shift, points = [np.asarray(portion.sky) for portion in parted.portions], 0.0, parted.points
+        predictions, shift, points = [np.asarray(portion.sky) for portion in subtracted.portions], 0.0, subtracted.points
         x = problem.on_grid(predictions[0].astype(problem.dtype))
-        solution = _as_solution(x, parted.rests[0], predictions[0], fft.count, error)
+        solution = _as_solution(x, subtracted.rests[0], predictions[0], fft.count, error)
     listed = with_aliasing(points, [observation.psf for observation in observations])
     points = as_drawn(listed)
     extended, errors, mask = problem.extended(x), None, None
     if output.errors:
-        errors = uncertainty.errors(problem, plan.recipe, extended, listed, output.resolution, parted.portions[0].sky is not None)
+        errors = uncertainty.errors(problem, plan.recipe, extended, listed, output.resolution, subtracted.portions[0].sky is not None)
         errors, mask = errors * problem.dtype.type(unit), uncertainty.unconstrained(problem)
     sky = sky_over(observations[0], plan.calibrations[0].survey, region) + unit * shift
     image = render.drawn(extended, problem.grid, points, output, unit, sky)
-    frames = [portion.whole for portion in parted.portions]
+    frames = [portion.whole for portion in subtracted.portions]
     models = [
-        prediction + portion.light for prediction, portion in zip(predictions, parted.portions, strict=True)
+        prediction + portion.light for prediction, portion in zip(predictions, subtracted.portions, strict=True)
     ]
     tallies = [take_tally(frame, model, own) for frame, model in zip(frames, models, strict=True)]
     tallies[0] = tallies[0].with_light(
@@ -108,7 +109,7 @@ def solve_piece(
         in_sigmas(frames[0], models[0]),
         _anywhere(frames, "good"),
         _anywhere(frames, "finite"),
-        tabulate(listed, parted.flags, unit, region, kept, observations[0].known.ids if observations[0].known else ()),
+        tabulate(listed, subtracted.flags, unit, region, kept, observations[0].known.ids if observations[0].known else ()),
         tallies,
         Ending(
             solution.history,

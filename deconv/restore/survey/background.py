@@ -5,12 +5,11 @@ little sharpness. Every doubt is therefore settled downwards.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from deconv.arrays import Array, Mask, Region, Shape, extent
-from deconv.restore.survey.dark import Hollow, make_hollow, spots
+from deconv.arrays import Array, Mask, Region, Shape
 from deconv.restore.survey.noise import NoiseLaw
 from deconv.restore.survey.overview import Overview
 
@@ -20,10 +19,8 @@ _CLEAR = 6.0
 """A cell or pixel this many standard errors below a level shows that the level is not the sky."""
 _UNDERSHOOT = 2.5
 """Blur fills in dark features, so the scene may go this many times as deep as the frame does."""
-_SLIGHT = 1.5
-"""Sigmas by which the whole sky may be lowered for the sake of one dark feature."""
-_HOLLOWS = 3
-"""A scene with more dark features than this will have others too faint to find, so all its sky is lowered."""
+_FEW = 0.08
+"""The share of dark cells up to which they are features on a sky, and the frame is no surface."""
 
 
 @dataclass(frozen=True)
@@ -33,18 +30,9 @@ class Sky:
     level: float
     variation: Array | None = None
     cell: Shape = ()
-    hollows: tuple[Hollow, ...] = ()
 
-    def over(self, region: Region, blurred: bool = False) -> Array | float:
-        """The sky in a region: under the object, or `blurred` as the frame has it."""
-        sky = self._smooth(region)
-        if self.hollows:
-            sky = np.full(extent(region), sky)
-            for hollow in self.hollows:
-                hollow.lower(sky, region, blurred)
-        return sky
-
-    def _smooth(self, region: Region) -> Array | float:
+    def over(self, region: Region) -> Array | float:
+        """The sky in a region."""
         if self.variation is None:
             return self.level
         values = self.variation
@@ -102,8 +90,8 @@ def dark_cells(overview: Overview, law: NoiseLaw) -> Mask:
     return np.asarray(cells.ceiling < (level if share >= 0.1 else np.nanquantile(cells.means, 0.03)))
 
 
-def estimate_sky(overview: Overview, law: NoiseLaw, psf: Array | None = None) -> tuple[Sky, str]:
-    """The sky, and how it was found. Given the PSF, it may be lowered under a few dark features alone."""
+def estimate_sky(overview: Overview, law: NoiseLaw, is_local: bool = False) -> tuple[Sky, str]:
+    """The sky, and how it was found. If the bound `is_local`, a few dark features may lie below it."""
     cells = _Cells.of(overview, law)
     means, known, error = cells.means, ~np.isnan(cells.means), float(np.nanmedian(cells.error))
     level, share = cells.cluster()
@@ -123,33 +111,10 @@ def estimate_sky(overview: Overview, law: NoiseLaw, psf: Array | None = None) ->
         level = float(np.quantile(means[known], 0.25))
     for sky, source in candidates:
         depths = sky.level + (0 if sky.variation is None else sky.variation) - cells.ceiling
-        if not np.any(depths >= 0):
+        if np.mean(depths[known] >= 0) <= _FEW * is_local:
             return sky if sky.variation is not None else Sky(max(level, law.empty_level)), source
-        # The sides of a hollow leave a trace, which is worse than a sky that is only a little too low.
-        deep = sky.variation is not None or _UNDERSHOOT * np.nanmax(depths) > _SLIGHT * cells.sigma
-        if (
-            psf is not None
-            and deep
-            and (hollows := _hollows(depths, error, sky.level - physical, overview, psf))
-        ):
-            return replace(sky, hollows=hollows), f"{source}, lowered under dark features"
     depth = max(level - float(np.nanmin(cells.ceiling)), 0) + 3 * error
     return Sky(max(level - _UNDERSHOOT * depth, physical)), "pixels, below the darkest feature"
-
-
-def _hollows(depths: Array, error: float, room: float, overview: Overview, psf: Array) -> tuple[Hollow, ...]:
-    """One under each group of cells that lies below the sky; none if those are too many."""
-    from scipy.ndimage import binary_dilation
-
-    dark = binary_dilation(depths >= 0, np.ones((3,) * depths.ndim))
-    groups = spots(dark, overview)
-    if len(groups) > _HOLLOWS or dark.mean() > 0.4:
-        return ()
-    hollows = []
-    for cells, spot in groups:
-        depth = float(np.nanmax(depths[cells])) + _CLEAR * error
-        hollows.append(make_hollow(spot, min(_UNDERSHOOT * depth, max(room, depth)), psf, overview.shape))
-    return tuple(filter(None, hollows)) if all(hollows) else ()
 
 
 def _cluster_from(share: float, means: Array, error: Array) -> tuple[float, float]:

@@ -12,6 +12,7 @@ from deconv.restore.survey.masks import grown
 from deconv.restore.survey.robust import deviation
 from deconv.restore.survey.sharpness import core_shoulder
 
+_EIGHTH = np.convolve(FOURTH, FOURTH) / np.linalg.norm(np.convolve(FOURTH, FOURTH))
 _MOST_BOXES = 160
 _MOST_VALUES = 50_000
 _MEDIAN_SQUARE = 0.455
@@ -44,8 +45,10 @@ def measure_correlation(
     if len(boxes) < 3 or not (white := float(np.median(_power(separable(boxes, FOURTH, 1, 9))))):
         return Correlation()
     planes = [data if variance is None else data / np.sqrt(variance) for data, variance in samples]
+    # White noise passes every filter alike. What was smoothed goes on falling.
+    is_falling = np.median(_power(separable(boxes, _EIGHTH))) < max(white / 2, 2 * rounding)
     return (
-        _as_smooth_as_the_psf(planes, white, psf, has_beam)
+        _as_smooth_as_the_psf(planes, white, psf, has_beam, bool(is_falling) and white > 2 * rounding)
         or (_below_zero(planes, white, psf) if has_beam else None)
         or _resampled(boxes, white, psf, rounding)
     )
@@ -83,7 +86,7 @@ def _is_gaussian(boxes: Array) -> bool:
 
 
 def _as_smooth_as_the_psf(
-    planes: Sequence[Array], white: float, psf: Array, has_beam: bool
+    planes: Sequence[Array], white: float, psf: Array, has_beam: bool, is_falling: bool
 ) -> Correlation | None:
     """Such noise has the spectrum of a crowded field. But it is as often low as high, it does not grow with
     the scale, and nothing white lies under it.
@@ -109,7 +112,7 @@ def _as_smooth_as_the_psf(
     even &= np.median(near**2) > 0.65 * _MEDIAN_SQUARE * variance
     # Under a narrow PSF white noise passes for smooth.
     bare = shoulder > 0.6 and white < max(5 * energy(psf, FOURTH) / float(np.sum(psf**2)), 1e-4) * variance
-    if not even or not (has_beam or bare):
+    if not even or not (has_beam or bare or (is_falling and shoulder > 0.6)):
         return None
     changes = [float(np.mean(_pooled([np.diff(p, axis=axis) for p in sky]) ** 2)) for axis in (-2, -1)]
     return Correlation(variance / white, _area(changes, variance), variance)

@@ -1,12 +1,12 @@
-"""Dark spots on a frame that has a sky: defects, which are left out, or features, which get room below it."""
+"""Dark spots on a frame that has a sky: defects, which are left out, or features, which stay."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from deconv.arrays import Array, Mask, Region, Shape, extent
-from deconv.restore.regions import overlap, widened, within
+from deconv.arrays import Array, Mask, Region, extent
+from deconv.restore.regions import widened, within
 from deconv.restore.survey.noise import NoiseLaw
 from deconv.restore.survey.outliers import find_outliers
 from deconv.restore.survey.overview import Overview
@@ -18,43 +18,6 @@ _PITS = 100
 _MOST_BLOTS = 50
 _LARGEST = 1 << 21
 """Pixels in the box about one dark spot."""
-_TAPER = 12
-"""The sides of a hollow are at least so many pixels wide, and three times as wide as the PSF."""
-
-
-@dataclass(frozen=True)
-class Hollow:
-    """How far the sky is lowered in a region: under the object, and as seen through the PSF."""
-
-    region: Region
-    sharp: Array
-    blurred: Array
-
-    def lower(self, sky: Array, region: Region, blurred: bool) -> None:
-        """Take it off the sky of a region."""
-        if shared := overlap(self.region, region):
-            sky[within(shared, region)] -= (self.blurred if blurred else self.sharp)[
-                within(shared, self.region)
-            ]
-
-
-def make_hollow(spot: Region, depth: float, psf: Array, shape: Shape) -> Hollow | None:
-    """A hollow that is level under a spot and rises smoothly around it; None if it would be huge."""
-    taper = max(_TAPER, math.ceil(3 / edge_share(psf, -1)))
-    reach = [taper + n // 2 for n in psf.shape]
-    box = tuple(slice(s.start - r, s.stop + r) for s, r in zip(spot, reach, strict=True))
-    if math.prod(extent(box)) > _LARGEST:
-        return None
-    sharp = np.asarray(depth)
-    for inner, outer in zip(spot, box, strict=True):
-        at = np.arange(outer.start, outer.stop)
-        away = np.clip(np.maximum(inner.start - at, at - inner.stop + 1) / taper, 0, 1)
-        sharp = np.multiply.outer(sharp, np.cos(np.pi / 2 * away) ** 2)
-    axes = tuple(range(psf.ndim))
-    spectrum = np.fft.rfftn(sharp) * np.fft.rfftn(psf, sharp.shape, axes)
-    blurred = np.roll(np.fft.irfftn(spectrum, sharp.shape, axes), [-(n // 2) for n in psf.shape], axes)
-    region = widened(box, 0, shape)
-    return Hollow(region, sharp[within(region, box)], blurred[within(region, box)])
 
 
 def spots(cells: Mask, overview: Overview) -> list[tuple[Region, Region]]:

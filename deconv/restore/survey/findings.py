@@ -36,12 +36,16 @@ class Survey:
     choices: dict[str, Choice]
     warnings: list[str]
     screen: Screen
+    peak: float = math.inf
+    """The highest pixel, if stars may be saturated; else infinite."""
 
 
 def survey(
-    observation: Observation, settings: Settings, overview: Overview | None = None, *, alone: bool = True
+    observation: Observation, settings: Settings, overview: Overview | None = None, *, is_local: bool = False
 ) -> Survey:
-    """Estimate whatever the settings leave open. A frame that is not `alone` shares its object."""
+    """Estimate whatever the settings leave open. If the bound `is_local`, it gives way under dark features,
+    and the sky need not.
+    """
     observation.check()
     overview = overview or take_overview(observation)
     if overview.screen.dead and not settings.noise.outliers:
@@ -67,12 +71,12 @@ def survey(
         if isinstance(settings.background, float | int):
             sky, source = Sky(settings.background), "settings"
         else:
-            sky, source = estimate_sky(overview, law, observation.psf.mean if alone else None)
+            sky, source = estimate_sky(overview, law, is_local)
         level = sky.level
         choices["background"] = Choice(level, source)
 
     if settings.noise.saturation == "auto":
-        saturation = find_saturation(overview, patches, law, observation.saturation)
+        saturation = find_saturation(observation, overview, patches, law)
     else:
         saturation = (
             None if settings.noise.saturation is None else Choice(settings.noise.saturation, "settings")
@@ -81,7 +85,7 @@ def survey(
         choices["saturation"] = saturation
     sigma = math.sqrt(law.variance(max(level, scatter.pivot), np.nanmedian(overview.variances)))
     mean = max(float(np.nanmean(overview.means)) - level, 0.0)
-    return Survey(law, sky, saturation.value if saturation else None, sigma, mean, choices, warnings, screen)
+    return Survey(law, sky, saturation.value if saturation else None, sigma, mean, choices, warnings, screen, overview.peak - level if settings.noise.saturation == "auto" and not law.noiseless else math.inf)
 
 
 def _noise_regions(overview: Overview) -> list[Region]:

@@ -1,0 +1,56 @@
+"""The halo of a saturated star, which reaches far past where other stars could show the PSF.
+
+A wing that is drawn too strong would leave a moat, and one too weak a ring. So each star's wing is corrected by
+its own rings of pixels, as far as it takes to leave light that only falls outward.
+"""
+
+import math
+
+import numpy as np
+
+from deconv.arrays import Array
+from deconv.points.detection import DetectionImage
+from deconv.points.sources import places_of
+from deconv.psf.detail import centred, radii
+
+_WING_ERROR = 0.6
+"""The share of its light by which a far wing may be too weak."""
+
+
+def halo_corrections(image: DetectionImage, points: Array, light: Array) -> Array | float:
+    """What to add to the `light` of these points."""
+    stars = points[points["hole"] > 0]
+    if not stars.size:
+        return 0.0
+    reach = max(image.central.shape) // 2
+    rings = np.round(radii(reach)).astype(int).ravel()
+    wing = np.bincount(rings, centred(image.central, reach).ravel()) / np.bincount(rings)
+    left, total = image.signal - light, np.zeros(light.shape, np.float32)
+    for star in stars[np.argsort(-stars["flux"])]:
+        own = image.area * star["flux"] * wing
+        if (far := math.ceil(1.2 * np.count_nonzero(own > 0.3 * math.sqrt(image.sky_variance)))) < 3:
+            continue
+        centre = image.pixels_of(places_of(star[None]))[0]
+        box = tuple(slice(max(round(c) - far, 0), max(round(c) + far + 1, 0)) for c in centre)
+        if not left[box].size:
+            continue
+        y, x = (at + s.start - c for at, s, c in zip(np.indices(left[box].shape), box, centre, strict=True))
+        distance = np.hypot(y, x)
+        profile = _ring_medians(left[box][image.good[box]], distance[image.good[box]], far)
+        own = np.pad(own, (0, far))[:far]
+        # From the outside in, the least light that is no moat, and that leaves the star no more than it may have.
+        floor = np.fmax.accumulate((profile - _WING_ERROR * own * (np.arange(far) < far - 1))[::-1])[::-1]
+        gaps = np.clip(np.nan_to_num(profile - floor), -own, _WING_ERROR * own)
+        change = np.interp(distance, np.arange(far), gaps * np.clip((far - 1 - np.arange(far)) / 3, 0, 1), right=0)
+        left[box] -= change
+        total[box] += change
+    return total
+
+
+def _ring_medians(values: Array, distances: Array, count: int) -> Array:
+    """Of so many rings one pixel wide; NaN for one with few pixels."""
+    rings = np.round(distances).astype(int)
+    order = np.lexsort((values, rings))
+    sizes = np.bincount(rings, minlength=count)[:count]
+    middles = np.append(values[order], np.nan)[np.minimum(np.cumsum(sizes) - sizes + sizes // 2, values.size)]
+    return np.asarray(np.where(sizes > 1.5 * np.arange(count) + 2, middles, np.nan))
