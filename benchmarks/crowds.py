@@ -18,7 +18,13 @@ from deconv.restore.types import Observation
 from deconv.settings.read import from_mapping
 
 LISTED = {"output": {"catalog": True}}
-_STEADY = ("galaxies and stars", "stars on a spiral", "stars on a nebula", "crowded stars", "globular cluster")
+_STEADY = (
+    "galaxies and stars",
+    "stars on a spiral",
+    "stars on a nebula",
+    "crowded stars",
+    "globular cluster",
+)
 _BINS = np.linspace(0, 1, 6)
 
 
@@ -77,14 +83,19 @@ def probabilities(stars: float, galaxies: float, seed: int, side: int = 400) -> 
 
 def calibration(seeds: range) -> Iterator[list[object]]:
     for stars, galaxies in ((1.5e-3, 1.5e-3), (6e-4, 2.5e-3), (2.5e-3, 6e-4)):
-        stated, true = map(np.concatenate, zip(*(probabilities(stars, galaxies, s) for s in seeds), strict=True))
+        stated, true = map(
+            np.concatenate, zip(*(probabilities(stars, galaxies, s) for s in seeds), strict=True)
+        )
         bins = [np.digitize(stated, _BINS[1:-1]) == number for number in range(5)]
         cells = [f"{stated[b].mean():.2f}, {true[b].mean():.2f} ({b.sum()})" if b.any() else "" for b in bins]
         yield [f"{stars / (stars + galaxies):.0%}", *cells]
 
 
 def main() -> None:
-    table(["600 x 600", "Points", "Tiles", "Same in tiles", "In a crop", "With SciPy's FFT", "Tiles' image"], steadiness(600, 8))
+    table(
+        ["600 x 600", "Points", "Tiles", "Same in tiles", "In a crop", "With SciPy's FFT", "Tiles' image"],
+        steadiness(600, 8),
+    )
     heads = [f"p_star {low:.1f} to {low + 0.2:.1f}" for low in _BINS[:-1]]
     table(["Stars among the sources", *heads], calibration(range(20, 32)))
 

@@ -61,6 +61,7 @@ TUNING = {
     "crowded stars": (skies.stars(0.02, 1e5, 2.7), lumpy(3), "light wings", 50, 3),
     "globular cluster": (skies.cluster(0.3, 5e5), seeing(2.4), "5% narrow", 300, 5),
     "small bright galaxies": (skies.small_galaxies(5e5, 1.5e-3), seeing(3.5), "exact", 100, 5),
+    "small galaxies": (skies.small_galaxies(1e5, 2e-3), lumpy(3.5), "10% wide", 100, 5),
     "undersampled stars": (skies.stars(0.003, 1e5, 3), diffraction(1.5), "exact", 30, 4),
     "galaxies": (skies.galaxies(2e3), seeing(4), "exact", 200, 5),
     "galaxies and stars": (
@@ -101,6 +102,7 @@ HELD_OUT = {
         4,
     ),
     "small bright galaxies, wide PSF": (skies.small_galaxies(2e6, 1e-3), lumpy(4.5), "5% narrow", 300, 5),
+    "small bright galaxies, narrow PSF": (skies.small_galaxies(1e6, 1.5e-3), seeing(3), "5% wide", 200, 4),
     "deep field": (skies.photograph("hubble_deep_field", 2e3), seeing(4), "10% narrow", 100, 4),
     "galaxies, faint, wide PSF": (skies.galaxies(300), lumpy(6.5, 51), "5% wide", 40, 3),
     "stars on a spiral, bright": (

@@ -83,7 +83,9 @@ problem_options = stack(
 )
 output_options = stack(
     click.option(
-        "--resolution", metavar="FWHM", help="Show the result through a Gaussian beam (input pixels)."
+        "--resolution",
+        metavar="FWHM",
+        help="Show the result through a Gaussian beam (input pixels, or auto).",
     ),
     click.option("--upsample", metavar="N", help="Output pixels for each input pixel along y and x, 1 to 4."),
     click.option("--errors", flag_value="true", default=None, help="Add the planes ERR and MASK."),
@@ -115,5 +117,7 @@ def settings_from(given: Mapping[str, Any]) -> "Settings":
     """The settings that -c, --set and the options stand for. Other entries of `given` are passed over."""
     from deconv.settings.read import load
 
-    options = [(f"--{name}", key, given[name]) for name, key in _KEYS.items() if given.get(name) not in (None, ())]
+    options = [
+        (f"--{name}", key, given[name]) for name, key in _KEYS.items() if given.get(name) not in (None, ())
+    ]
     return load(given.get("config"), given.get("assignments", ()), options)

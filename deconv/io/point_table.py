@@ -33,7 +33,10 @@ def read_point_table(path: Path, extension: str | None = None) -> PointTable:
     """From ECSV, CSV or FITS. The letter case of the columns' names does not matter."""
     table = _read(path, extension)
     named = {name.strip().lower(): table[name] for name in table.colnames}
-    pixels, sky = (next(([named[a], named[b]] for a, b in pairs if a in named and b in named), None) for pairs in (_PIXELS, _SKY))
+    pixels, sky = (
+        next(([named[a], named[b]] for a, b in pairs if a in named and b in named), None)
+        for pairs in (_PIXELS, _SKY)
+    )
     if pixels is None and sky is None:
         raise InputError(
             f"{path}: a table of points needs the columns x and y, or ra and dec; it has {', '.join(table.colnames[:12]) or 'none'}"
@@ -41,8 +44,13 @@ def read_point_table(path: Path, extension: str | None = None) -> PointTable:
     ids = next((named[name] for name in _IDS if name in named), None)
     return PointTable(
         pixels and np.column_stack([_numbers(path, column) for column in pixels]),
-        sky and np.column_stack([_degrees(path, column, unit) for column, unit in zip(sky, ("hourangle", "deg"), strict=True)]),
-        [""] * len(table) if ids is None else ["" if name is np.ma.masked else str(name).strip() for name in ids],
+        sky
+        and np.column_stack(
+            [_degrees(path, column, unit) for column, unit in zip(sky, ("hourangle", "deg"), strict=True)]
+        ),
+        [""] * len(table)
+        if ids is None
+        else ["" if name is np.ma.masked else str(name).strip() for name in ids],
     )
 
 
@@ -52,7 +60,9 @@ def _read(path: Path, extension: str | None) -> Any:
     if not path.is_file():
         raise InputError(f"{path}: no such file (prior.known_points); give a table, or a place as X,Y")
     if path.stat().st_size > _LARGEST:
-        raise InputError(f"{path}: a table of points may have at most {_LARGEST >> 20} MB; cut it to the field")
+        raise InputError(
+            f"{path}: a table of points may have at most {_LARGEST >> 20} MB; cut it to the field"
+        )
     content = path.read_bytes()
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -74,9 +84,13 @@ def _from_text(lines: list[str]) -> Any:
     head = next(line for line in lines if line.strip() and not line.startswith("#"))
     delimiter = next((mark for mark in "\t;," if mark in head), " ")
     # Where a spreadsheet does not part its cells with commas, it may have them in its numbers.
-    lines = [line if delimiter == "," else line.replace(",", ".") for line in lines if line.strip(f"{delimiter} ")]
+    lines = [
+        line if delimiter == "," else line.replace(",", ".") for line in lines if line.strip(f"{delimiter} ")
+    ]
     names = {name.strip(' "'): str for name in head.split(delimiter) if name.strip(' "').lower() in _IDS}
-    return ascii.read(lines, format="basic", delimiter=delimiter, guess=False, fast_reader=False, converters=names)
+    return ascii.read(
+        lines, format="basic", delimiter=delimiter, guess=False, fast_reader=False, converters=names
+    )
 
 
 def _numbers(path: Path, column: Any) -> Array:

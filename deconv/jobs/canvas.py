@@ -9,11 +9,12 @@ import numpy as np
 from deconv.arrays import Array, Region, Shape
 from deconv.errors import InputError
 from deconv.io.beam import beam_gain
+from deconv.io.formats import output_format
 from deconv.io.frame import Frame, Image
 from deconv.io.rendering import Rendering
 from deconv.io.storage import IN_MEMORY, FixedAxes, RawArray, scratch_array, scratch_file, slabs
 from deconv.loading.parts import Part
-from deconv.restore.fit.render import enlarged
+from deconv.restore.fit.render import blurred, enlarged
 from deconv.restore.fit.views import finer_region
 from deconv.restore.types import Result
 from deconv.settings.schema import Settings
@@ -32,8 +33,11 @@ def output_shape(image: Image, upsample: int) -> Shape:
 class Canvas:
     """The restored images of a frame, with any errors and masks. Large ones are kept in a scratch file."""
 
-    def __init__(self, frame: Frame, settings: Settings, stack: ExitStack, scratch: Path) -> None:
-        self.dtype, self._output = np.dtype(settings.precision), settings.output
+    def __init__(self, frame: Frame, settings: Settings, stack: ExitStack, output: Path) -> None:
+        self.dtype, self._output, scratch = np.dtype(settings.precision), settings.output, output.parent
+        self._is_preview = output_format(output) == "png"
+        self.beam: float | None = None
+        """That of `output.resolution`, once a part has been put."""
         shapes = {image.index: output_shape(image, settings.output.upsample) for image in frame.science}
         is_small = sum(map(math.prod, shapes.values())) * self.dtype.itemsize <= IN_MEMORY
         file = None if is_small else stack.enter_context(scratch_file(scratch))
@@ -50,12 +54,16 @@ class Canvas:
     @property
     def rendering(self) -> Rendering:
         """What the writer needs beside the images."""
-        return Rendering(self._output.upsample, self._output.resolution, self._errors, self._masks)
+        return Rendering(self._output.upsample, self.beam, self._errors, self._masks)
 
     def put(self, part: Part, region: Region, result: Result) -> None:
         """The result for a region of the input's pixels."""
-        gain = beam_gain(part.image.facts, self._output.resolution)
-        self._put(self.images, part, region, result.image, gain)
+        image, self.beam = result.image, result.beam if self._output.resolution else None
+        if self._is_preview and result.beam and not self.beam:
+            # On bare pixels all stars look alike.
+            image = blurred(image, result.beam * self._output.upsample / part.observations[0].pitch)
+        gain = beam_gain(part.image.facts, self.beam)
+        self._put(self.images, part, region, image, gain)
         if result.errors is not None and result.mask is not None:
             self._put(self._errors, part, region, result.errors, gain)
             self._put(self._masks, part, region, result.mask)

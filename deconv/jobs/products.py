@@ -7,7 +7,7 @@ from deconv.arrays import Array
 from deconv.errors import InputError
 from deconv.io.arrange import Mosaic
 from deconv.io.atomic import Staging
-from deconv.io.beam import beam_gain, has_beam, is_per_beam
+from deconv.io.beam import has_beam, is_per_beam
 from deconv.io.fits.finer import check_rescalable
 from deconv.io.fits.frame_units import stale_extensions
 from deconv.io.formats import output_format
@@ -32,7 +32,7 @@ def check_output(frame: Frame, output: Output, name: Path) -> list[str]:
             )
         if is_fits:
             check_rescalable(image.facts.keywords)
-    warnings = list(_of_units(frame, output.resolution))
+    warnings = list(_of_units(frame) if output.resolution else ())
     if is_fits and output.upsample > 1 and (stale := stale_extensions(frame)):
         warnings.append(
             f"the WCS in {', '.join(stale)} holds only for the input's pixels, so INPUT_ was put "
@@ -41,9 +41,9 @@ def check_output(frame: Frame, output: Output, name: Path) -> list[str]:
     return list(dict.fromkeys(warnings))
 
 
-def _of_units(frame: Frame, resolution: float | None) -> Iterator[str]:
-    for facts in (image.facts for image in frame.science if resolution and is_per_beam(image.facts)):
-        if beam_gain(facts, resolution) == 1 and not has_beam(facts.keywords):
+def _of_units(frame: Frame) -> Iterator[str]:
+    for facts in (image.facts for image in frame.science if is_per_beam(image.facts)):
+        if not has_beam(facts.keywords):
             yield (
                 f"the header does not state the input's beam, so {facts.unit} still means that one, and "
                 "not that of --resolution; give the input BMAJ and BMIN to have the values converted"

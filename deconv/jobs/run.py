@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from deconv.arrays import Shape
 from deconv.errors import DeconvError, InputError, SettingsError
 from deconv.io.atomic import BusyError, Staging, claim
 from deconv.io.formats import output_format
@@ -31,6 +32,7 @@ from deconv.outputs.records import Records, stage_records
 from deconv.report.summary import choice_lines, ending
 from deconv.report.text import explain
 from deconv.restore.types import Observation, Result
+from deconv.settings.files import with_value
 from deconv.version import __version__
 
 _RECORDED_PARTS = 20
@@ -105,7 +107,7 @@ def _claim_and_make(job: Job, resources: Resources, tell: Tell, run_tiles: TileR
         if need > resources.budget and not resources.may_tile:
             return Outcome(job, Status.TOO_LARGE, memory=need)
 
-        canvas = Canvas(frame, job.settings[0], stack, job.output.parent)
+        canvas = Canvas(frame, job.settings[0], stack, job.output)
         stars = StarList(frame, notes.append) if output.catalog else None
         solve = partial(solve_part, canvas=canvas, resources=resources, run_tiles=run_tiles)
         records = _solve_all(inputs, parts, canvas, stars, solve, notes, tell)
@@ -180,6 +182,8 @@ def _solve_all(
     for number, part in enumerate(parts, 1):
         label = f"{part.name}: " if len(parts) > 1 else ""
         tell_part = partial(_prefixed, tell, label and f"part {number} of {len(parts)}, ")
+        if canvas.beam:  # A file states one beam, so its first part chooses for all.
+            part = replace(part, settings=with_value(part.settings, ("output", "resolution"), canvas.beam))
         try:
             solved = solve(part, tell=tell_part, draw=report.draw if report else None)
         except InputError as error:
@@ -203,8 +207,8 @@ class _Report:
         self._page = page
         self._sections: list[Any] = []
 
-    def draw(self, name: str, observation: Observation, result: Result) -> None:
-        self._sections.append(self._page.part_section(name, observation, result, len(self._sections)))
+    def draw(self, name: str, observation: Observation, result: Result, corner: Shape) -> None:
+        self._sections.append(self._page.part_section(name, observation, result, len(self._sections), corner))
 
     def finish(self, title: str, warnings: list[str]) -> str:
         return self._page.assemble(title, self._sections, warnings)

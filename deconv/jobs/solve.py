@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from deconv.arrays import Array, whole
+from deconv.arrays import Array, Shape, whole
 from deconv.jobs.canvas import Canvas
 from deconv.jobs.outcome import Resources, Tell
 from deconv.loading.parts import Part
@@ -24,8 +24,8 @@ from deconv.solvers.driver import Record
 
 TileRunner = Callable[[Part, Plan, list[Tile]], Iterable[tuple[int, Result]]]
 """Solves tiles somewhere, and gives each result with the number of its tile, in any order."""
-Draw = Callable[[str, Observation, Result], None]
-"""Adds a result to the report, while its pixels are still in memory."""
+Draw = Callable[[str, Observation, Result, Shape], None]
+"""Adds a result that begins at some corner to the report, while its pixels are still in memory."""
 
 _TELL_EVERY = 0.1
 
@@ -68,7 +68,7 @@ def solve_part(
     result = replace(result, choices=part.choices | result.choices)
     canvas.put(part, whole(part.shape), result)
     if draw:
-        draw(part.name, part.observations[0], result)
+        draw(part.name, part.observations[0], result, (0, 0))
     return Solved(describe(part.name, result), [(part.name, result.history)], result.warnings, result.catalog)
 
 
@@ -91,11 +91,8 @@ def _in_tiles(
         canvas.put(part, inner, result)
         if draw and all(s.start <= n // 2 < s.stop for s, n in zip(inner, part.shape, strict=True)):
             name = f"{part.name}, the middle one of {len(tiles)} tiles"
-            draw(
-                name,
-                replace(first, data=first.data[inner]),
-                replace(result, choices=part.choices | result.choices),
-            )
+            shown = replace(result, choices=part.choices | result.choices)
+            draw(name, replace(first, data=first.data[inner]), shown, tuple(s.start for s in inner))
         results[number] = replace(
             result, image=np.empty(0), residual=None, ignored=None, errors=None, mask=None, psf=None
         )
@@ -153,6 +150,8 @@ def _merged(results: list[Result], plan: Plan, known: Mapping[str, Choice]) -> R
     rows = catalog.merged(tables) if tables else None
     if rows is not None and "points" in choices:
         choices["points"] = replace(choices["points"], value=len(rows))  # Two tiles may list one point.
+    if counts := [r.choices["saturated stars"] for r in results if "saturated stars" in r.choices]:
+        choices["saturated stars"] = replace(counts[0], value=sum(count.value for count in counts))
     # Tiles give the same warning with their own figures, and one of each kind is enough.
     kinds: dict[str, list[str]] = {}
     for text in (text for result in results for text in result.warnings):

@@ -18,11 +18,15 @@ def points_on(frame: Frame, image: Image, index: Index, entries: Sequence[str]) 
     """For one part of an image."""
     pitch, offset = site_of(image, index)
     shape = tuple(pitch * image.shape[image.axes.index(letter)] for letter in "YX")
-    found = known_points(entries, shape, lambda degrees: (sky := sky_of(frame, image)) and sky.pixels(degrees))
+    found = known_points(
+        entries, shape, lambda degrees: (sky := sky_of(frame, image)) and sky.pixels(degrees)
+    )
     return KnownPoints((found.places - offset) / pitch, found.ids)
 
 
-def known_points(entries: Sequence[str], shape: Shape, to_pixels: Callable[[Array], Array | None]) -> KnownPoints:
+def known_points(
+    entries: Sequence[str], shape: Shape, to_pixels: Callable[[Array], Array | None]
+) -> KnownPoints:
     """Those that lie on a frame of this shape. `to_pixels` takes (n, 2) right ascensions and declinations to
     y and x, and gives None if the frame has no WCS.
     """
@@ -36,7 +40,9 @@ def known_points(entries: Sequence[str], shape: Shape, to_pixels: Callable[[Arra
         found = None if table.sky is None else to_pixels(table.sky)
         if (found := table.pixels if found is None else found) is None:
             raise InputError(f"{entry} has ra and dec, and the frame no celestial WCS; give x and y")
-        if not (inside := np.all(np.abs(found - (np.array(shape) - 1) / 2) <= np.array(shape) / 2, axis=1)).any():
+        if not (
+            inside := np.all(np.abs(found - (np.array(shape) - 1) / 2) <= np.array(shape) / 2, axis=1)
+        ).any():
             raise InputError(
                 f"no place in {entry} lies on the frame, whose x goes from 0 to {shape[1] - 1} and y to "
                 f"{shape[0] - 1}; check --points"

@@ -45,7 +45,9 @@ def expanded(settings: Settings, frame: Path, keywords: Fields) -> Settings:
     """The settings with every template filled in for this frame."""
     for key, name in named_files(settings):
         if is_template(name):
-            settings = renamed(settings, key, name, _choose(".".join(key), places(name, frame, keywords), frame))
+            settings = renamed(
+                settings, key, name, _choose(".".join(key), places(name, frame, keywords), frame)
+            )
     return settings
 
 

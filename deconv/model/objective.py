@@ -45,7 +45,9 @@ class Penalty:
     def stiffness(self, x: Array, rows: slice) -> Array | float:
         """Roughly the Hessian's diagonal in some rows of x."""
         if self.factor is None:
-            curvature = self.prior.curvature(x[rows] if self.origin is None else x[rows] - self.origin[rows], x.ndim)
+            curvature = self.prior.curvature(
+                x[rows] if self.origin is None else x[rows] - self.origin[rows], x.ndim
+            )
             curvature *= self.weight
             return curvature
         factor = self.factor[rows]
@@ -59,7 +61,13 @@ class Objective:
     """
 
     def __init__(
-        self, terms: Sequence[Likelihood], prior: Prior, alpha: float, fft: FFT, more: Sequence[Penalty] = (), origin: Array | None = None
+        self,
+        terms: Sequence[Likelihood],
+        prior: Prior,
+        alpha: float,
+        fft: FFT,
+        more: Sequence[Penalty] = (),
+        origin: Array | None = None,
     ) -> None:
         """The prior is of x less its `origin`."""
         self.terms = terms
@@ -67,7 +75,9 @@ class Objective:
         self.alpha = alpha
         self.fft = fft
         self.workers = fft.workers
-        self._penalties = [penalty for penalty in (Penalty(prior, alpha, origin=origin), *more) if penalty.is_smooth]
+        self._penalties = [
+            penalty for penalty in (Penalty(prior, alpha, origin=origin), *more) if penalty.is_smooth
+        ]
         self._shape = terms[0].data.shape
         self._pixels = max(sum(term.pixels for term in terms), 1)
         self._spare = np.empty_like(terms[0].data) if len(terms) > 1 or origin is not None else None
@@ -83,7 +93,10 @@ class Objective:
         for penalty in self._penalties:
             layer = layers[penalty.layer]
             value += penalty.prior.accumulate(
-                layer if penalty.origin is None else np.subtract(layer, penalty.origin, out=self._spare), penalty.weight, slopes[penalty.layer], penalty.factor
+                layer if penalty.origin is None else np.subtract(layer, penalty.origin, out=self._spare),
+                penalty.weight,
+                slopes[penalty.layer],
+                penalty.factor,
             )
         return Point(x, value, gradient, chi2)
 

@@ -1,5 +1,7 @@
 """Where further points may be, and what each must gain to be believed."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy
 
@@ -8,7 +10,9 @@ from deconv.points import confusion
 from deconv.points.fit import Fit
 from deconv.points.neighbours import has_near
 from deconv.points.population import WHOLE
-from deconv.points.sources import new_sources, places_of
+from deconv.points.ridges import on_ridge, on_spike
+from deconv.points.seeds import by_saturated
+from deconv.points.sources import is_certain, new_sources, places_of
 
 _ODDS = 3.5
 """A source is kept from these odds that it is no peak of the noise."""
@@ -19,7 +23,7 @@ _BENEFIT = 0.9
 a crowd it finds much more, because the neighbours have taken some of its light."""
 _BLENDING = 1.5
 """In squares of the PSF's width, the area in which a companion of a star goes unseen."""
-_CROWD = 0.01
+_CROWD = 0.004
 """Listed stars in such a square, from which lumps may be taken for more of them."""
 _WHITE = (0.15, 0.65)
 """The range of `confusion.whiteness` over which lumps go from extended light to stars."""
@@ -47,10 +51,12 @@ class Births:
         """The listed stars in a square of the PSF's width round each."""
         return self._boxes.at(self._crowding, places_of(sources))
 
-    def blending(self, sources: Array) -> Array:
-        """The chance that each, if it is a star, has a companion that is not listed."""
-        chances = 1 - np.exp(-_BLENDING * self._crowding) * (1 - self._unlisted)
-        return self._boxes.at(chances, places_of(sources))
+    def blending(self, sources: Array) -> tuple[Array, Array]:
+        """The chance that each, if it is a star, has a companion that is not listed; and that the light round
+        it is a crowd of stars.
+        """
+        unlisted = self._boxes.at(self._unlisted, places_of(sources))
+        return 1 - np.exp(-_BLENDING * self.crowding(sources)) * (1 - unlisted), unlisted
 
     def least_snr(self, sources: Array) -> Array:
         """The root of each one's price."""
@@ -63,11 +69,41 @@ class Births:
         if self._has_extended:
             self._measure_confusion(significance)
             fit.confusion = boxes.on_pixels(self._confusion) if self._confusion.any() else None
-        limits = np.maximum(_BENEFIT * np.exp(-0.7 * self._crowding) * _least_snr(self._crowding) * np.sqrt(1 + self._confusion), least)
+        limits = np.maximum(
+            _BENEFIT
+            * np.exp(-0.7 * self._crowding)
+            * _least_snr(self._crowding)
+            * np.sqrt(1 + self._confusion),
+            least,
+        )
         heights = np.abs(significance) if self._signed else significance
         pixels, offsets = _maxima(heights, boxes.on_pixels(limits / np.sqrt(before)))
         born = new_sources(pixels + offsets, significance[tuple(pixels.T)] * errors[tuple(pixels.T)])
-        return np.asarray(born[~has_near(places_of(born), places_of(fit.sources), 0.35 * fit.width)])
+        born = born[~has_near(places_of(born), places_of(fit.sources), 0.35 * fit.width)]
+        born = born[~by_saturated(fit, born)]
+        if self._has_extended and len(born):
+            born["on_ridge"] = on_ridge(self._smoothed, places_of(born), fit.images[0].width)
+            # What a line's own sources leave of it lies just beside its crest.
+            lined = fit.sources[fit.sources["on_ridge"]]
+            born["on_ridge"] |= has_near(places_of(born), places_of(lined), 1.5 * fit.width)
+        return np.asarray(born)
+
+    def mark_spikes(self) -> None:
+        """Note which of the fit's sources lie on the spikes of saturated stars."""
+        sources, first = self._fit.sources, self._fit.images[0]
+        if (stars := sources[sources["hole"] > 0]).size:
+            found = on_spike(self._smoothed, places_of(sources), places_of(stars), stars["hole"], first.width)
+            sources["on_ridge"] |= found & ~is_certain(sources)
+
+    @cached_property
+    def _smoothed(self) -> Array:
+        first = self._fit.images[0]
+        filled = (
+            first.signal
+            if first.clipped is None
+            else np.where(first.clipped, first.signal.max(), first.signal)
+        )
+        return first.smoothed(filled)
 
     def _significance(self, planes: list[Array]) -> tuple[Array, Array]:
         """Of a further point at each pixel, by a plane of sigmas a frame; and the standard error of its flux."""
@@ -92,13 +128,18 @@ class Births:
         others = fit.sources[fit.sources["p_star"] < WHOLE]
         unlisted = significance
         if len(fit.sources):
-            unlisted = self._significance(fit.with_sources(others, others["flux"] * (1 - others["p_star"] / WHOLE)))[0]
+            unlisted = self._significance(
+                fit.with_sources(others, others["flux"] * (1 - others["p_star"] / WHOLE))
+            )[0]
         left = boxes.mean_squares(boxes.samples(significance)) * (1 + self._confusion)
         middle, fine = (boxes.mean_squares(band) * (1 + self._confusion) for band in boxes.bands(unlisted))
         starry = np.interp(confusion.whiteness(boxes, middle, fine, self._ratios), _WHITE, (0, 1))
         starry *= self._crowding**2 / (self._crowding**2 + _CROWD**2)
         lumps = np.maximum(np.maximum(left - _CHANCE, _BEYOND_MESH * (middle - _CHANCE)), 0)
-        self._confusion, self._unlisted = lumps * (1 - starry), starry * lumps / (lumps + 2)
+        self._confusion, self._unlisted = (
+            lumps * (1 - starry),
+            np.maximum(starry * lumps / (lumps + 4), 0.8 * self._unlisted),
+        )
 
 
 def _least_snr(crowding: Array) -> Array:

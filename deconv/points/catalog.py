@@ -15,7 +15,11 @@ SATURATED, BLENDED, EDGE, MASKED, KNOWN = 1, 2, 4, 8, 16
 FLAGS = {SATURATED: "saturated", BLENDED: "blended", EDGE: "at an edge", MASKED: "masked", KNOWN: "given"}
 """The bits of `flags`."""
 ROW = np.dtype(
-    [*((name, "f8") for name in ("x", "y", "flux", "x_err", "y_err", "flux_err", "chi2")), ("flags", "i2"), ("p_star", "f8")]
+    [
+        *((name, "f8") for name in ("x", "y", "flux", "x_err", "y_err", "flux_err", "chi2")),
+        ("flags", "i2"),
+        ("p_star", "f8"),
+    ]
 )
 _ALIASED = 0.11
 """Pixels by which a place is off, for each unit of the transfer at the Nyquist frequency of a PSF that is
@@ -46,7 +50,9 @@ def flags_of(points: Array, sources: Array, images: Sequence[DetectionImage], wi
     return np.asarray(flags | MASKED * (~whole & (points["hole"] == 0)))
 
 
-def tabulate(points: Array, flags: Array, unit: float, region: Region, kept: Region, ids: Sequence[str] = ()) -> Array:
+def tabulate(
+    points: Array, flags: Array, unit: float, region: Region, kept: Region, ids: Sequence[str] = ()
+) -> Array:
     """The rows of the points that were found in a region and lie in its kept part, or just beside that.
 
     If any of the known points has one of the `ids`, there is a column for those.

@@ -65,7 +65,9 @@ class Boxes:
             firsts[:, None] // self.step + np.arange(min(self.side // self.step, n))
             for firsts, n in zip(self._firsts, samples.shape, strict=True)
         )
-        boxes = np.abs(samples.take(rows.ravel(), 0).take(columns.ravel(), 1)).reshape(*rows.shape, *columns.shape)
+        boxes = np.abs(samples.take(rows.ravel(), 0).take(columns.ravel(), 1)).reshape(
+            *rows.shape, *columns.shape
+        )
         ordered = np.sort(boxes.swapaxes(1, 2).reshape(len(rows), len(columns), -1), axis=-1)
         middles = (np.count_nonzero(ordered == 0, axis=-1, keepdims=True) + ordered.shape[-1] - 1) // 2
         return np.asarray(np.take_along_axis(ordered, middles, -1)[..., 0] ** 2 / _MEDIAN_SQUARE)
@@ -101,7 +103,10 @@ class Boxes:
     @cached_property
     def _shares(self) -> list[Array]:
         return [
-            np.array([np.interp(np.arange(n), firsts + (self.side - 1) / 2, unit) for unit in np.eye(len(firsts))], np.float32).T
+            np.array(
+                [np.interp(np.arange(n), firsts + (self.side - 1) / 2, unit) for unit in np.eye(len(firsts))],
+                np.float32,
+            ).T
             for firsts, n in zip(self._firsts, self.shape, strict=True)
         ]
 
@@ -123,6 +128,7 @@ def band_ratios(image: DetectionImage, step: int) -> tuple[float, float, float]:
     bend = 2 - 2 * np.cos(2 * math.pi * step * math.sqrt(image.area) * k)
     red = np.maximum(np.hypot(k[:, None], k), 0.1 / image.width) ** -_EXTENDED_SLOPE
     noise, stars, extended = (
-        float(np.average((bend[:, None] + bend) ** 2, weights=passed * power)) for power in (1, psf, psf * red)
+        float(np.average((bend[:, None] + bend) ** 2, weights=passed * power))
+        for power in (1, psf, psf * red)
     )
     return noise, stars, extended

@@ -88,7 +88,11 @@ class DetectionImage:
     def shape_map(self, width: float) -> Array:
         """(3, 3): from a source's shape against a PSF of this width to that against this frame's."""
         (a, b), (c, d) = self.linear
-        turn = [[self.area, 0, 0], [0, (a * a - b * b - c * c + d * d) / 2, a * b - c * d], [0, a * c - b * d, a * d + b * c]]
+        turn = [
+            [self.area, 0, 0],
+            [0, (a * a - b * b - c * c + d * d) / 2, a * b - c * d],
+            [0, a * c - b * d, a * d + b * c],
+        ]
         return np.array(turn) * (width / self.width) ** 2
 
     def placed(self, sources: Array, fluxes: Array, width: float) -> Placed:
@@ -120,7 +124,9 @@ class DetectionImage:
 
     @cached_property
     def sky_variance(self) -> float:
-        return self.shared * float(np.median(np.atleast_2d(self.variance_at(np.zeros((), np.float32)))[::4, ::4]))
+        return self.shared * float(
+            np.median(np.atleast_2d(self.variance_at(np.zeros((), np.float32)))[::4, ::4])
+        )
 
     @cached_property
     def matched(self) -> Array:
@@ -177,7 +183,9 @@ class DetectionImage:
 
     @cached_property
     def _wide(self) -> Grid:
-        return Grid.around(self.signal.shape, tuple(n // 2 + 8 + self.stamp_radius for n in self.psf.shape), False)
+        return Grid.around(
+            self.signal.shape, tuple(n // 2 + 8 + self.stamp_radius for n in self.psf.shape), False
+        )
 
     @cached_property
     def _matched_blur(self) -> Blur:
@@ -195,7 +203,11 @@ class DetectionImage:
     def _wing_blur(self, is_large: bool) -> Blur | None:
         if is_large not in self._wing_blurs:
             radius = max(self.central.shape) // 2
-            wings = (centred(self.central, radius) * (1 - self.taper(is_large, radii(radius)))).astype(np.float32)
+            wings = (centred(self.central, radius) * (1 - self.taper(is_large, radii(radius)))).astype(
+                np.float32
+            )
+            # The corners of a square would show round a very bright star.
+            wings *= (not is_large) | (radii(radius) < radius + 0.5)
             self._wing_blurs[is_large] = Blur(wings, self._wide.shape, self.fft) if wings.any() else None
         return self._wing_blurs[is_large]
 
@@ -206,7 +218,10 @@ class DetectionImage:
         psf, radius = centred(self.central, reach), radii(reach)
         # A null or a spike may not be where it is said.
         highest = _outer_maximum(psf, radius)
-        pattern = np.maximum(np.maximum(box_max(psf, (1, 3)), box_max(psf, (3, 1))), 0.3 * highest[np.round(radius).astype(int)])
+        pattern = np.maximum(
+            np.maximum(box_max(psf, (1, 3)), box_max(psf, (3, 1))),
+            0.3 * highest[np.round(radius).astype(int)],
+        )
         # The further out, the less is known of a wing.
         squares = np.square(pattern) * (1 + np.minimum(2 * radius / self.width, 20) ** 2)
         return squares.astype(np.float32), _outer_maximum(squares, radius)[: reach + 1]
@@ -228,10 +243,16 @@ class _Stamps:
         psf, self._spacing = image.psf, 4.0 * max(image.field)
         if psf.grid:
             slopes = [
-                np.linalg.norm(np.diff(psf.values, axis=axis), axis=(2, 3)).max(initial=1e-12) * count / length
+                np.linalg.norm(np.diff(psf.values, axis=axis), axis=(2, 3)).max(initial=1e-12)
+                * count
+                / length
                 for axis, (count, length) in enumerate(zip(psf.grid, image.field, strict=True))
             ]
-            self._spacing = float(np.clip(_ALIKE * np.linalg.norm(psf.mean) / max(slopes), 3 * image.width, max(image.field) / 8))
+            self._spacing = float(
+                np.clip(
+                    _ALIKE * np.linalg.norm(psf.mean) / max(slopes), 3 * image.width, max(image.field) / 8
+                )
+            )
 
     def pick(self, sources: Array) -> tuple[Array, Array]:
         """`Placed.stamps` and `Placed.splines`."""
@@ -248,9 +269,15 @@ class _Stamps:
     def _add(self, keys: Array) -> None:
         image, splines = self._image, []
         places = (np.column_stack(np.divmod(keys // 2, 1 << 20)) + 0.5) * self._spacing
-        rows, across = (cell_weights(places[:, a], image.field[a], (image.psf.grid or (1, 1))[a]) for a in (0, 1))
-        for key, shares in zip(keys.tolist(), (rows[:, :, None] * across[:, None]).reshape(len(keys), -1), strict=True):
-            splines.append(sum(float(shares[n]) * self._node(key % 2 == 1, n) for n in np.flatnonzero(shares).tolist()))
+        rows, across = (
+            cell_weights(places[:, a], image.field[a], (image.psf.grid or (1, 1))[a]) for a in (0, 1)
+        )
+        for key, shares in zip(
+            keys.tolist(), (rows[:, :, None] * across[:, None]).reshape(len(keys), -1), strict=True
+        ):
+            splines.append(
+                sum(float(shares[n]) * self._node(key % 2 == 1, n) for n in np.flatnonzero(shares).tolist())
+            )
         sides = np.array([len(spline) for spline in splines])
         directory = np.column_stack([self._splines.size + np.cumsum(sides**2) - sides**2, sides])
         self._splines = np.concatenate([self._splines, *(spline.ravel() for spline in splines)])

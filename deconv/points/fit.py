@@ -21,14 +21,18 @@ from deconv.points.neighbours import in_order, touching
 from deconv.points.normal import Normal, Slopes
 from deconv.psf.kernel import FINE
 from deconv.points.stamps import Placed
-from deconv.points.sources import CORE, SHAPE, SOURCE, columns, places_of, stretch_of
+from deconv.points.sources import CORE, SHAPE, SOURCE, columns, is_certain, places_of, stretch_of
 
 _MESH = 2.0
 """Widths of the PSF between the knots of a mesh."""
 _KNOWN_PLACE = 0.07
 """The standard error of a known point's place, in widths."""
+_CORE_PLACE = 0.15
+"""The same for a saturated star, in pixels. Its wings alone would follow any lopsided halo."""
 _EXTENDED_ERROR = 0.06
 """The share of an extended source's light by which it may differ from its shape."""
+SATURATED_ERROR = 0.06
+"""The model error of a saturated star, of which only the wings and the spikes are seen."""
 _LONGEST_MOVE = 0.35
 """In one step, in widths."""
 _DAMPING = 2e-3
@@ -88,7 +92,9 @@ class Fit:
 
     def _start_afresh(self) -> None:
         self._smooth = [mesh.image(mesh.values) for mesh in self.meshes]
-        self.residuals = [i.signal - s - w for i, s, w in zip(self.images, self._smooth, self._wings, strict=True)]
+        self.residuals = [
+            i.signal - s - w for i, s, w in zip(self.images, self._smooth, self._wings, strict=True)
+        ]
         self._draw(self.sources, -self.sources["flux"], self.residuals)
 
     def reweigh(self) -> None:
@@ -97,20 +103,35 @@ class Fit:
         extended = sources[sources["is_extended"]]
         variances = [np.zeros_like(residual) for residual in self.residuals]
         self._draw(extended, _EXTENDED_ERROR * extended["flux"], variances)
-        amounts = self.model_error * sources["flux"] / (1 + sources["size"])
+        shares = np.maximum(self.model_error, SATURATED_ERROR * (sources["hole"] > 0))
+        amounts = shares * sources["flux"] / (1 + sources["size"])
         for number, (image, variance) in enumerate(zip(self.images, variances, strict=True)):
             wings = image.wings(sources, sources["flux"])
             self.residuals[number] += self._wings[number] - wings
             self._wings[number] = wings
             np.square(variance, out=variance)
             image.add_model_error(places_of(sources), amounts, variance)
-            level = np.maximum(image.signal - self.residuals[number], self._levels[number])
-            variance += image.shared * image.variance_at(level)
+            variance += image.shared * self._noise_variance(number)
             if self.confusion is not None:
-                variance += image.shared * image.variance_at(self._smooth[number]) * self._seen_by(image, self.confusion)
+                variance += (
+                    image.shared
+                    * image.variance_at(self._smooth[number])
+                    * self._seen_by(image, self.confusion)
+                )
             self.noises.append(np.sqrt(variance, out=variance))
             self.weights.append(image.good / variance)
             self.meshes[number].weigh(np.square(self.weights[-1]), self.is_stiff)
+
+    def noise_variances(self) -> list[Array]:
+        """Of each frame's pixels, by their noise alone."""
+        return [
+            image.shared * self._noise_variance(number) + 0 * image.signal
+            for number, image in enumerate(self.images)
+        ]
+
+    def _noise_variance(self, number: int) -> Array | float:
+        image = self.images[number]
+        return image.variance_at(np.maximum(image.signal - self.residuals[number], self._levels[number]))
 
     def exchange(self, old: Array | Mask, new: Array) -> None:
         """Drop some sources, and add others at the end."""
@@ -132,7 +153,9 @@ class Fit:
         """What they put on each frame, with their wings."""
         images = [np.zeros_like(residual) for residual in self.residuals]
         self._draw(sources, fluxes, images)
-        return [light + image.wings(sources, fluxes) for light, image in zip(images, self.images, strict=True)]
+        return [
+            light + image.wings(sources, fluxes) for light, image in zip(images, self.images, strict=True)
+        ]
 
     def with_sources(self, sources: Array, fluxes: Array) -> list[Array]:
         """The residuals in sigmas, with the meshes' lumps and the stamps of these sources put back."""
@@ -148,31 +171,51 @@ class Fit:
         return [residual * weight for residual, weight in zip(self.residuals, self.weights, strict=True)]
 
     def objective(self) -> float:
-        known = self.sources[self.sources["known"] >= 0]
-        moves = (places_of(known) - columns(known, ("home_y", "home_x"))) / (_KNOWN_PLACE * self.width)
+        moves = places_of(self.sources) - columns(self.sources, ("home_y", "home_x"))
+        moves *= np.sqrt(self._firmness(self.sources))[:, None]
         chi2 = sum(float(np.square(values, dtype=float).sum()) for values in self.in_sigmas())
         return chi2 + float(np.sum(moves**2)) + sum(mesh.log_prior() for mesh in self.meshes)
 
     def radii(self, sources: Array) -> Array:
         """Of their windows, in the region's pixels under the sharpest PSF."""
-        return np.asarray((core_radius(self.width) - 1) * stretch_of(columns(sources, SHAPE)) + 1.5 * sources["hole"])
+        return np.asarray(
+            (core_radius(self.width) - 1) * stretch_of(columns(sources, SHAPE)) + 1.5 * sources["hole"]
+        )
 
     def linearised(self, which: Array, shaped: Array, planes: int = 0) -> Linearised:
         """For some sources, of which those at the indices `shaped` have their shapes too, and so many of the
         first have a plane in their window.
         """
-        sources, owners = self.sources.take(which), np.concatenate([np.arange(len(which)), shaped, np.arange(planes)])
+        sources, owners = (
+            self.sources.take(which),
+            np.concatenate([np.arange(len(which)), shaped, np.arange(planes)]),
+        )
         slopes = normal.lay_windows(np.array([self._boxes(image, sources)[owners] for image in self.images]))
         for image, windows, weight in zip(self.images, slopes.windows, self.weights, strict=True):
             placed = image.placed(sources, np.ones(len(sources)), self.width)
-            _fill_slopes(image, placed, sources, shaped, image.shape_map(self.width), Slopes(windows, slopes.values), weight)
+            _fill_slopes(
+                image,
+                placed,
+                sources,
+                shaped,
+                image.shape_map(self.width),
+                Slopes(windows, slopes.values),
+                weight,
+            )
             normal.fill_planes(windows[len(owners) - planes :], weight, slopes.values)
         own, pulls, chi2, pixels = normal.moments_of(slopes, self.in_sigmas())
-        if (known := np.flatnonzero(sources["known"] >= 0)).size:
-            precision = (_KNOWN_PLACE * self.width) ** -2
-            own[known, 1:, 1:] += precision * np.eye(2)
-            pulls[known, 1:] -= precision * (places_of(sources) - columns(sources, ("home_y", "home_x")))[known]
+        if (held := np.flatnonzero(is_certain(sources))).size:
+            firmness = self._firmness(sources[held])[:, None]
+            own[held, 1:, 1:] += firmness[..., None] * np.eye(2)
+            pulls[held, 1:] -= firmness * (
+                places_of(sources[held]) - columns(sources[held], ("home_y", "home_x"))
+            )
         return Linearised(sources, shaped, slopes, own, pulls, chi2, pixels)
+
+    def _firmness(self, sources: Array) -> Array:
+        """The precision of the prior on each one's place: a known point's, or the middle of a saturated core."""
+        errors = np.where(sources["known"] >= 0, _KNOWN_PLACE * self.width, _CORE_PLACE)
+        return np.asarray((is_certain(sources) & ~sources["is_assumed"]) / errors**2)
 
     def step(self, which: Array | None = None) -> Array:
         """A damped step of some sources, or of all and the meshes. Gives the chi-square of each one's move."""
@@ -188,12 +231,22 @@ class Fit:
             for windows, weight, mesh in zip(found.slopes.windows, self.weights, meshes, strict=False)
         ]
         matrix = Normal(self._held(found), pairs, normal.blocks_of(found.slopes, pairs), meshes, links)
-        pulls = [mesh.pull(r * np.square(w)) for mesh, r, w in zip(meshes, self.residuals, self.weights, strict=False)]
-        steps, *changes = matrix.parts(matrix.solve(np.concatenate([p.ravel() for p in (found.pulls, *pulls)])))
+        pulls = [
+            mesh.pull(r * np.square(w))
+            for mesh, r, w in zip(meshes, self.residuals, self.weights, strict=False)
+        ]
+        steps, *changes = matrix.parts(
+            matrix.solve(np.concatenate([p.ravel() for p in (found.pulls, *pulls)]))
+        )
         for mesh, change in zip(meshes, changes, strict=True):
             mesh.values += change
         moved = self._stepped(sources, steps[: len(which)], shaped, steps[len(which) :])
-        steps = np.vstack([columns(moved, CORE) - columns(sources, CORE), (columns(moved, SHAPE) - columns(sources, SHAPE))[shaped]])
+        steps = np.vstack(
+            [
+                columns(moved, CORE) - columns(sources, CORE),
+                (columns(moved, SHAPE) - columns(sources, SHAPE))[shaped],
+            ]
+        )
         each = np.einsum("ki,kij,kj->k", steps, found.own, steps)
         gains = each[: len(which)]
         gains[shaped] += each[len(which) :]
@@ -240,7 +293,9 @@ class Fit:
         moved["x"] += moves[:, 1]
         before = columns(sources[shaped], SHAPE)
         shapes = shapes / np.maximum(ratio[shaped], 1)[:, None]
-        shapes /= np.maximum(np.linalg.norm(shapes, axis=1) / (1 + before[:, 0]) / np.where(shapes[:, 0] > 0, 1, 0.4), 1)[:, None]
+        shapes /= np.maximum(
+            np.linalg.norm(shapes, axis=1) / (1 + before[:, 0]) / np.where(shapes[:, 0] > 0, 1, 0.4), 1
+        )[:, None]
         for name, values in zip(SHAPE, within_range(before + shapes).T, strict=True):
             moved[name][shaped] = values
         return moved
@@ -260,15 +315,27 @@ class Fit:
         if image.matrix is None:
             return plane
         back = np.linalg.inv(np.vstack([image.matrix, [0, 0, 1]]))
-        return np.asarray(scipy.ndimage.affine_transform(plane, back, output_shape=image.signal.shape, order=0, mode="nearest"))
+        return np.asarray(
+            scipy.ndimage.affine_transform(
+                plane, back, output_shape=image.signal.shape, order=0, mode="nearest"
+            )
+        )
 
 
 def _fill_slopes(
-    image: DetectionImage, placed: Placed, sources: Array, shaped: Array, to_frame: Array, slopes: Slopes, weight: Array
+    image: DetectionImage,
+    placed: Placed,
+    sources: Array,
+    shaped: Array,
+    to_frame: Array,
+    slopes: Slopes,
+    weight: Array,
 ) -> None:
     """Of one frame. `to_frame` takes the sources' shapes to that frame's."""
     (windows, values), count = slopes, len(sources)
-    moves = (placed.warps[:, [0, 2, 2, 1]] * (-FINE * placed.heights * sources["flux"])[:, None]) @ np.kron(image.linear, np.eye(2))
+    moves = (placed.warps[:, [0, 2, 2, 1]] * (-FINE * placed.heights * sources["flux"])[:, None]) @ np.kron(
+        image.linear, np.eye(2)
+    )
     stamps.linearise(placed, moves.reshape(-1, 2, 2).astype(np.float32), windows, weight, values)
     if shaped.size:
         # A change of shape moves the light at each offset, which the slopes along the place tell.
@@ -276,7 +343,13 @@ def _fill_slopes(
         of_offsets = of_offsets.swapaxes(2, 3).reshape(-1, 2) @ -np.linalg.inv(image.linear).T
         mixes = np.dstack([of_height * sources["flux"][shaped, None], of_offsets.reshape(-1, 3, 4)])
         mixes = mixes if image.matrix is None and to_frame[0, 0] == 1 else to_frame.T @ mixes
-        stamps.linearise_shapes(placed.centres[shaped], mixes.astype(np.float32), windows[shaped], windows[count:, 4].copy(), values)
+        stamps.linearise_shapes(
+            placed.centres[shaped],
+            mixes.astype(np.float32),
+            windows[shaped],
+            windows[count:, 4].copy(),
+            values,
+        )
 
 
 def within_range(shapes: Array) -> Array:

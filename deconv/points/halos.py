@@ -41,7 +41,9 @@ def halo_corrections(image: DetectionImage, points: Array, light: Array) -> Arra
         # From the outside in, the least light that is no moat, and that leaves the star no more than it may have.
         floor = np.fmax.accumulate((profile - _WING_ERROR * own * (np.arange(far) < far - 1))[::-1])[::-1]
         gaps = np.clip(np.nan_to_num(profile - floor), -own, _WING_ERROR * own)
-        change = np.interp(distance, np.arange(far), gaps * np.clip((far - 1 - np.arange(far)) / 3, 0, 1), right=0)
+        change = np.interp(
+            distance, np.arange(far), gaps * np.clip((far - 1 - np.arange(far)) / 3, 0, 1), right=0
+        )
         left[box] -= change
         total[box] += change
     return total

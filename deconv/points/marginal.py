@@ -8,7 +8,9 @@ from deconv.points.normal import Slopes, overlap
 
 
 @compiled
-def _eliminate(slopes: Slopes, own: Array, pulls: Array, members: Array, matrix: Array, block: Array, out: Array) -> None:
+def _eliminate(
+    slopes: Slopes, own: Array, pulls: Array, members: Array, matrix: Array, block: Array, out: Array
+) -> None:
     """By Gauss's elimination on the upper triangle, with the pulls as a last column."""
     for k in range(len(members)):
         groups, count = members[k], 0
@@ -29,7 +31,10 @@ def _eliminate(slopes: Slopes, own: Array, pulls: Array, members: Array, matrix:
         matrix[size, size], end = 0, np.uint64(size + 1)
         for pivot in range(np.uint64(size - 6)):
             line = matrix[pivot]
-            if line[pivot] > 1e-6 * own[groups[pivot // np.uint64(3)], pivot % np.uint64(3), pivot % np.uint64(3)]:
+            if (
+                line[pivot]
+                > 1e-6 * own[groups[pivot // np.uint64(3)], pivot % np.uint64(3), pivot % np.uint64(3)]
+            ):
                 inverse = 1 / line[pivot]
                 for i in range(pivot + np.uint64(1), end):
                     factor, target = line[i] * inverse, matrix[i]
@@ -47,5 +52,13 @@ def marginals(slopes: Slopes, own: Array, pulls: Array, members: Array) -> Array
     `own` has each group's own block with its prior, and -1 in `members` stands for no group.
     """
     out, side = np.empty((len(members), 7, 7)), 3 * members.shape[1] + 1
-    _eliminate(slopes, own, pulls, np.array(members, order="C"), np.zeros((side, side)), np.zeros((3, 3), np.float32), out)
+    _eliminate(
+        slopes,
+        own,
+        pulls,
+        np.array(members, order="C"),
+        np.zeros((side, side)),
+        np.zeros((3, 3), np.float32),
+        out,
+    )
     return out

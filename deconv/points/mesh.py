@@ -42,7 +42,9 @@ class Mesh:
         ordered = np.sort(padded.reshape(*self._cells, -1), axis=-1)
         counts = np.count_nonzero(ordered < np.inf, axis=-1)
         levels = np.take_along_axis(ordered, counts[..., None] // 3, -1)[..., 0]
-        levels = np.pad(np.where(counts, levels, np.median(levels[counts > 0]) if counts.any() else 0), 2, "edge")
+        levels = np.pad(
+            np.where(counts, levels, np.median(levels[counts > 0]) if counts.any() else 0), 2, "edge"
+        )
         rows, columns = self.values.shape
         near = [levels[y : y + rows, x : x + columns] for y, x in np.ndindex(3, 3)]
         self.values = median(np.stack(near, axis=-1)).astype(float)
@@ -75,9 +77,16 @@ class Mesh:
             rows[2 + j - i, :, i : i + ny] += sums[pairs.index((min(i, j), max(i, j)))]
         for i, j in np.ndindex(3, 3):
             self._of_data[:, 2 + j - i, :, i : i + nx] += rows[:, pairs.index((min(i, j), max(i, j)))]
-        self._weights = np.full(self.values.shape, self.spacing**2 * float(np.median(weights[::3, ::3][weights[::3, ::3] > 0])) if weights[::3, ::3].any() else 1.0)
+        self._weights = np.full(
+            self.values.shape,
+            self.spacing**2 * float(np.median(weights[::3, ::3][weights[::3, ::3] > 0]))
+            if weights[::3, ::3].any()
+            else 1.0,
+        )
         bends = sum(weight * np.square(self._bent(taps)) for taps, weight in _BENDS) / 2
-        self.stiffness = 1 / (1 / (_STIFFEST * self._weights) + (0 if is_stiff else box_mean(np.pad(bends, 1, "edge"), 3)))
+        self.stiffness = 1 / (
+            1 / (_STIFFEST * self._weights) + (0 if is_stiff else box_mean(np.pad(bends, 1, "edge"), 3))
+        )
         self._of_prior = np.zeros(self._of_data.shape)
         for taps, weight in _BENDS:
             for ((y, x), a), ((v, u), b) in itertools.product(taps.items(), repeat=2):

@@ -7,6 +7,7 @@ from deconv.points import normal
 from deconv.points.fit import Fit, within_range
 from deconv.points.measure import clutter_of
 from deconv.points.neighbours import has_near, nearest, pairs_within
+from deconv.points.seeds import by_saturated
 from deconv.points.sources import MEASURED, SHAPE, columns, is_certain, new_sources, places_of
 
 _CLEAR = 2.5
@@ -32,11 +33,16 @@ def prune(fit: Fit, least_snr: Array) -> Array:
     gone[np.delete(weak, first[ranks[first] > ranks[second]])] = True
     # Of a source beyond the edge only a wing is seen, which any flux would fit.
     outside = np.abs(places - (np.array(fit.shape) - 1) / 2) - np.array(fit.shape) / 2
-    gone |= (outside.max(axis=1, initial=-1) > _BEYOND_EDGE * fit.width + sources["hole"]) & (sources["known"] < 0)
+    gone |= (outside.max(axis=1, initial=-1) > _BEYOND_EDGE * fit.width + sources["hole"]) & (
+        sources["known"] < 0
+    )
+    gone |= by_saturated(fit, sources) & ~is_certain(sources)
     if not gone.any():
         return np.zeros(0, int)
     dropped, kept = sources[gone], np.flatnonzero(~gone)
-    heirs, once = np.unique(nearest(places[gone], places[kept], 1, _HEIR * fit.width)[:, 0], return_index=True)
+    heirs, once = np.unique(
+        nearest(places[gone], places[kept], 1, _HEIR * fit.width)[:, 0], return_index=True
+    )
     dropped, heirs = dropped[once[heirs < len(kept)]], kept[heirs[heirs < len(kept)]]
     merged = sources[heirs]
     light = dropped["flux"] * ((dropped["flux"] * merged["flux"] > 0) & ~dropped["is_extended"])
@@ -53,7 +59,9 @@ def reshape(fit: Fit, no_star: Mask) -> Array:
     indices of those that changed.
     """
     sources = fit.sources
-    clear = np.hypot(sources["log_size"] / sources["size_err"], _shear(sources) / sources["shear_err"]) > _CLEAR
+    clear = (
+        np.hypot(sources["log_size"] / sources["size_err"], _shear(sources) / sources["shear_err"]) > _CLEAR
+    )
     which = np.flatnonzero((no_star & (sources["is_extended"] | clear)) != sources["is_extended"])
     new = sources[which]
     new["is_extended"] = ~new["is_extended"]
@@ -66,16 +74,16 @@ def reshape(fit: Fit, no_star: Mask) -> Array:
     return which
 
 
-def split(fit: Fit, tolerance: float, crowding: Array) -> int:
-    """Try as two points the sources that are drawn out along one axis only, and keep what is more probable.
-    Gives the number that were split.
-    """
+def split(fit: Fit, is_open: Mask, tolerance: float, crowding: Array) -> None:
+    """Try as two points the open sources that are drawn out along one axis only, and keep what is more probable."""
     sources, shear = fit.sources, _shear(fit.sources)
     slack = 0.25 * shear + _CLEAR * np.hypot(sources["size_err"], tolerance)
-    is_long = (shear > _CLEAR * np.hypot(sources["shear_err"], tolerance)) & (sources["log_size"] > 0.3 * shear)
-    is_open = (sources["trials"] < _TRIALS) & ~is_certain(sources)
+    is_long = (shear > _CLEAR * np.hypot(sources["shear_err"], tolerance)) & (
+        sources["log_size"] > 0.3 * shear
+    )
+    is_open = is_open & (sources["trials"] < _TRIALS) & ~is_certain(sources) & ~sources["on_ridge"]
     if not (which := np.flatnonzero(is_open & is_long & (sources["log_size"] - shear < slack))).size:
-        return 0
+        return
     sources["trials"][which] += 1
     old, found = sources[which], fit.linearised(which, np.zeros(0, int))
     # A point is compared as the extended source that it would become.
@@ -89,7 +97,6 @@ def split(fit: Fit, tolerance: float, crowding: Array) -> int:
     odds = (before - after) / (2 * clutter_of(np.minimum(before, after), found.pixels))
     odds += np.log((stars * companions + 1e-9) / (_PAIR_LIKE * (1 - stars) + 1e-3))
     fit.exchange(members[np.tile(odds <= 0, 2)], old[odds <= 0])
-    return int(np.count_nonzero(odds > 0))
 
 
 def _halves(sources: Array, width: float) -> Array:
@@ -97,7 +104,9 @@ def _halves(sources: Array, width: float) -> Array:
     angle = np.arctan2(sources["shear2"], sources["shear1"]) / 2
     gaps = 0.38 * width * np.sqrt(np.minimum(4 * _shear(sources) * (1 + sources["size"]), 8))
     steps = gaps[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
-    halves = new_sources(np.vstack([places_of(sources) + steps, places_of(sources) - steps]), np.tile(sources["flux"] / 2, 2))
+    halves = new_sources(
+        np.vstack([places_of(sources) + steps, places_of(sources) - steps]), np.tile(sources["flux"] / 2, 2)
+    )
     halves["trials"] = np.tile(sources["trials"], 2)
     return halves
 

@@ -105,7 +105,12 @@ def _pairs(places: Array, others: _Others, reaches: Array, of_discs: bool, pairs
             for j in range(_first_from(others.keys, band * _LONG + x - reach), others.keys.size):
                 if others.keys[j] > band * _LONG + x + reach:
                     break
-                dy, dx, other, limit = others.places[j, 0] - y, others.places[j, 1] - x, others.order[j], reach
+                dy, dx, other, limit = (
+                    others.places[j, 0] - y,
+                    others.places[j, 1] - x,
+                    others.order[j],
+                    reach,
+                )
                 if of_discs:
                     is_ours = reaches[i] > reaches[other] or (reaches[i] == reaches[other] and i < other)
                     limit = (reaches[i] + reaches[other]) * is_ours

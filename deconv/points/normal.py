@@ -77,7 +77,14 @@ def _add_moments(windows: Array, values: Array, residual: Array, sums: Array) ->
             for left in residual[row, windows[group, 1] : windows[group, 3]]:
                 (a, b, c), at = _three(values, at), at + np.uint64(1)
                 p, q, r, square = p + left * a, q + left * b, r + left * c, square + left * left
-                aa, ab, ac, bb, bc, cc = aa + a * a, ab + a * b, ac + a * c, bb + b * b, bc + b * c, cc + c * c
+                aa, ab, ac, bb, bc, cc = (
+                    aa + a * a,
+                    ab + a * b,
+                    ac + a * c,
+                    bb + b * b,
+                    bc + b * c,
+                    cc + c * c,
+                )
                 count += np.float32(left != 0)
         for i, value in enumerate((aa, ab, ac, ab, bb, bc, ac, bc, cc, p, q, r, square, count)):
             sums[group, i] += value
@@ -180,7 +187,11 @@ def _three(rows: Array, row: Any) -> tuple[Any, Any, Any]:
 def inverses(blocks: Array) -> Array:
     """Of (n, 3, 3) positive definite matrices. LAPACK is slow on so small ones."""
     (a, b, c), (_, d, e), (_, _, f) = blocks.transpose(1, 2, 0)
-    rows = [[d * f - e * e, c * e - b * f, b * e - c * d], [0, a * f - c * c, b * c - a * e], [0, 0, a * d - b * b]]
+    rows = [
+        [d * f - e * e, c * e - b * f, b * e - c * d],
+        [0, a * f - c * c, b * c - a * e],
+        [0, 0, a * d - b * b],
+    ]
     rows[1][0], rows[2][0], rows[2][1] = rows[0][1], rows[0][2], rows[1][2]
     determinant = np.maximum(a * rows[0][0] + b * rows[0][1] + c * rows[0][2], 1e-12 * a * d * f + 1e-300)
     return np.ascontiguousarray((np.array(rows) / determinant).transpose(2, 0, 1))
@@ -195,7 +206,9 @@ class Normal:
         """`own` are the blocks on the diagonal, and `blocks` those between the `pairs`."""
         self._own, self._pairs, self._blocks = own, pairs, blocks
         self._inverses, self._meshes, self._links = inverses(own), meshes, links
-        self._scales = np.concatenate([np.zeros(own.size // 3), *(1 / m.normal[2, 2].ravel() for m in meshes)])
+        self._scales = np.concatenate(
+            [np.zeros(own.size // 3), *(1 / m.normal[2, 2].ravel() for m in meshes)]
+        )
 
     def parts(self, vector: Array) -> list[Array]:
         """Views of the groups' part and of each mesh's."""
@@ -243,9 +256,17 @@ class Normal:
 def fill_planes(windows: Array, weight: Array, values: Array) -> None:
     """The slopes over sigma of a plane in each window."""
     for group in range(len(windows)):
-        (top, left, bottom), right, at = _three(windows, group), windows[group, 3], np.uint64(windows[group, 4])
+        (top, left, bottom), right, at = (
+            _three(windows, group),
+            windows[group, 3],
+            np.uint64(windows[group, 4]),
+        )
         for row in range(top, bottom):
             for column in range(left, right):
-                w, y, x = weight[row, np.uint64(column)], 2 * row + 1 - top - bottom, 2 * column + 1 - left - right
+                w, y, x = (
+                    weight[row, np.uint64(column)],
+                    2 * row + 1 - top - bottom,
+                    2 * column + 1 - left - right,
+                )
                 values[at, 0], values[at, 1], values[at, 2] = w, w * np.float32(y), w * np.float32(x)
                 at += np.uint64(1)

@@ -23,6 +23,8 @@ _OTHERS = np.array([0.0, 0.12, 0.27, 0.33, 0.27, 0.01])
 """How common each class is among sources that are not stars, before any is seen."""
 _BLENDS = np.array([0.0, 0.55, 0.35, 0.1, 0.0, 0.0])
 """What a star looks like with a companion that is not yet listed."""
+_CROWD_OF_STARS = 0.9
+"""The share of its sources that are surely stars."""
 _REACH, _FLUX_REACH = 20.0, 0.7
 """Over how many widths of the PSF, and how far in the log of the flux, the shares stay alike."""
 _PRIOR_COUNT, _FIELD_COUNT = 1.5, 8.0
@@ -31,18 +33,23 @@ _TURNS = 12
 
 
 def classify(
-    sources: Array, width: float, tolerance: float, star_share: float, blended: Array
+    sources: Array, width: float, tolerance: float, star_share: float, blended: Array, in_crowd: Array
 ) -> tuple[Array, Array]:
     """(n, classes): the probability of each, and what it was before the source's own shape was seen.
 
     A star's log size may be off by `tolerance`. `star_share` is the share of stars that is expected, and
-    `blended` the chance that each, as a star, has a companion that is not listed.
+    `blended` the chance that each, as a star, has a companion that is not listed. Where a source is
+    probably `in_crowd`, the lumps round it are stars, and so it is the likelier to be one.
     """
     errors = sources["size_err"], sources["shear_err"]
     # A wider source could lie in more places and give the same peak.
     room = np.exp(2 * _LOG_SIZES)
-    likelihoods = _normalised(room * class_likelihoods(columns(sources, MEASURED), *errors, _LOG_SIZES, tolerance))
+    likelihoods = _normalised(
+        room * class_likelihoods(columns(sources, MEASURED), *errors, _LOG_SIZES, tolerance)
+    )
     likelihoods[:, STAR] += blended * (likelihoods @ _BLENDS - likelihoods[:, STAR])
+    likelihoods[:, STAR] /= 1 - _CROWD_OF_STARS * in_crowd
+    likelihoods[sources["on_ridge"]] = _OTHERS > 0.1
     likelihoods[is_certain(sources)] = np.arange(_LOG_SIZES.size) == STAR
     usual = (1 - star_share) * _OTHERS + star_share * (np.arange(_OTHERS.size) == STAR)
     fluxes = np.log(np.abs(sources["flux"]) / (1 + sources["size"] / 2)) / _FLUX_REACH
@@ -53,8 +60,11 @@ def classify(
     cells = (bins[:, None] * usual.size + np.arange(usual.size)).ravel()
     priors = np.broadcast_to(usual, likelihoods.shape)
     for _ in range(_TURNS):
-        posteriors = _normalised(priors * likelihoods)
-        counts = by_flux @ np.bincount(cells, posteriors.ravel(), math.prod(shape) * usual.size).reshape(shape[0], -1)
+        # The user's points are no sample of what the rest are.
+        posteriors = _normalised(priors * likelihoods) * (sources["known"] < 0)[:, None]
+        counts = by_flux @ np.bincount(cells, posteriors.ravel(), math.prod(shape) * usual.size).reshape(
+            shape[0], -1
+        )
         counts = counts.reshape(*shape, -1)
         # No source vouches for itself.
         field = _normalised(counts.sum(axis=(1, 2))[levels] - posteriors + _PRIOR_COUNT * usual)

@@ -4,50 +4,46 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from deconv.arrays import Array
 from deconv.errors import InputError
 from deconv.points.detection import DetectionImage, core_radius
 from deconv.points.fit import Fit
-from deconv.points.measure import measure
+from deconv.points.psf_stars import BRIGHT, best_stars, is_whole
 from deconv.points.search import Beliefs, Search
-from deconv.points.sources import MEASURED, columns, places_of
-from deconv.psf.correction import Correction, Stars
-from deconv.psf.detail import centred, normalised, stretched
+from deconv.points.seeds import seed
+from deconv.points.sources import MEASURED, columns, new_sources, places_of
+from deconv.psf.correction import Correction
+from deconv.psf.detail import difference, normalised, stretched
 from deconv.psf.kernel import Kernel
-from deconv.psf.locus import Locus, find_locus
+from deconv.psf.locus import Locus, find_locus, widths_over_field
 from deconv.psf.models import fwhm_of
 from deconv.psf.stars import NO_STARS
 
-_BRIGHT = 10.0
-"""The signal-to-noise ratio from which a source's shape tells something."""
-_WIDEST = 0.16
-"""Sources that are wider than the PSF by more than this, in the log, are taken to be resolved."""
+TOLERANCE, _LEAST_TOLERANCE = 0.02, 0.012
+"""How much a star's log size may differ from that of a PSF that has not been tried on any, and that has."""
+_USUAL_ERROR = 0.07
+"""Of the log size of a PSF that a user gives."""
+_SLIGHT, _WIDEST = 0.035, 0.16
+"""A change of log size that does little harm if it is wrong; and that beyond which sources are resolved."""
 _SHARPEST = 1.5
 """The FWHM in pixels below which sources that are far narrower than the PSF are cosmic rays."""
-_USUAL_ERROR = 0.07
-"""Of the width of a PSF that a user gives."""
-_SLIGHT = 0.035
-"""A change of log size that does little harm, if it is wrong."""
-_STARRY = 4.0
-"""The log of the odds that a frame with compact sources has stars."""
-_STRIKING = 25.0
-"""The log of the odds from which sources far from the PSF's width are too alike to be galaxies or cosmic
-rays."""
-_PIXELS = 250_000
-"""In the cut-outs of all the stars."""
+_STARRY, _STRIKING = 4.0, 25.0
+"""Logs of odds: that a frame with compact sources has stars, and from which sources far from the PSF's width
+are too alike to be galaxies or cosmic rays."""
+_FIRST_ERROR, _LEAST_ERROR = 0.06, 0.015
+"""The share of a star's light that the PSF may misplace: before it is corrected, and in any case."""
 _TURNS, _SETTLED = 6, 0.004
-_LEAST_TOLERANCE = 0.012
-_SHAPES_ONLY = -99.0
-"""Odds at which every source is fitted as extended."""
-TOLERANCE = 0.02
-"""How much a star's width may differ from that of a PSF that has not been tried on any."""
+"""The most corrections, and the change in the 2-norm that ends them."""
+_SHAPES = 200
+"""Sources in which the stellar locus is sought."""
+_PICKED = 8
+"""The most known points that are a user's pick, and not a catalogue of the field."""
 
 
 @dataclass(frozen=True)
 class Refined:
-    """The PSF to use, and what the stars said of it."""
+    """The PSF to use, and what the frame said of it."""
 
     kernel: Kernel
     tolerance: float = TOLERANCE
@@ -60,6 +56,29 @@ class Refined:
     """It was open to correction."""
     misfit: float = 0.0
     """The share of a bright star's light that the PSF usually misses."""
+    known: int = 0
+    """How many of the stars the user gave."""
+
+    @property
+    def is_confirmed(self) -> bool:
+        """Whether enough stars have put its width beyond doubt."""
+        return self.is_tried and self.stars >= 3
+
+    @property
+    def is_starry(self) -> bool:
+        """Whether further sources are likely to be stars. A few that the user has picked do not show that."""
+        return self.stars > (self.known if self.known <= _PICKED else 0)
+
+
+@dataclass(frozen=True)
+class _Census:
+    """What the shapes of the brightest sources say, before any correction."""
+
+    locus: Locus
+    galaxies: Array
+    """The places of the sources that are wider than a star there."""
+    stars: Array
+    """The rest as points, if their widths change so much over the field that they would not pass for any."""
 
 
 def correction_radius(width: float) -> int:
@@ -67,26 +86,28 @@ def correction_radius(width: float) -> int:
     return round(min(max(6 * width, 20), max(40, 3 * width)))
 
 
-def refine(image: DetectionImage, correct: bool, signed: bool) -> Refined:
+def refine(image: DetectionImage, known: Array | None, correct: bool, signed: bool) -> Refined:
     """Compare the image's PSF with its stars and, if asked, correct it. If `signed`, they may have negative
-    neighbours.
+    neighbours. `known` are (n, 2) places that hold a point.
     """
-    given = image.psf
-    image, locus, grow = _match_width(image, correct)
-    if locus is None:
-        if given.is_guess:
-            raise InputError(NO_STARS)
+    given, census, widths = image.psf, _take_census(image), None
+    if census is None and (known is None or not correct):
         return Refined(given, is_tried=correct)
-    count, before, widths = int(locus.members.sum()), fwhm_of(given.mean), None
-    if abs(grow) > _WIDEST and not given.is_guess and (grow < 0 or locus.members.mean() > 0.5):
-        widths = (before, before * math.exp(grow))
-    if not given.is_guess and grow > _WIDEST:
-        return Refined(given, widths=widths, is_tried=correct)
-    if not given.is_guess and not correct:
-        return Refined(
-            given, math.hypot(TOLERANCE, grow, locus.scatter), count, widths=widths, misfit=abs(grow)
-        )
-    found = _match_shape(image, locus, signed)
+    if census and not given.is_guess:
+        locus, before = census.locus, fwhm_of(given.mean)
+        if abs(locus.log_size) > _WIDEST and (locus.log_size < 0 or locus.members.mean() > 0.5):
+            widths = (before, before * math.exp(locus.log_size))
+        if locus.log_size > _WIDEST:
+            return Refined(given, widths=widths, is_tried=correct)
+        if not correct:
+            tolerance = math.hypot(TOLERANCE, locus.log_size, locus.scatter)
+            return Refined(
+                given, tolerance, int(locus.members.sum()), widths=widths, misfit=abs(locus.log_size)
+            )
+        if np.abs(locus.shape).max() > _SLIGHT:
+            radius = correction_radius(image.width * math.exp(locus.log_size))
+            image = replace(image, psf=stretched(given, locus.shape, radius))
+    found = _match_shape(image, census, signed, known)
     if given.is_guess and not found.stars:
         raise InputError(NO_STARS)
     found = replace(found, tolerance=math.hypot(_LEAST_TOLERANCE, found.tolerance), is_tried=True)
@@ -96,34 +117,26 @@ def refine(image: DetectionImage, correct: bool, signed: bool) -> Refined:
     return replace(found, kernel=kernel, change=difference(kernel.mean, given.mean), widths=widths)
 
 
-def difference(psf: Array, reference: Array) -> float:
-    """In the 2-norm, relative, with both at unit sum."""
-    reach = max(*psf.shape, *reference.shape) // 2
-    psf, reference = (centred(values, reach) / values.sum() for values in (psf, reference))
-    return float(np.linalg.norm(psf - reference) / np.linalg.norm(reference))
-
-
-def _match_width(image: DetectionImage, correct: bool) -> tuple[DetectionImage, Locus | None, float]:
-    """The image with its PSF stretched to the stellar locus, that locus, and the log of the stretch."""
-    given = image.psf
-    narrowest = -0.45 if given.is_guess else min(max(math.log(_SHARPEST / fwhm_of(given.mean)), -0.7), -0.25)
-    shapes, errors = _shapes(image, narrowest)
-    # A few stars that suit the PSF count for more than any number of wider things that are alike.
-    for widest in (0.35,) if given.is_guess else (_WIDEST, math.inf):
-        locus = find_locus(shapes, errors, widest)
-        if locus and (given.is_guess or _is_credible(locus)):
-            if np.abs(locus.shape).max() > _SLIGHT and (correct or given.is_guess):
-                radius = correction_radius(image.width * math.exp(locus.log_size))
-                image = replace(image, psf=stretched(given, locus.shape, radius))
-            return image, locus, locus.log_size
-    return image, None, 0.0
-
-
-def _shapes(image: DetectionImage, narrowest: float) -> tuple[Array, Array]:
-    """Of the brightest sources, with their errors."""
-    sources = Search(Fit([image], image.signal.shape, 0.005), Beliefs(TOLERANCE)).shapes(_BRIGHT, 200)
-    sources = sources[_is_whole(image, sources) & (sources["size_err"] < 0.2) & (sources["log_size"] > narrowest)]
-    return columns(sources, MEASURED), sources["size_err"]
+def _take_census(image: DetectionImage) -> _Census | None:
+    """None if the sources show no stellar locus."""
+    narrowest = min(max(math.log(_SHARPEST / fwhm_of(image.psf.mean)), -0.7), -0.3)
+    sources = Search(Fit([image], image.signal.shape, 0.005), Beliefs(TOLERANCE)).shapes(BRIGHT, _SHAPES)
+    sources = sources[
+        is_whole(image, sources) & (sources["size_err"] < 0.2) & (sources["log_size"] > narrowest)
+    ]
+    shapes, errors, places = columns(sources, MEASURED), sources["size_err"], places_of(sources)
+    if image.psf.is_guess:  # Its width is that of the stars already.
+        locus: Locus | None = Locus(np.zeros(3), 0.0, np.ones(len(places), bool), 0.0)
+    else:
+        # A few stars that suit the PSF count for more than any number of wider things that are alike.
+        loci = (find_locus(shapes, errors, widest) for widest in (_WIDEST, math.inf))
+        locus = next((one for one in loci if one and _is_credible(one)), None)
+    if locus is None:
+        return None
+    stellar = widths_over_field(shapes[:, 0], errors, places, locus.log_size)
+    is_wider = shapes[:, 0] > stellar + _USUAL_ERROR + 2 * errors
+    stars = new_sources(places, sources["flux"] / (1 + sources["size"] / 2))[~is_wider]
+    return _Census(locus, places[is_wider], stars if stars.size and np.std(stellar) > _SLIGHT else stars[:0])
 
 
 def _is_credible(locus: Locus) -> bool:
@@ -135,77 +148,57 @@ def _is_credible(locus: Locus) -> bool:
     widening = max(locus.log_size, 0) ** 2 + locus.shape[1:] @ locus.shape[1:]
     # Two sources may be twins, as moons or a lens's images are.
     is_many = np.count_nonzero(locus.members) > 2
-    return bool(widening < _SLIGHT**2 or (is_many and locus.odds + _STARRY > 3 * math.log1p(widening / _USUAL_ERROR**2 / 2)))
+    surprise = 3 * math.log1p(widening / _USUAL_ERROR**2 / 2)
+    return bool(widening < _SLIGHT**2 or (is_many and locus.odds + _STARRY > surprise))
 
 
-def _match_shape(image: DetectionImage, locus: Locus, signed: bool) -> Refined:
-    """Correct the PSF and fit the stars in turn. A correction after which they fit worse is not kept."""
-    start, radius = image.psf, correction_radius(image.width)
-    correction = Correction(start, image.field, radius, 1.1 * core_radius(image.width) + image.width / 2)
+def _match_shape(image: DetectionImage, census: _Census | None, signed: bool, known: Array | None) -> Refined:
+    """Correct the PSF and fit the stars in turn. A correction after which they fit worse is not kept.
+
+    With no census, the known points are too blended to show their shapes, and can show only a width.
+    """
+    radius, scatter = correction_radius(image.width), census.locus.scatter if census else 0.0
+    correction = Correction(image.psf, image.field, radius, 1.1 * core_radius(image.width) + image.width / 2)
     # Until the PSF has its own rings and spikes, they would be fitted as neighbours.
-    fit = Fit([image], image.signal.shape, 0.06)
-    search = Search(fit, Beliefs(math.hypot(0.04, locus.scatter), signed=signed))
-    search.run(3, 0.6 * _BRIGHT)
-    fit.model_error = 0.01
-    fit.reweigh()
-    measure(fit)
-    best, most, moved = Refined(start, locus.scatter), _PIXELS // (2 * radius + 1) ** 2, 0.0
-    lowest = math.inf
+    fit = Fit([image], image.signal.shape, _FIRST_ERROR)
+    seed(fit, known, census.stars if census else None)
+    search = Search(fit, Beliefs(math.hypot(0.04, scatter), 0.7, signed))
+    search.run(2, 0.6 * BRIGHT, False)
+    best, lowest, moved = Refined(image.psf, scatter), math.inf, 0.0
     for turn in range(_TURNS):
-        if not (chosen := _best_stars(search, most)).size:
+        found = best_stars(
+            fit, search.beliefs.tolerance, radius, census.galaxies if census else np.zeros((0, 2))
+        )
+        if not (stars := found.sources).size or found.left > 1.15 * lowest + 0.003:
             break
-        bright = chosen[np.argsort(-chosen["flux"])[: max(len(chosen) // 4, 3)]]
-        if (chi2 := float(np.median(bright["chi2"]))) > 1.3 * lowest:
-            break
-        scatter = math.sqrt(max(np.median(chosen["log_size"] ** 2 / 0.455 - chosen["size_err"] ** 2), 0))
-        best = Refined(image.psf, scatter, len(chosen), misfit=float(np.quantile(bright["misfit"], 0.3)))
-        stars, lowest = _cut_out(search, chosen, radius), min(chi2, lowest)
+        scatter = math.sqrt(max(np.median(stars["log_size"] ** 2 / 0.455 - stars["size_err"] ** 2), 0))
+        given = int(np.count_nonzero(stars["known"] >= 0))
+        best, lowest = (
+            Refined(image.psf, scatter, len(stars), misfit=found.misfit, known=given),
+            min(found.left, lowest),
+        )
         if turn == _TURNS - 1:
             break
-        if not turn or (turn < 3 and moved > 2 * _SETTLED):
-            correction.fit_modes(stars, image.fft.workers)
-        elif len(chosen) < 3 or not correction.fit_detail(stars):
+        if not turn or not census or (turn < 4 and moved > 2 * _SETTLED):
+            correction.fit_modes(found.cut_outs, image.fft.workers, not census)
+        elif len(stars) < 3 or not correction.fit_detail(found.cut_outs):
             break
         if correction.is_empty:
             break
         image = replace(image, psf=correction.kernel())
-        if (moved := difference(image.psf.mean, best.kernel.mean)) < _SETTLED and turn:
+        if (moved := _change(image.psf, best.kernel)) < _SETTLED:
             return replace(best, kernel=image.psf)
         search.beliefs = replace(search.beliefs, tolerance=math.hypot(0.025, scatter))
+        fit.model_error = min(max(found.misfit, _LEAST_ERROR), _FIRST_ERROR)
         fit.use([image])
-        search.run(1, 0.6 * _BRIGHT) if turn == 1 else search.settle()
+        search.run(int(turn < 2), 0.6 * BRIGHT, False)
     return best
 
 
-def _is_whole(image: DetectionImage, sources: Array) -> Array:
-    """Whether most of each source's core has weight."""
-    half = math.ceil(image.width)
-    cores = _squares(image.good, sources, half)
-    return np.asarray((cores.mean(axis=(1, 2)) > 0.85) & cores[:, half, half] & (sources["hole"] == 0))
-
-
-def _best_stars(search: Search, most: int) -> Array:
-    sources = search.fit.sources
-    doubt = np.hypot(sources["size_err"], search.beliefs.tolerance)
-    fit = (
-        (sources["p_star"] > 0.5) & (sources["snr"] > 0.7 * _BRIGHT) & (np.abs(sources["log_size"]) < 3 * doubt)
-    )
-    stars = sources[fit & (sources["flux"] > 7 * sources["flux_err"]) & _is_whole(search.fit.images[0], sources)]
-    # A star that fits far worse than the others is a blend, or is not linear.
-    if len(stars) > 3:
-        typical = np.median(stars["misfit"][np.argsort(-stars["flux"])[: max(len(stars) // 4, 4)]])
-        stars = stars[stars["misfit"] <= 2.5 * typical + 0.02]
-    return np.asarray(
-        stars[np.argsort(-stars["flux"] / np.hypot(1, 20 * stars["misfit"]), kind="stable")[:most]]
-    )
-
-
-def _squares(image: Array, sources: Array, half: int) -> Array:
-    rows, columns = np.clip(np.round(places_of(sources)).astype(int), 0, np.array(image.shape) - 1).T
-    return np.asarray(sliding_window_view(np.pad(image, half), (2 * half + 1,) * 2)[rows, columns])
-
-
-def _cut_out(search: Search, stars: Array, radius: int) -> Stars:
-    image, places = search.fit.images[0], places_of(stars)
-    residuals, weights = (_squares(image, stars, radius) for image in (search.fit.residuals[0] + search.fit.smooth_light()[0], search.fit.weights[0]))
-    return Stars(residuals, weights, places - np.round(places), stars["flux"], image.locate(places))
+def _change(new: Kernel, old: Kernel) -> float:
+    """In the 2-norm: of the mean, and of how it varies over the field."""
+    ranges = [
+        np.linalg.norm(k.values.std(axis=(0, 1))) / np.linalg.norm(k.mean) if k.grid else 0.0
+        for k in (new, old)
+    ]
+    return math.hypot(difference(new.mean, old.mean), ranges[0] - ranges[1])

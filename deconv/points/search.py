@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deconv.arrays import Array
+from deconv.arrays import Array, Mask
 from deconv.points import moves, population
 from deconv.points.births import Births
 from deconv.points.fit import Fit
@@ -20,9 +20,10 @@ from deconv.points.sources import columns, places_of
 ROUNDS = 9
 _DONE = 0.04
 """The search ends after a round that changes less than this share of the sources."""
+_CROWDED = 0.04
+"""Stars in a square of the PSF's width, from which close companions are common."""
 _RESTLESS = 3.0
 """The chi-square of a step after which a source gets more of its own."""
-DEBUG = None
 
 
 @dataclass(frozen=True)
@@ -44,13 +45,23 @@ class Search:
         self.fit, self.beliefs = fit, beliefs
         self._births = Births(fit, beliefs.signed, beliefs.star_share < 1)
 
-    def run(self, rounds: int = ROUNDS, least: float = 0.0) -> None:
-        """No point is born under `least` sigma, even if it could pay its price."""
+    def run(self, rounds: int = ROUNDS, least: float = 0.0, is_final: bool = True) -> None:
+        """No point is born under `least` sigma, even if it could pay its price. Only the final search takes
+        care over the last step and the errors. Before it the PSF may be wrong, so that a star looks like two;
+        it is then given no close companion, unless it is in a crowd.
+        """
         fit, failed = self.fit, np.zeros((0, 2))
         for turn in range(rounds):
             before, born = len(fit.sources), self._births.propose(least)
             # A peak that came to nothing would come to nothing again.
             born = born[~has_near(places_of(born), failed, 0.3 * fit.width)]
+            if not is_final:
+                born = born[
+                    ~(
+                        has_near(places_of(born), places_of(fit.sources), 1.3 * fit.width)
+                        & self._is_sparse(born)
+                    )
+                ]
             if turn > 1 and len(born) <= _DONE * before or not before + len(born):
                 break
             fit.exchange(np.zeros(0, int), born)
@@ -61,22 +72,27 @@ class Search:
             unsettled = moves.prune(fit, self._births.least_snr(fit.sources))
             changed = self._classify()
             fit.descend(np.union1d(changed, unsettled), 3 if changed.size else 1)
-            splits = moves.split(fit, self.beliefs.tolerance, self._births.crowding(fit.sources))
-            if DEBUG:
-                DEBUG(self, turn, len(born), (len(changed), splits))
+            is_open = is_final | ~self._is_sparse(fit.sources)
+            moves.split(fit, is_open, self.beliefs.tolerance, self._births.crowding(fit.sources))
             if turn and max(len(fit.sources) - before, 0) + len(changed) <= _DONE * before:
                 break
             homes = columns(fit.sources, ("home_y", "home_x"))
             failed = places_of(born[~has_near(places_of(born), homes, 1e-3)])
-        self.settle()
+        self._settle(is_final)
 
-    def settle(self) -> None:
+    def _is_sparse(self, sources: Array) -> Mask:
+        return np.asarray(self._births.crowding(sources) < _CROWDED)
+
+    def _settle(self, is_final: bool) -> None:
         """Fit and judge the sources that there are."""
         fit = self.fit
         if not len(fit.sources):
             fit.step()
             return
         fit.descend(np.flatnonzero(fit.step() > 1), 2)
+        if not is_final:
+            measure(fit, neighbours=2)
+            return
         fit.reweigh()
         fit.descend(np.flatnonzero(fit.step() > 1), 1)
         measure(fit)
@@ -103,8 +119,13 @@ class Search:
         if beliefs.star_share == 1 or not len(sources):
             sources["p_star"] = sources["star_share"] = 1
         else:
+            self._births.mark_spikes()
             posteriors, priors = population.classify(
-                sources, self.fit.width, beliefs.tolerance, beliefs.star_share, self._births.blending(sources)
+                sources,
+                self.fit.width,
+                beliefs.tolerance,
+                beliefs.star_share,
+                *self._births.blending(sources),
             )
             sources["p_star"], sources["p_defect"] = posteriors[:, STAR], posteriors[:, DEFECT]
             sources["star_share"] = priors[:, STAR]

@@ -3,34 +3,56 @@
 import numpy as np
 import scipy
 
-from deconv.arrays import Array
+from deconv.arrays import Array, Mask
 from deconv.points.detection import DetectionImage
 from deconv.points.fit import Fit
-from deconv.points.neighbours import nearest
+from deconv.points.neighbours import has_near, nearest, pairs_within
 from deconv.points.sources import SOURCE, new_sources, places_of
 
+_CLOSE = 1.0
+"""In widths of the PSF."""
 _WIDEST_HOLE = 5.0
 """In widths of the PSF. A wider saturated patch is a planet or a nebula."""
 
 
-def seed(fit: Fit, known: Array | None) -> None:
-    """Add them to a fit. `known` are (n, 2) places, of which some may lie outside its region."""
+def seed(fit: Fit, known: Array | None, assumed: Array | None = None) -> None:
+    """Add them to a fit. `known` are (n, 2) places, of which some may lie outside its region, and
+    `assumed` are sources that are to be tried as stars.
+    """
     image = fit.images[0]
     seeds = _clipped_cores(image)
     if known is not None:
-        rows = np.flatnonzero(np.all((known > -fit.width) & (known < np.array(fit.shape) - 1 + fit.width), axis=1))
+        rows = np.flatnonzero(
+            np.all((known > -fit.width) & (known < np.array(fit.shape) - 1 + fit.width), axis=1)
+        )
         given = new_sources(known[rows], 1e-3)
         given["known"] = rows
         same = nearest(places_of(seeds), places_of(given), 1, np.maximum(seeds["hole"], fit.width / 2))[:, 0]
         for name in ("hole", "flux"):
             given[name][same[same < len(given)]] = seeds[name][same < len(given)]
         seeds = np.concatenate([given, seeds[same == len(given)]])
-    seeds["p_star"] = 1
+    if assumed is not None:
+        assumed = assumed[~has_near(places_of(assumed), places_of(seeds), fit.width)]
+        assumed["is_assumed"] = True
+        seeds = np.concatenate([seeds, assumed])
     if len(seeds):
         fit.exchange(np.zeros(0, int), seeds)
         fit.step()
         fit.step()
         fit.reweigh()
+
+
+def by_saturated(fit: Fit, sources: Array) -> Mask:
+    """Whether each lies so close to saturated pixels that it may be what their star leaves."""
+    clipped = fit.images[0].clipped
+    if clipped is None or len(fit.images) > 1:
+        return np.zeros(len(sources), bool)
+    stars = fit.sources[fit.sources["hole"] > 0]
+    found = has_near(places_of(sources), np.argwhere(clipped), _CLOSE * fit.width + 0.5)
+    found[pairs_within(places_of(stars), places_of(sources), 1.6 * stars["hole"] + _CLOSE * fit.width)[1]] = (
+        True
+    )
+    return found
 
 
 def _clipped_cores(image: DetectionImage) -> Array:

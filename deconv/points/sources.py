@@ -20,6 +20,10 @@ SOURCE = np.dtype(
         ("known", "i8"),
         # The radius of its saturated core.
         ("hole", "f8"),
+        # It is taken for a star, to measure the PSF on.
+        ("is_assumed", "?"),
+        # It was born on a line of light.
+        ("on_ridge", "?"),
         # How often it has been tried as a pair.
         ("trials", "i8"),
         # The shape that fits best, whatever it is drawn as: the log of its width over the PSF's, its shears
@@ -74,5 +78,7 @@ def stretch_of(shapes: Array) -> Array:
 
 
 def is_certain(sources: Array) -> Array:
-    """The points whose existence and kind are not in question: the user's, and the saturated stars."""
-    return np.asarray((sources["known"] >= 0) | (sources["hole"] > 0))
+    """The points whose existence and kind are not in question: the user's, the saturated stars, and any
+    that are being tried as stars.
+    """
+    return np.asarray((sources["known"] >= 0) | sources["is_assumed"] | (sources["hole"] > 0))

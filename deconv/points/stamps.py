@@ -140,11 +140,20 @@ def linearise(placed: Placed, mixes: Array, windows: Array, weight: Array, slope
     """
     centres, heights, warps, stamps, splines = placed
     for k in range(len(mixes)):
-        y, x, start, side, to = centres[k, 0], centres[k, 1], stamps[k, 0], stamps[k, 1], np.uint64(windows[k, 4])
+        y, x, start, side, to = (
+            centres[k, 0],
+            centres[k, 1],
+            stamps[k, 0],
+            stamps[k, 1],
+            np.uint64(windows[k, 4]),
+        )
         yy, xx, xy, height = warps[k, 0], warps[k, 1], warps[k, 2], np.float32(heights[k])
         a, b, c, d = mixes[k, 0, 0], mixes[k, 0, 1], mixes[k, 1, 0], mixes[k, 1, 1]
         left, right = windows[k, 1], windows[k, 3]
-        is_plain = yy == xx == 1 and max(y - windows[k, 0], windows[k, 2] - y, x - left, right - x) < side // 2 // FINE
+        is_plain = (
+            yy == xx == 1
+            and max(y - windows[k, 0], windows[k, 2] - y, x - left, right - x) < side // 2 // FINE
+        )
         for row in range(windows[k, 0], windows[k, 2]):
             v, weights = row - y, weight[row]
             at, t, u = _locate(start, side, v, left - x)
@@ -153,7 +162,11 @@ def linearise(placed: Placed, mixes: Array, windows: Array, weight: Array, slope
                     at, t, u = _locate(start, side, yy * v + xy * (column - x), xy * v + xx * (column - x))
                 value, down, across = _sample(splines, at, side, t, u)
                 w = weights[np.uint64(column)]
-                slopes[to, 0], slopes[to, 1], slopes[to, 2] = w * height * value, w * (a * down + b * across), w * (c * down + d * across)
+                slopes[to, 0], slopes[to, 1], slopes[to, 2] = (
+                    w * height * value,
+                    w * (a * down + b * across),
+                    w * (c * down + d * across),
+                )
                 at, to = at + np.uint64(FINE), to + np.uint64(1)
 
 
@@ -167,9 +180,18 @@ def linearise_shapes(centres: Array, mixes: Array, windows: Array, targets: Arra
         for row in range(windows[k, 0], windows[k, 2]):
             y = np.float32(row - centres[k, 0])
             for column in range(windows[k, 1], windows[k, 3]):
-                x, value, down, across = np.float32(column - centres[k, 1]), slopes[at, 0], slopes[at, 1], slopes[at, 2]
+                x, value, down, across = (
+                    np.float32(column - centres[k, 1]),
+                    slopes[at, 0],
+                    slopes[at, 1],
+                    slopes[at, 2],
+                )
                 for i in range(3):
-                    slopes[to, i] = m[i, 0] * value + y * (m[i, 1] * down + m[i, 2] * across) + x * (m[i, 3] * down + m[i, 4] * across)
+                    slopes[to, i] = (
+                        m[i, 0] * value
+                        + y * (m[i, 1] * down + m[i, 2] * across)
+                        + x * (m[i, 3] * down + m[i, 4] * across)
+                    )
                 at, to = at + np.uint64(1), to + np.uint64(1)
 
 

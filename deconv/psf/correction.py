@@ -23,10 +23,11 @@ _TOLL = (3.0,) * len(GROUPS) + (8.0, 8.0)
 """The log of the odds that the stars must give for each group, and for linear and quadratic variation."""
 _STARS_FOR = (8, 20)
 """The fewest stars that can show a linear and a quadratic variation."""
+_STARS_TO_SCATTER = 3
 _OWN = 0.008
 """How much each star may differ from the rest."""
-_NODES = 6
-"""PSFs along each axis of a field over which they vary."""
+_NODES, _FAST = (6, 10), 0.06
+"""PSFs along each axis of a field over which they vary: slowly, and by more than this amount of a mode."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class Correction:
     def is_empty(self) -> bool:
         return not (self._amounts.any() or self._detail.any())
 
-    def fit_modes(self, stars: Stars, workers: Workers) -> None:
+    def fit_modes(self, stars: Stars, workers: Workers, only_width: bool = False) -> None:
         """Add the modes that best explain what the stars leave."""
         weights, common, (sky, unevenness) = self._weights(stars), self._common, _shared_sky(stars)
         stars = replace(stars, residuals=stars.residuals - sky)
@@ -93,8 +94,15 @@ class Correction:
         second = np.concatenate([mixed[:, :common].T, corner.reshape(len(mixed), -1)])
         normal, pull = np.hstack([first[:, :common], second]), first[:, -1]
         shifts = self._shifts()
+        keep = np.eye(len(pull))
+        keep[:common, :common] = _against_scatter(own[:, :common, :common], own[:, :common, -1])
+        # The best step stays the same, and is only less sure.
+        best, normal = np.linalg.solve(normal + np.eye(len(pull)), pull), keep @ normal @ keep.T
+        pull = normal @ best
         allowed = len(GROUPS) + sum(len(stars.fluxes) >= least for least in _STARS_FOR)
-        self._amounts = _most_probable(normal, shifts, pull + normal @ self._amounts, self._groups, allowed)
+        self._amounts = _most_probable(
+            normal, shifts, pull + normal @ self._amounts, self._groups, 1 if only_width else allowed
+        )
 
     def fit_detail(self, stars: Stars) -> bool:
         """Add the fine structure that the stars share. False if there is none."""
@@ -104,21 +112,19 @@ class Correction:
         # What is smooth is left to the modes, which can tell it from a nebula.
         left -= gaussian(left * weights, self.width) / (gaussian(weights, self.width) + 1e-30)
         first = np.round(-FINE * stars.offsets).astype(int) + FINE
-        sums = np.zeros((3, side + 2 * FINE, side + 2 * FINE))
+        sums = np.zeros((4, side + 2 * FINE, side + 2 * FINE))
         for k, (y, x) in enumerate(first):
             window, flux = np.s_[y : y + side : FINE, x : x + side : FINE], stars.fluxes[k]
-            sums[0][window] += weights[k] * flux * left[k]
-            sums[1][window] += weights[k] * flux**2
-            sums[2][window] += (weights[k] * flux * left[k]) ** 2
+            sums[k % 2][window] += weights[k] * flux * left[k]
+            sums[2 + k % 2][window] += weights[k] * flux**2
         # Each star samples the pattern at its own places, so the sums are smoothed before they are divided.
         blur = FINE * min(max(self.width / 7, 0.3), 0.2 * self.width) * (1.4 if len(first) < 12 else 1)
-        pull, weight = gaussian(sums[:2], blur)[:, FINE:-FINE, FINE:-FINE]
-        squares = gaussian(sums[2], blur / math.sqrt(2), 6)[FINE:-FINE, FINE:-FINE]
-        weight = np.maximum(weight, 0.2 * box_mean(weight, 2 * FINE + 1) + 1e-30)
-        # The stars' own scatter is the measure of the noise, so one neighbour's light never passes.
-        mean, variance = pull / weight, squares / (4 * math.pi * blur**2) / weight**2
-        power, noise = (gaussian(v, FINE * max(self.width / 2, 1)) for v in (mean**2, variance))
-        trust = np.clip(1 - 2 * noise / np.maximum(power, 1e-60), 0, 1) * np.clip(
+        pulls, shares = gaussian(sums, blur)[:, FINE:-FINE, FINE:-FINE].reshape(2, 2, side, side)
+        shares = np.maximum(shares, 0.2 * box_mean(shares, (2 * FINE + 1,) * 2) + 1e-30)
+        # Only what two halves of the stars agree on passes, so one neighbour's light never does.
+        mean, (odd, even) = pulls.sum(axis=0) / shares.sum(axis=0), pulls / shares
+        power, noise = (gaussian(v**2, FINE * max(self.width / 2, 1)) for v in (odd + even, odd - even))
+        trust = np.clip(1 - 2.5 * noise / np.maximum(power, 1e-60), 0, 1) * np.clip(
             half - radii(half, FINE), 0, 1
         )
         self._detail += np.sqrt(trust) * mean
@@ -128,7 +134,8 @@ class Correction:
         """The PSF as it now stands. Its sum is near 1."""
         given, grid = self.given, self.given.grid
         if self.varies:
-            grid = (max(_NODES, grid[0]), max(_NODES, grid[1])) if grid else (_NODES, _NODES)
+            nodes = _NODES[int(np.abs(self._amounts[self._common :]).max() > _FAST)]
+            grid = (max(nodes, grid[0]), max(nodes, grid[1])) if grid else (nodes, nodes)
         cells = np.array(grid or (1, 1))
         places = (np.indices(cells.tolist()).reshape(2, -1).T + 0.5) * self.field / cells - 0.5
         members = [local(given, place, self.field) for place in (places if given.grid else places[:1])]
@@ -227,6 +234,19 @@ class Correction:
         left = kept[:, :count] - whole[:, :count, common:-1] @ np.linalg.solve(block, kept[:, common:-1])
         left[..., :-1] *= fluxes[..., None]
         return np.asarray(left * fluxes[..., None])
+
+
+def _against_scatter(normals: Array, pulls: Array) -> Array:
+    """The matrix that weakens the stars' equations along each direction in which they disagree by more than
+    their noise. A lumpy background does that to the wings, however well it is masked.
+    """
+    strengths, directions = np.linalg.eigh(normals.sum(axis=0))
+    if len(normals) < _STARS_TO_SCATTER:
+        return np.eye(len(strengths))
+    best = directions @ (pulls.sum(axis=0) @ directions / (np.abs(strengths) + _STRENGTHS[-1] ** -2))
+    expected = np.sum(normals @ directions * directions, axis=1)
+    squares = np.square((pulls - normals @ best) @ directions) / np.maximum(expected, 1e-30)
+    return np.asarray(directions / np.sqrt(np.maximum(np.median(squares, axis=0) / 0.455, 1)) @ directions.T)
 
 
 def _with_phase_sums(fine: Array, given: Array) -> Array:

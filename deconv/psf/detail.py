@@ -23,10 +23,23 @@ def centred(values: Array, radius: int) -> Array:
     return out
 
 
+def difference(psf: Array, reference: Array) -> float:
+    """In the 2-norm, relative, with both at unit sum."""
+    reach = max(*psf.shape, *reference.shape) // 2
+    psf, reference = (centred(values, reach) / values.sum() for values in (psf, reference))
+    return float(np.linalg.norm(psf - reference) / np.linalg.norm(reference))
+
+
 def radii(radius: int, per_pixel: int = 1) -> Array:
     """The distance in pixels of each entry from the middle of a square that reaches so many pixels."""
     half = radius * per_pixel
     return distances((2 * half + 1,) * 2, np.array([half, half])) / per_pixel
+
+
+def round_off(radius: Array, reach: float) -> Array:
+    """A window that falls smoothly to 0 over the last third of a reach, so that no square edge shows."""
+    t = np.clip(3 * (1 - radius / reach), 0, 1)
+    return np.asarray(t * t * (3 - 2 * t))
 
 
 def core_width(psf: Array) -> float:

@@ -27,6 +27,8 @@ _SPREAD, _NARROW_SPREAD = 0.35, 0.18
 """Of log size and of each shear within such a class, over its mean log size: usually, and at least."""
 _FREEDOM = 8.0
 """Of Student's t. A faint neighbour or a corner of the field makes some shapes stand off."""
+_FOR_SURFACE, _MOST = 20, 0.75
+"""The fewest sources that can show how the PSF changes over the field, and the share that must agree."""
 _TRIED = 60
 """The best measured sources, each of which is tried as the middle of the locus."""
 
@@ -69,10 +71,27 @@ def find_locus(shapes: Array, errors: Array, widest: float = math.inf) -> Locus 
         return None
     # Its own three parameters were free to settle anywhere in a range of about this volume.
     price = 1.5 * math.log1p(0.08**2 * np.sum(1 / variance[members]))
-    odds = max(_evidence(shapes - centres[best], errors, alike) for alike in _SCATTERS) - _evidence(shapes, errors, None)
+    odds = max(_evidence(shapes - centres[best], errors, alike) for alike in _SCATTERS) - _evidence(
+        shapes, errors, None
+    )
     squares = (shapes[members, 0] - centres[best, 0, 0]) ** 2 - errors[members] ** 2
     scatter = math.sqrt(max(np.average(squares, weights=variance[members] ** -2), 0))
     return Locus(centres[best, 0], scatter, members, odds - price)
+
+
+def widths_over_field(sizes: Array, errors: Array, places: Array, middle: float) -> Array:
+    """The log size of a star at each of (n, 2) places: on a quadratic surface if most of the sources follow
+    one, as under coma, and else the locus's `middle`.
+    """
+    level = np.full(sizes.size, middle)
+    if sizes.size < _FOR_SURFACE:
+        return level
+    y, x = ((places - places.mean(axis=0)) / (np.ptp(places) + 1)).T
+    design, surface = np.column_stack([1 + 0 * y, y, x, y * y, x * x, x * y]), level
+    for alike in np.geomspace(0.2, _ALIKE, 8):
+        weights = 1 / (errors**2 + alike**2 + (sizes - surface) ** 2)
+        surface = design @ np.linalg.lstsq(design * weights[:, None], sizes * weights, rcond=None)[0]
+    return surface if np.mean(np.abs(sizes - surface) < 2 * np.hypot(errors, _ALIKE)) > _MOST else level
 
 
 def _evidence(shapes: Array, errors: Array, alike: float | None) -> float:
@@ -82,7 +101,10 @@ def _evidence(shapes: Array, errors: Array, alike: float | None) -> float:
     of a locus, unless they are too many and too alike for that.
     """
     each = class_likelihoods(shapes, errors, errors, _EXTENDED, _SCATTERS[0], _NARROW_SPREAD)
-    parts = [sliding_window_view(each, _SPAN, axis=1).mean(axis=2), class_likelihoods(shapes, errors, errors, _DEFECTS, 0.0)]
+    parts = [
+        sliding_window_view(each, _SPAN, axis=1).mean(axis=2),
+        class_likelihoods(shapes, errors, errors, _DEFECTS, 0.0),
+    ]
     if alike is not None:
         parts.append(class_likelihoods(shapes, errors, errors, np.zeros(1), alike))
     likelihoods = np.hstack(parts)
@@ -92,7 +114,14 @@ def _evidence(shapes: Array, errors: Array, alike: float | None) -> float:
     return float(np.log(likelihoods @ shares).sum())
 
 
-def class_likelihoods(shapes: Array, size_errors: Array, shear_errors: Array, means: Array, alike: Array | float, spread: float = _SPREAD) -> Array:
+def class_likelihoods(
+    shapes: Array,
+    size_errors: Array,
+    shear_errors: Array,
+    means: Array,
+    alike: Array | float,
+    spread: float = _SPREAD,
+) -> Array:
     """(n, classes): the density of (n, 3) shapes, up to a factor, in classes of these mean log sizes. They
     scatter by `alike`, and in proportion to their size.
     """

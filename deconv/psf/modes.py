@@ -6,7 +6,7 @@ import numpy as np
 
 from deconv.arrays import Array
 from deconv.filters import gaussian
-from deconv.psf.detail import centred, radii
+from deconv.psf.detail import centred, radii, round_off
 from deconv.psf.kernel import FINE
 
 GROUPS = ("width", "round", "lopsided", "oval", "lobed", "rings")
@@ -15,6 +15,8 @@ _HARMONICS = ((0, 12), (1, 5), (2, 6), (3, 4), (4, 4))
 """Turns round the centre, and how many radial profiles go with each."""
 _LOCAL = (3, 2, 2, 2, 0)
 """How many of those, cut off at the core's edge, may also differ from star to star."""
+_LOPSIDED = 1.6
+"""The most by which an error that is not round may outgrow that of the core."""
 _KNOTS = 48
 _RINGS, _RING_STEP = 32, 0.25
 """Narrow rings, such as diffraction makes: how many, and how far apart in widths."""
@@ -37,7 +39,7 @@ class Modes:
         size = np.sqrt(1 + (self._knots / 1.2) ** 3)
         self._profiles = []
         for turns, count in _HARMONICS:
-            scale = size * np.tanh(self._knots) ** min(turns, 2)
+            scale = (np.minimum(size, _LOPSIDED) if turns else size) * np.tanh(self._knots) ** min(turns, 2)
             covariance = np.outer(scale, scale) * (1 + 1.7 * gaps) * np.exp(-1.7 * gaps)
             power, shapes = np.linalg.eigh(covariance)
             self._profiles.append((shapes * np.sqrt(np.maximum(power, 0))).T[::-1][:count])
@@ -126,4 +128,6 @@ def _ring_means(values: Array, fine: Array, width: float) -> tuple[Array, Array]
     spread = 1 + 1.3 * (radius / width) ** 2
     usual = inner.max() * (0.4 * spread**-2.3 + 0.012 * spread**-1.5) * (radius <= 1.42 * reach)
     means = np.maximum(gaussian(np.concatenate([inner, outer]), 1.0), usual)
-    return radius, np.log(np.maximum(means, 1e-30))
+    return radius, np.log(
+        np.maximum(means * round_off(radius, max(reach, max(values.shape) // 2) + 1), 1e-30)
+    )

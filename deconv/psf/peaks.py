@@ -98,7 +98,11 @@ def outline(square: Array) -> Outline | None:
         wanted = min(2.2 * math.sqrt(len(offsets) / math.pi) + 0.8 * extent + 1, half)
         if wanted <= reach + 0.5:
             clutter = 1.4826 * float(median(np.abs(ring - level)))
-            return Outline(light, inside, top, clutter, excess @ offsets / excess.sum()) if extent < half - 1 else None
+            return (
+                Outline(light, inside, top, clutter, excess @ offsets / excess.sum())
+                if extent < half - 1
+                else None
+            )
         reach = math.ceil(wanted)
 
 
@@ -111,7 +115,9 @@ def plateau(light: Array, psf: Array | None = None) -> float | None:
     top = float(median(light[light > 0.7 * light.max()]))
     upper, middle, lower = _contours(light / top)
     own = np.array([1.0, 1.0, 3.0]) if psf is None else _contours(psf / psf.max())
-    is_flat = upper**2 >= max(_FEWEST_CLIPPED, 2 * own[0] ** 2) and upper / lower > max(_FLAT, own[0] / own[2] + 0.18)
+    is_flat = upper**2 >= max(_FEWEST_CLIPPED, 2 * own[0] ** 2) and upper / lower > max(
+        _FLAT, own[0] / own[2] + 0.18
+    )
     # The tops of a blend differ.
     is_flat &= np.count_nonzero(np.abs(light / top - 1) < 0.1) >= 0.8 * upper**2
     return top if is_flat and middle - upper < _ABRUPT * (lower - middle) else None
@@ -127,7 +133,13 @@ def joined(passable: Mask, seeds: Mask) -> Mask:
     reached, stack = np.zeros(passable.shape, bool), np.empty(passable.size + np.count_nonzero(seeds), int)
     stack[: np.count_nonzero(seeds)] = np.flatnonzero(seeds)
     reached |= seeds
-    _flood(reached.reshape(-1), np.ascontiguousarray(passable).reshape(-1), stack, int(np.count_nonzero(seeds)), passable.shape[1])
+    _flood(
+        reached.reshape(-1),
+        np.ascontiguousarray(passable).reshape(-1),
+        stack,
+        int(np.count_nonzero(seeds)),
+        passable.shape[1],
+    )
     return reached
 
 

@@ -4,6 +4,7 @@ The noise cannot be measured, nor sources fitted, without some PSF. `points.refi
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from deconv.arrays import Array
 from deconv.errors import InputError
 from deconv.filters import box_mean, gaussian, interpolate, median
 from deconv.psf.cleaning import spread
-from deconv.psf.detail import centred, normalised, radii
+from deconv.psf.detail import centred, normalised, radii, round_off
 from deconv.psf.kernel import FINE, Kernel
 from deconv.psf.locus import find_locus
 from deconv.psf.models import DEFAULT_BETA
@@ -33,6 +34,7 @@ _SHOULDER, _WING = 0.02, 0.004
 ray or a hot pixel has less."""
 _UNLIKE_MOFFAT = 0.2
 """In the 2-norm. Stars that differ by more, such as rings and trails, give the guess their own shape."""
+_STRETCHES, _BETAS = np.geomspace(0.76, 1.15, 13), np.array([1.8, 2.2, 2.7, 3.4, 4.5, 6.5])
 _STACKED = 25
 _HALO = 0.12
 """The share of a star's light that passes for its background."""
@@ -51,9 +53,11 @@ def stars_kernel(pixels: Array, saturation: float | None = None) -> Kernel:
     errors = np.hypot([1.2 * one.clutter / one.peak for one in found], 0.3 * np.exp(-2 * shapes[:, 0]))
     if (locus := find_locus(shapes, errors)) is None:
         raise InputError(NO_STARS)
-    kernel = _moffat(locus.shape)
-    stack = _stack([one for one, is_star in zip(found, locus.members, strict=True) if is_star], kernel.values)
-    return Kernel(kernel.values if stack is None else stack, None, ("from the stars of the frame",), kernel.fine if stack is None else None, True)
+    stars = [one for one, is_star in zip(found, locus.members, strict=True) if is_star][:_STACKED]
+    kernel = _moffat(locus.shape[1:], *_profile(stars, locus.shape))
+    if (stack := _stack(stars, kernel.values)) is not None:
+        kernel = Kernel(stack)
+    return replace(kernel, notes=("from the stars of the frame",), is_guess=True)
 
 
 def _candidates(pixels: Array, saturation: float | None) -> list[Outline]:
@@ -79,7 +83,13 @@ def _candidates(pixels: Array, saturation: float | None) -> list[Outline]:
         places.append(place)
         one = Outline(one.light, one.inside, one.peak, max(one.clutter, 1.0), one.centre)
         is_whole = np.all(near[box_mean(one.inside * 1.0, 3) > 0] < ceiling)
-        if is_new and is_whole and one.peak > _BRIGHT * one.clutter and _has_shoulders(one) and not plateau(one.light[box_mean(one.inside * 1.0, 3) > 0]):
+        if (
+            is_new
+            and is_whole
+            and one.peak > _BRIGHT * one.clutter
+            and _has_shoulders(one)
+            and not plateau(one.light[box_mean(one.inside * 1.0, 3) > 0])
+        ):
             found.append(one)
     return found
 
@@ -99,7 +109,9 @@ def _peaks(image: Array) -> Array:
 
 def _around_peak(one: Outline, step: int) -> Array:
     y, x = np.argwhere(one.inside & (one.light == one.peak))[0] + step
-    return np.asarray(np.pad(one.light, step)[y + step * np.array([0, 0, 1, -1]), x + step * np.array([1, -1, 0, 0])])
+    return np.asarray(
+        np.pad(one.light, step)[y + step * np.array([0, 0, 1, -1]), x + step * np.array([1, -1, 0, 0])]
+    )
 
 
 def _has_shoulders(one: Outline) -> bool:
@@ -110,28 +122,59 @@ def _has_wings(one: Outline) -> bool:
     return bool(np.sort(_around_peak(one, 2))[:3].mean() > max(_WING * one.peak, 1.5 * one.clutter))
 
 
-def _moffat(shape: Array) -> Kernel:
-    """Of this log FWHM and these shears, as whole pixels collect it."""
-    fwhm, shear = math.exp(shape[0]), math.hypot(*shape[1:])
+def _squares(y: Array, x: Array, shears: Array) -> Array:
+    """Of the radius, in ellipses of these shears."""
+    shear = math.hypot(*shears)
+    along = (shears[0] * (y * y - x * x) + shears[1] * 2 * x * y) / (shear or 1)
+    return np.asarray(math.cosh(2 * shear) * (y * y + x * x) - math.sinh(2 * shear) * along)
+
+
+def _profile(stars: list[Outline], shape: Array) -> tuple[float, float]:
+    """The FWHM and the beta of the Moffat profile that most of the stars follow."""
+    widths, betas = (grid.reshape(-1, 1) for grid in np.meshgrid(math.exp(shape[0]) * _STRETCHES, _BETAS))
+    misses = []
+    for one in stars:
+        y, x = np.indices(one.light.shape) - len(one.light) // 2 - one.centre[:, None, None]
+        squares = _squares(y, x, shape[1:])
+        is_near = squares < (2 * math.exp(shape[0]) + 1) ** 2
+        step = 1 + np.count_nonzero(is_near) // 300
+        squares, light = squares[is_near][::step], one.light[is_near][::step] / one.peak
+        weights = 1 / (np.square(np.maximum(light, 0) + 0.1) + 25 * (one.clutter / one.peak) ** 2)
+        models = (1 + 4 * (2 ** (1 / betas) - 1) * squares / widths**2) ** -betas
+        # Its height and its background are free.
+        models, light = (v - np.average(v, -1, weights, keepdims=True) for v in (models, light))
+        left = light**2 @ weights - (models @ (weights * light)) ** 2 / (models**2 @ weights)
+        misses.append(np.log(np.maximum(left, 1e-9)))
+    best = np.argmin(np.mean(misses, axis=0) + 0.03 * np.log(betas[:, 0] / DEFAULT_BETA) ** 2)
+    return float(widths[best, 0]), float(betas[best, 0])
+
+
+def _moffat(shears: Array, fwhm: float, beta: float) -> Kernel:
+    """As whole pixels collect it."""
     reach = math.ceil(max(min(8 * fwhm, 48), 28, 4 * fwhm))
-    y, x = np.indices((2 * FINE * reach + 1,) * 2) / FINE - reach
-    along = (shape[1] * (y * y - x * x) + shape[2] * 2 * x * y) / (shear or 1)
-    squares = math.cosh(2 * shear) * (y * y + x * x) - math.sinh(2 * shear) * along
+    y, x = np.indices((2 * FINE * reach + 1,) * 2, np.float32) / FINE - reach
+    squares = _squares(y, x, shears).astype(float)
     # A pixel is itself as wide as a Gaussian of FWHM 0.68.
-    core = max(fwhm**2 - 0.68**2, 0.5**2) / (4 * math.expm1(math.log(2) / DEFAULT_BETA))
-    fine = box_mean(box_mean(np.pad((1 + squares / core) ** -DEFAULT_BETA, 1, "edge"), FINE), 2)[2:, 2:]
+    core = max(fwhm**2 - 0.68**2, 0.5**2) / (4 * math.expm1(math.log(2) / beta))
+    fine = box_mean(box_mean(np.pad((1 + squares / core) ** -beta, 1, "edge"), FINE), 2)[2:, 2:]
+    fine *= round_off(np.hypot(y, x), reach)
     return normalised(Kernel(fine[::FINE, ::FINE], fine=centred(fine, FINE * min(reach, 24))))
 
 
 def _stack(stars: list[Outline], moffat: Array) -> Array | None:
     """The median of the stars on a smooth halo; None if it is much like the Moffat profile."""
-    stars = [one for one in stars if one.fwhm > 3][:_STACKED]
+    stars = [one for one in stars if one.fwhm > 3]
     if len(stars) < 3:
         return None
     extents = [np.hypot(*(np.argwhere(o.inside) - len(o.light) // 2 - o.centre).T).max() for o in stars]
-    reach = min(math.ceil(1.6 * np.median(extents) + 2), len(moffat) // 2)
+    reach = min(math.ceil(2 * np.median(extents) + 3), len(moffat) // 2)
     offsets = np.moveaxis(np.indices((2 * reach + 1,) * 2), 0, -1) - reach
-    each = np.array([interpolate(one.light, offsets + len(one.light) // 2 + one.centre, 1) / one.excess.sum() for one in stars])
+    each = np.array(
+        [
+            interpolate(one.light, offsets + len(one.light) // 2 + one.centre, 1) / one.excess.sum()
+            for one in stars
+        ]
+    )
     stack, core = median(np.moveaxis(each, 0, -1)), centred(moffat, reach)
     noise = 1.25 * float(np.median([one.clutter / one.excess.sum() for one in stars])) / math.sqrt(len(stars))
     scale = np.vdot(stack, core) / np.vdot(core, core)
@@ -139,6 +182,9 @@ def _stack(stars: list[Outline], moffat: Array) -> Array | None:
     if np.vdot(gap, gap) - gap.size * (noise / scale) ** 2 < _UNLIKE_MOFFAT**2 * np.vdot(core, core):
         return None
     power = gaussian(stack**2, 1.0)
-    stack = np.maximum(stack, 0) * power**2 / (power**2 + 4 * noise**4) * np.clip((reach - radii(reach)) / 2, 0, 1)
+    stack = np.maximum(stack, 0) * power**2 / (power**2 + 4 * noise**4) * round_off(radii(reach), reach + 1)
     halo = (1 + (radii(len(moffat) // 2) / (0.7 * reach)) ** 2) ** -DEFAULT_BETA
-    return np.asarray((1 - _HALO) * centred(stack, len(moffat) // 2) / stack.sum() + _HALO * halo / halo.sum())
+    halo *= round_off(radii(len(moffat) // 2), len(moffat) // 2)
+    return np.asarray(
+        (1 - _HALO) * centred(stack, len(moffat) // 2) / stack.sum() + _HALO * halo / halo.sum()
+    )

@@ -4,11 +4,12 @@
 is solved, and hands the sections to `assemble`.
 """
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from deconv.arrays import Array, Sliceable
+from deconv.arrays import Array, Shape, Sliceable
 from deconv.points.catalog import FLAGS
 from deconv.psf.detail import centred
 from deconv.psf.kernel import Kernel
@@ -19,6 +20,7 @@ from deconv.report.plots import Stretch
 from deconv.report.summary import describe, ending
 from deconv.report.text import brief
 from deconv.report.views import figures, views
+from deconv.restore.fit.render import blurred
 from deconv.restore.types import Observation, Result
 
 MOST_DRAWN = 16
@@ -39,11 +41,16 @@ def assemble(title: str, sections: Iterable[Html], warnings: Sequence[str] = ())
     return markup.document(title, [markup.warnings(warnings), *sections])
 
 
-def part_section(name: str, observation: Observation, result: Result, index: int = 0) -> Html:
-    """The section of the part that comes at `index`."""
+def part_section(
+    name: str, observation: Observation, result: Result, index: int = 0, corner: Shape = (0, 0)
+) -> Html:
+    """The section of the part that comes at `index`, or of its tile that begins at `corner`."""
     pieces = [text("h2", name) if name else Html(""), *_verdict(result)]
     if index < MOST_DRAWN:
-        pieces += [*_images(observation.data, result, observation.per_area), *_stars(result.catalog)]
+        pieces += [
+            *_images(observation.data, result, observation.per_area, observation.pitch, corner),
+            *_stars(result.catalog),
+        ]
         pieces += [
             *_psf(result.psf or observation.psf),
             *_refinement(observation.psf, result),
@@ -72,11 +79,16 @@ def _verdict(result: Result) -> Iterator[Html]:
     yield markup.warnings(result.warnings) or text("p", "No warnings.")
 
 
-def _images(data: Sliceable, result: Result, per_area: bool = False) -> Iterator[Html]:
+def _images(
+    data: Sliceable, result: Result, per_area: bool = False, pitch: int = 1, corner: Shape = (0, 0)
+) -> Iterator[Html]:
     factor = result.image.shape[-1] // data.shape[-1]
     gain = 1 if per_area else factor**2  # To the values of the input's pixels.
-    for view in views(data):
-        before, after = view.of(data), gain * view.finer(factor).of(result.image)
+    shown = result.image
+    if result.beam and "resolution" not in result.choices:
+        shown = blurred(shown, factor * result.beam / pitch)
+    for view in views(data, _named(result.warnings, corner)):
+        before, after = view.of(data), gain * view.finer(factor).of(shown)
         stretch = Stretch.of(before, after)
         scale = f"{stretch.low:.3g} to {stretch.high:.3g}, asinh"
         pictures = [
@@ -111,10 +123,17 @@ def _images(data: Sliceable, result: Result, per_area: bool = False) -> Iterator
 
 
 def _rendering(result: Result) -> str:
-    words = {"resolution": ", through a beam of {:g} pixels", "upsample": ", on pixels {} times finer"}
-    return "".join(
-        form.format(result.choices[key].value) for key, form in words.items() if key in result.choices
+    beam = f", through a beam of {result.beam:g} pixels" if result.beam else ""
+    return beam + (
+        f", on pixels {result.choices['upsample'].value} times finer" if "upsample" in result.choices else ""
     )
+
+
+def _named(warnings: Sequence[str], corner: Shape) -> list[tuple[int, int]]:
+    """y and x, from a corner, of the places that warnings name on the first frame."""
+    own = (text for text in warnings if not re.match(r"frame (?!1:)", text))
+    places = dict.fromkeys((int(y), int(x)) for text in own for x, y in re.findall(r"x=(\d+) y=(\d+)", text))
+    return [(y - corner[-2], x - corner[-1]) for y, x in places]
 
 
 def _stars(catalog: Array | None) -> Iterator[Html]:
@@ -129,12 +148,13 @@ def _stars(catalog: Array | None) -> Iterator[Html]:
             *(f"{star[axis]:.3f} \N{PLUS-MINUS SIGN} {star[axis + '_err']:.2g}" for axis in "xy"),
             f"{star['flux']:.5g} \N{PLUS-MINUS SIGN} {star['flux_err']:.3g}",
             f"{star['chi2']:.2f}",
+            f"{star['p_star']:.2f}",
             ", ".join(meaning for bit, meaning in FLAGS.items() if star["flags"] & bit),
         )
         for star in catalog[:_LISTED]
     ]
     if rows:
-        yield table(("x", "y", "Flux", "Chi-square", "Flags"), rows)
+        yield table(("x", "y", "Flux", "Chi-square", "p_star", "Flags"), rows)
 
 
 def _refinement(given: Kernel, result: Result) -> Iterator[Html]:

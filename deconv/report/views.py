@@ -1,7 +1,7 @@
 """Small views and figures of merit of a frame that may be too large to hold in memory."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,8 +51,10 @@ class Cut:
         return values
 
 
-def views(data: Sliceable) -> list[Cut]:
-    """The whole field, the busiest part of it if that is small on the page, and a side view of a volume."""
+def views(data: Sliceable, named: Sequence[tuple[int, int]] = ()) -> list[Cut]:
+    """The whole field; if that is small on the page, a typical part of it and the `named` places; and a side
+    view of a volume.
+    """
     *depth, height, width = data.shape
     plane: Region = ()
     where = ""
@@ -63,10 +65,13 @@ def views(data: Sliceable) -> list[Cut]:
     binning = math.ceil(max(height, width) / _OVERVIEW)
     binned = f", binned by {binning}" if binning > 1 else ""
     found = [Cut(f"Whole field{where}{binned}", (*plane, slice(0, height), slice(0, width)), binning)]
-    y, x = (binning * at for at in _busiest(found[0].of(data)))
-    if max(height, width) > 2 * _DETAIL:
-        rows, columns = _around(y, _DETAIL, height), _around(x, _DETAIL, width)
-        title = f"Detail: rows {rows.start} to {rows.stop - 1}, columns {columns.start} to {columns.stop - 1}"
+    y, x = (binning * at for at in _typical(found[0].of(data), _DETAIL // binning))
+    places = [(y, x, "A typical part")] + [
+        (v, u, "Named in a warning") for v, u in named if 0 <= v < height and 0 <= u < width
+    ]
+    for v, u, why in places if max(height, width) > 2 * _DETAIL else ():
+        rows, columns = _around(v, _DETAIL, height), _around(u, _DETAIL, width)
+        title = f"{why}: rows {rows.start} to {rows.stop - 1}, columns {columns.start} to {columns.stop - 1}"
         found.append(Cut(title, (*plane, rows, columns)))
     if depth:
         cut = (_around(z, _OVERVIEW, depth[0]), slice(y, y + 1), _around(x, _OVERVIEW, width))
@@ -96,17 +101,27 @@ def figures(before: Sliceable, after: Sliceable, background: float) -> tuple[Fig
     return first, second
 
 
-def _busiest(image: Array) -> tuple[int, int]:
-    """Where the structure is strongest; a lone bad pixel or a dark border does not count."""
+def _typical(image: Array, side: int) -> tuple[int, int]:
+    """The brightest pixel of the square that is typical of the structure, which is neither the brightest star
+    nor empty sky. A lone bad pixel or a dark border does not count.
+    """
     from scipy import ndimage
 
     good = np.isfinite(image)
-    level = np.median(image[good]) if good.any() else 0.0
-    light = np.maximum(ndimage.median_filter(np.where(good, image - level, 0), 3), 0)
-    y, x = np.unravel_index(
-        np.argmax(ndimage.gaussian_filter(light - ndimage.minimum_filter(light, 9), 4)), image.shape
+    smooth = ndimage.median_filter(
+        np.where(good, image - (np.median(image[good]) if good.any() else 0.0), 0), 3
     )
-    return int(y), int(x)
+    light = np.maximum(smooth, 0) - ndimage.minimum_filter(np.maximum(smooth, 0), 9)
+    # The root keeps one star from outweighing the rest.
+    worth = ndimage.uniform_filter(np.sqrt(np.maximum(light - 3 * np.median(light), 0)), max(side // 2, 1))
+    order = np.argsort(worth, axis=None)
+    total = np.cumsum(np.maximum(worth.flat[order], 0))
+    y, x = np.unravel_index(order[np.searchsorted(total, 0.6 * total[-1])], image.shape)
+    rows, columns = (
+        _around(int(at), max(side // 2, 1), n) for at, n in zip((y, x), image.shape, strict=True)
+    )
+    v, u = np.unravel_index(np.argmax(light[rows, columns]), light[rows, columns].shape)
+    return rows.start + int(v), columns.start + int(u)
 
 
 def _around(centre: int, size: int, length: int) -> slice:

@@ -21,19 +21,21 @@ from deconv.restore.choice.recipes import check_settings, first_recipe, has_loca
 from deconv.restore.choice.sample import sample_regions
 from deconv.restore.choice.search import Search
 from deconv.restore.fit.problem import Recipe
+from deconv.restore.fit.render import finest_beam
 from deconv.restore.fit.subtraction import Listing, StarSubtracted, can_hold_points, subtract_points
 from deconv.restore.frames.weighted import Reading, WeightedFrame, side_by_side
 from deconv.restore.survey.background import Sky
-from deconv.restore.survey.findings import Survey, survey
+from deconv.restore.survey.findings import survey
 from deconv.restore.survey.overview import Overview, take_overview
+from deconv.restore.survey.signs import zero_level
 from deconv.restore.types import Choice, Observation, Progress
-from deconv.settings.schema import Settings
+from deconv.settings.schema import Output, Settings
 from deconv.solvers.driver import Rules
 
 __all__ = ["Plan", "calibrate", "check_settings", "make_plan"]
 
-_KNOWN = 3
-"""Stars from which the width of a PSF is beyond doubt."""
+_NARROWEST_BEAM = 1.5
+"""Output pixels. A narrower one would be poorly sampled."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,8 @@ class Plan:
     choices: dict[str, Choice]
     trials: list[dict[str, Any]]
     ffts: int
+    beam: float
+    """In the file's pixels: `output.resolution`, or else the finest beam that the frames support."""
     pedestal: float | None = None
     """The correction of the sky for every tile; None if each solve should find its own."""
     subtracted: StarSubtracted | None = None
@@ -82,6 +86,7 @@ def make_plan(
         unbounded = settings.constraints.model_copy(update={"lower": None})
         settings = settings.model_copy(update={"constraints": unbounded})
     calibrations, placements = aligned(observations, calibrations, reading, settings.joint.align, free_sky)
+    beam = _beam(calibrations, overview.peak, settings.output, first.pitch)
     listing, surveys = None, [calibration.survey for calibration in calibrations]
     if lists_points(settings) and can_hold_points(first.psf, first.data.shape):
         listing = _listing([calibration.refined for calibration in calibrations], settings, first)
@@ -103,9 +108,24 @@ def make_plan(
     sample = _joined([subtracted.rests for subtracted in patches])
     recipe = first_recipe(settings, sample, reading.unit, surveys[0].mean / reading.unit)
     if listing and not listing.extended:
-        said = {name: Choice(value, "prior.extended") for name, value in (("solver", "gauss-newton"), ("prior", "none"), ("alpha", 0.0))}
+        said = {
+            name: Choice(value, "prior.extended")
+            for name, value in (("solver", "gauss-newton"), ("prior", "none"), ("alpha", 0.0))
+        }
         subtracted = patches[0] if is_whole and not tiled else None
-        return Plan(calibrations, reading, listing, recipe, recipe.rules, said | choices | placements, [], fft.count, None, subtracted)
+        return Plan(
+            calibrations,
+            reading,
+            listing,
+            recipe,
+            recipe.rules,
+            said | choices | placements,
+            [],
+            fft.count,
+            beam,
+            None,
+            subtracted,
+        )
     search = Search(sample, fft, max((found.law for found in surveys), key=lambda law: law.area), progress)
     chosen, rules, reasons = choose(
         search,
@@ -130,7 +150,9 @@ def make_plan(
         for t in sorted(search.trials, key=lambda t: (t.recipe.delta, t.recipe.alpha))
     ]
     subtracted = patches[0] if is_whole and not tiled else None
-    return Plan(calibrations, reading, listing, recipe, rules, choices, trials, fft.count, shift, subtracted)
+    return Plan(
+        calibrations, reading, listing, recipe, rules, choices, trials, fft.count, beam, shift, subtracted
+    )
 
 
 @one_blas_thread()
@@ -148,8 +170,8 @@ def calibrate(
     reading = Reading(surveys[0].sigma, settings.precision, settings.noise.outliers)
     calibrations, choices, correct = [], dict(surveys[0].choices), refines(settings)
     levels = [
-        _level_between_signs(found, overview, settings)
-        for found, overview in zip(surveys, overviews, strict=True)
+        zero_level(observation, found, overview) if has_local_floor(settings) else None
+        for observation, found, overview in zip(observations, surveys, overviews, strict=True)
     ]
     if levels[0] is not None:
         surveys = [
@@ -170,16 +192,16 @@ def calibrate(
     return calibrations, reading, overviews[0], choices
 
 
-def _level_between_signs(found: Survey, overview: Overview, settings: Settings) -> float | None:
-    """The zero level of a map with sources of both signs, such as one of Stokes Q, if the settings leave it
-    open.
-    """
-    means = overview.means[~np.isnan(overview.means)]
-    if not has_local_floor(settings):
-        return None
-    # No dark feature of a scene of light is many times deeper than the sky is high.
-    level, lowest = float(np.median(means)), float(means.min())
-    return level if lowest < -max(5 * found.sigma, 5 * abs(level)) else None
+def _beam(calibrations: Sequence[Calibration], peak: float, output: Output, pitch: int) -> float:
+    if isinstance(output.resolution, float):
+        return output.resolution
+    found = calibrations[0].survey
+    level = found.sky.level if found.sky else 0.0
+    contrast = (peak - level) / max(
+        math.sqrt(found.law.variance(peak)) if not found.law.mapped else 0, found.sigma
+    )
+    finest = finest_beam([c.refined.kernel.mean for c in calibrations], contrast, output.upsample)
+    return math.ceil(10 * pitch * max(finest, _NARROWEST_BEAM / output.upsample)) / 10
 
 
 def _listing(psfs: Sequence[Refined], settings: Settings, first: Observation) -> Listing:
@@ -187,8 +209,8 @@ def _listing(psfs: Sequence[Refined], settings: Settings, first: Observation) ->
         max(psf.tolerance for psf in psfs),
         max(psf.misfit for psf in psfs),
         signed=settings.constraints.lower is None,
-        starry=settings.prior.points is True or any(psf.stars for psf in psfs),
-        rejects=settings.noise.outliers and psfs[0].is_tried and psfs[0].stars >= _KNOWN,
+        starry=settings.prior.points is True or any(psf.is_starry for psf in psfs),
+        rejects=settings.noise.outliers and psfs[0].is_confirmed,
         extended=settings.prior.extended is not False,
         known=None if first.known is None else first.known.places,
     )

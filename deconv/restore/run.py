@@ -6,11 +6,14 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from deconv.arrays import Sliceable, whole
 from deconv.blocks import Workers, one_blas_thread
 from deconv.errors import InputError
 from deconv.model.fft import FFT
-from deconv.restore.appraisal.residuals import diagnose
+from deconv.points.catalog import SATURATED
+from deconv.restore.appraisal.diagnosis import diagnose
 from deconv.restore.calibration.refining import width_warning
 from deconv.restore.fit.render import finest_beam
 from deconv.restore.plan import Plan, make_plan
@@ -54,8 +57,6 @@ def solve(
     """
     began, first, output = time.perf_counter(), observations[0], settings.output
     _check_truth(truth, first)
-    if output.resolution:
-        output = output.model_copy(update={"resolution": output.resolution / first.pitch})
     tile = tile or Tile(whole(first.data.shape), whole(first.data.shape))
     cells = [tile]
     if plan.recipe.is_local and len(tile.outer) == 2:
@@ -82,6 +83,7 @@ def solve(
         ],
         catalog=result.catalog if output.catalog else None,
         psf=plan.calibrations[0].refined.kernel,
+        beam=plan.beam,
     )
 
 
@@ -97,26 +99,35 @@ def _choices(plan: Plan, assembly: Assembly, output: Output) -> dict[str, Choice
         choices["outliers"] = Choice(sum(tally.outliers for tally in assembly.tallies.values()), "pixels")
     if plan.listing:
         choices["points"] = Choice(len(assembly.catalog), "pixels")
-    return choices | {
-        name: Choice(value, "settings") for name, value in output if value != getattr(Output(), name)
-    }
+        if saturated := np.count_nonzero(assembly.catalog["flags"] & SATURATED):
+            choices["saturated stars"] = Choice(int(saturated), "pixels; their fluxes come from their wings")
+    choices |= {name: Choice(value, "settings") for name, value in output if value != getattr(Output(), name)}
+    return choices | (
+        {"resolution": Choice(plan.beam, "PSF and noise")} if output.resolution == "auto" else {}
+    )
 
 
 def _warnings(plan: Plan, assembly: Assembly, output: Output, pitch: int, is_whole: bool) -> Iterator[str]:
     for number, tally in sorted(assembly.tallies.items()):
         survey, refined = plan.calibrations[number - 1].survey, plan.calibrations[number - 1].refined
-        found = diagnose(tally, survey.law.noiseless, refined.is_tried, is_whole)
+        found = diagnose(tally, survey.law.noiseless, refined, is_whole, len(plan.calibrations) > 1)
         label = f"frame {number}: " if len(plan.calibrations) > 1 else ""
         doubts = filter(None, [plan.calibrations[number - 1].alignment.doubt])
         yield from (label + text for text in (*survey.warnings, *width_warning(refined), *doubts, *found))
     if output.catalog and not plan.listing:
         yield "the catalogue is empty: points are listed only on a plane that is far larger than its PSF"
-    elif output.catalog and plan.listing and not plan.listing.starry:
+    elif (
+        output.catalog
+        and plan.listing
+        and plan.listing.extended
+        and plan.listing.known is None
+        and not plan.listing.starry
+    ):
         yield (
             "no bright source is a star, so faint ones were taken as extended and the catalogue may lack "
             "them; set prior.points: true if you know that the frame has points"
         )
-    if output.resolution:
+    if isinstance(output.resolution, float):
         psfs = [calibration.refined.kernel.mean for calibration in plan.calibrations]
         finest = pitch * finest_beam(psfs, assembly.tallies[1].contrast, output.upsample)
         if output.resolution < finest:

@@ -120,3 +120,5 @@ class Result:
     """With `output.catalog`: a record array of the points, with the columns of OUT.stars.ecsv."""
     psf: Kernel | None = None
     """The first frame's PSF, as it was used."""
+    beam: float | None = None
+    """The FWHM in input pixels of `output.resolution`, or else of the finest beam that the frame supports."""

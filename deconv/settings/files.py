@@ -75,7 +75,9 @@ def named_files(settings: Settings) -> Iterator[tuple[Key, str]]:
 def renamed(settings: Settings, key: Key, old: str, new: str) -> Settings:
     """A copy in which a setting names another file in the place of one."""
     value = reduce(getattr, key, settings)
-    return with_value(settings, key, [new if v == old else v for v in value] if isinstance(value, list) else new)
+    return with_value(
+        settings, key, [new if v == old else v for v in value] if isinstance(value, list) else new
+    )
 
 
 def with_value(settings: Settings, key: Key, value: object) -> Settings:

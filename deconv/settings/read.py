@@ -147,7 +147,9 @@ def _tidy_points(value: Any, entry: _Entry) -> list[str]:
         return isinstance(item, list) and len(item) == 2 and all(type(v) in (int, float) for v in item)
 
     items = [] if value is None else value if isinstance(value, list) and not is_place(value) else [value]
-    if not all(is_place(item) or (isinstance(item, str) and item.strip() and "\0" not in item) for item in items):
+    if not all(
+        is_place(item) or (isinstance(item, str) and item.strip() and "\0" not in item) for item in items
+    ):
         raise _error(entry.origin, entry.key, "give a list of places such as [12.5, 40], or of files")
     return ["{},{}".format(*item) if is_place(item) else item.strip() for item in items]
 

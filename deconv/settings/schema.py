@@ -130,9 +130,9 @@ class Constraints(Section):
 class Output(Section):
     """What is written."""
 
-    resolution: Annotated[float, Field(gt=0, le=100)] | None = None
-    """The FWHM, in input pixels, of a round Gaussian beam through which the result is shown; null: as sharp
-    as the pixels allow."""
+    resolution: Auto | Annotated[float, Field(gt=0, le=100)] | None = None
+    """The FWHM, in input pixels, of a round Gaussian beam through which the result is shown; auto: the finest
+    that the frame supports; null: as sharp as the pixels allow."""
     upsample: Annotated[int, Field(ge=1, le=4)] = 1
     """Output pixels for each input pixel along y and x."""
     errors: bool = False

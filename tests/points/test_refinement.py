@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.skies import binned
 from deconv import deconvolve
-from deconv.points.refinement import difference
+from deconv.psf.detail import difference
 from deconv.psf.detail import detailed, local
 from deconv.psf.kernel import FINE, Kernel
 from deconv.psf.models import gaussian

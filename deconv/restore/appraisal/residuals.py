@@ -1,7 +1,6 @@
-"""What the residuals say of a fit."""
+"""The counts by which a fit is judged."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,14 +8,8 @@ import scipy
 
 from deconv.arrays import Array, Mask, Region, Shape
 from deconv.psf.detail import core_width
+from deconv.restore.appraisal import harm
 from deconv.restore.frames.weighted import WeightedFrame
-
-_HARM = 0.12
-"""The share of a source's light that the model may miss without a warning."""
-_CLEAR = 8.0
-"""The mean square of the residuals, in sigmas, from which a block misses the model."""
-_NAMED = 3
-"""Places in a warning."""
 
 Spot = tuple[float, Shape]
 """How much, and at which pixel of the whole frame."""
@@ -24,27 +17,36 @@ Spot = tuple[float, Shape]
 
 @dataclass(frozen=True)
 class Tally:
-    """The counts by which one frame's fit is judged. Those of regions add up."""
+    """Of one frame. Those of regions add up."""
 
     number: int
     pixels: int
     outliers: int
-    clipped: int
     square: float
     """The sum of the squared residuals, in sigmas, with none counted as more than 3."""
-    misses: list[Spot]
-    clipped_at: list[Spot]
     contrast: float
+    clipped: list[Spot]
+    """Saturated patches that are no listed star, and their pixels."""
+    misses: list[Spot]
+    moats: list[Spot] = field(default_factory=list)
+    worms: list[Spot] = field(default_factory=list)
     light: Array = field(default_factory=lambda: np.zeros(2))
     """Above the background: in the good pixels, and in the result there."""
 
-    def with_light(self, frame: WeightedFrame, scene: Array, own: Region) -> "Tally":
+    def with_result(self, frame: WeightedFrame, scene: Array, extended: Array, own: Region) -> "Tally":
+        """For the first frame, on whose pixels are the `scene` and its `extended` light."""
         lit = frame.good if frame.clipped is None else frame.good | frame.clipped
         sums = [np.sum(values[own], dtype=np.float64, where=lit[own]) for values in (frame.signal, scene)]
-        return replace(self, light=np.array(sums))
+        if scene.ndim != 2 or min(scene.shape) < 8 * (width := core_width(frame.psf.mean)):
+            return replace(self, light=np.array(sums))
+        moats, worms = (
+            _spots(find(frame.signal, extended, frame.good, width), frame, own)
+            for find in (harm.moats, harm.worms)
+        )
+        return replace(self, light=np.array(sums), moats=moats, worms=worms)
 
     def __add__(self, other: "Tally") -> "Tally":
-        names = ("pixels", "outliers", "clipped", "square", "misses", "clipped_at", "light")
+        names = ("pixels", "outliers", "square", "clipped", "misses", "moats", "worms", "light")
         sums = {name: getattr(self, name) + getattr(other, name) for name in names}
         return replace(self, contrast=max(self.contrast, other.contrast), **sums)
 
@@ -69,110 +71,50 @@ def in_sigmas(frame: WeightedFrame, prediction: Array) -> Array:
     return np.asarray(residual, frame.signal.dtype)
 
 
-def take_tally(frame: WeightedFrame, model: Array, own: Region) -> Tally:
-    """Over a part of the region; over all of a frame that has other pixels."""
+def take_tally(
+    frame: WeightedFrame, rest: WeightedFrame, prediction: Array, stars: Array, own: Region
+) -> Tally:
+    """Over a part of the region; over all of a frame that has other pixels. `rest` is the frame less its
+    points, of which the saturated ones lie at the (n, 2) pixels `stars`.
+    """
     own = own if frame.matrix is None else tuple(slice(0, n) for n in frame.signal.shape)
-    corner = tuple(c + s.start for c, s in zip(frame.corner, own, strict=True))
-    good, signal, model = frame.good[own], frame.signal[own], model[own]
-    variance = np.broadcast_to(frame.variance_at(frame.signal), frame.signal.shape)[own]
-    left = np.square((signal - model) * good)
-    sigmas = left / variance
-    clipped = np.zeros(0, bool) if frame.clipped is None else frame.clipped[own]
+    left = (rest.signal - prediction) * rest.good
+    variance = np.broadcast_to(rest.variance_at(np.maximum(rest.signal, prediction)), left.shape)
+    psf, pixels = frame.psf.mean, int(np.count_nonzero(rest.good[own]))
+    width = core_width(psf[len(psf) // 2] if psf.ndim == 3 else psf)
+    # What the model error explains of the residuals has been given back to the result.
     return Tally(
         frame.number,
-        int(np.count_nonzero(good)),
-        round(frame.outliers * good.size / frame.good.size),
-        int(np.count_nonzero(clipped)),
-        float(np.minimum(sigmas, 9).sum(dtype=np.float64)),
-        _misses(frame, sigmas, left, signal, corner),
-        _patches(clipped, corner),
-        float((signal / np.sqrt(variance)).max()),
+        pixels,
+        round(frame.outliers * rest.good[own].size / left.size),
+        float(np.minimum(np.square(left[own]) / variance[own], 9).sum(dtype=np.float64)),
+        float((frame.signal / np.sqrt(frame.variance_at(frame.signal)))[own].max()),
+        [] if frame.clipped is None else _spots(_patches(frame.clipped, stars, width), frame, own),
+        _spots(
+            harm.missed_light(left * rest.trust, variance * frame.redundancy, frame.signal, width), frame, own
+        ),
     )
 
 
-def _misses(frame: WeightedFrame, sigmas: Array, left: Array, signal: Array, corner: Shape) -> list[Spot]:
-    """The places where residuals stand clear of the noise, and are a large share of the light round them."""
-    if not (wild := sigmas > 25).any():
-        return []
-    psf = frame.psf.mean
-    half, spots = math.ceil(core_width(psf[len(psf) // 2] if psf.ndim == 3 else psf)), []
-    places, steps = np.argwhere(wild), np.arange(6 * half + 1)
-    boxes = (np.abs(steps[:, None] - steps) <= half).astype(float)
-    taken = np.zeros(signal.shape, bool)
-    for place in places[np.argsort(-left[wild], kind="stable")[:3000]].tolist():
-        if taken[tuple(place)]:
-            continue
-        near, far = (tuple(slice(max(i - r, 0), i + r + 1) for i in place) for r in (half, 3 * half))
-        taken[far] = True
-        # On the flank of a source, the light to compare with is at its peak.
-        around = np.square(signal[far], dtype=np.float64)
-        for _ in range(around.ndim):
-            around = around.transpose(*range(1, around.ndim), 0) @ boxes[: len(around), : len(around)]
-        share = math.sqrt(left[near].sum(dtype=np.float64) / (around.max() or 1))
-        if share > _HARM and sigmas[near].mean() > _CLEAR:
-            spots.append((share, tuple(c + i for c, i in zip(corner, place, strict=True))))
-    return spots
-
-
-def _patches(clipped: Mask, corner: Shape) -> list[Spot]:
-    if not clipped.any():
-        return []
-    boxes = scipy.ndimage.find_objects(scipy.ndimage.label(clipped, np.ones((3,) * clipped.ndim))[0])
+def _spots(rows: Array, frame: WeightedFrame, own: Region) -> list[Spot]:
+    """From rows of a size and a pixel of the region, those in its own part."""
     return [
-        (
-            float(clipped[box].sum()),
-            tuple(c + (s.start + s.stop - 1) // 2 for c, s in zip(corner, box, strict=True)),
-        )
-        for box in boxes
+        (size, tuple(int(i) + c for i, c in zip(place, frame.corner, strict=True)))
+        for size, *place in rows.tolist()
+        if all(s.start <= i < s.stop for i, s in zip(place, own, strict=True))
     ]
 
 
-def diagnose(tally: Tally, noiseless: bool, refined: bool, whole: bool) -> list[str]:
-    """Warnings in plain words. `refined` says that the PSF was tried on the stars, `whole` that no light can
-    have gone to another tile.
-    """
-    warnings, (seen, kept) = [], tally.light
-    if whole and seen > 20 * math.sqrt(tally.pixels) and kept < 0.9 * seen:
-        warnings.append(
-            f"the result holds {kept / seen:.0%} of the light above the background; the rest was put "
-            "down to sources outside the frame or the bounds. "
-            "If there are none, check the PSF or set boundary: periodic"
-        )
-    if tally.clipped:
-        warnings.append(
-            f"{tally.clipped} saturated pixels, at {_places(tally.clipped_at)}, give only a lower bound; "
-            "the flux there comes from the wings and may be off by 10% or more, "
-            "so measure it on a shorter exposure"
-        )
-    if tally.outliers > 0.01 * max(tally.pixels, 1):
-        warnings.append(
-            f"{tally.outliers} pixels were too sharp for the PSF and were left out as outliers; "
-            "if they are stars, the PSF is too wide (see noise.outliers)"
-        )
-    if noiseless:
-        return warnings
-    if tally.misses:
-        cure = (
-            "If it is saturated, give noise.saturation; else mask it"
-            if refined
-            else "Try psf.refine: true, or --psf stars"
-        )
-        warnings.append(
-            f"the model misses up to {min(max(tally.misses)[0], 1):.0%} of the light at "
-            f"{_places(tally.misses)}, and fluxes there may be off by as much: "
-            f"the PSF may be wrong for that source. {cure}"
-        )
-    if (chi2 := tally.square / max(tally.pixels, 1)) > 2:
-        warnings.append(
-            f"the fit is poor (reduced chi-square {chi2:.3g} or more): "
-            "check the PSF, the background and the noise"
-        )
-    return warnings
-
-
-def _places(spots: Sequence[Spot]) -> str:
-    """The worst, as x and y from 0."""
-    named = ", ".join(
-        " ".join(map("{}={}".format, "xyz", place[::-1])) for _, place in sorted(spots)[::-1][:_NAMED]
-    )
-    return named + (f" and {len(spots) - _NAMED} more places" if len(spots) > _NAMED else "")
+def _patches(clipped: Mask, stars: Array, width: float) -> Array:
+    """Rows of the size and the middle of each patch that has no star within a few widths."""
+    labels, _ = scipy.ndimage.label(clipped, np.ones((3,) * clipped.ndim))
+    rows, reach = [], math.ceil(3 * width)
+    for number, box in enumerate(scipy.ndimage.find_objects(labels), 1):
+        if not any(
+            all(s.start - reach <= i < s.stop + reach for i, s in zip(star, box, strict=True))
+            for star in stars
+        ):
+            rows.append(
+                [np.count_nonzero(labels[box] == number), *((s.start + s.stop - 1) // 2 for s in box)]
+            )
+    return np.reshape(rows, (-1, 1 + clipped.ndim))

@@ -71,7 +71,13 @@ def refined_psf(
 
     read = partial(prepare_frame, observation, survey, replace(reading, unit=survey.sigma))
     return refining.refine_on(
-        read, glance, shape, core_width(psf.mean), partial(refine, correct=correct, signed=signed), fft
+        read,
+        glance,
+        shape,
+        core_width(psf.mean),
+        partial(refine, correct=correct, signed=signed),
+        observation.known and observation.known.places,
+        fft,
     )
 
 

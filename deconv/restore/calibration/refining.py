@@ -31,14 +31,15 @@ def refine_on(
     glance: Callable[[Region], Array],
     frame: Shape,
     width: float,
-    refine: Callable[[DetectionImage], Refined],
+    refine: Callable[[DetectionImage, Array | None], Refined],
+    known: Array | None,
     fft: FFT,
 ) -> Refined:
     """`read` prepares a region of a frame of this shape; `glance` gives its pixels, NaN where they are
     spoilt.
     """
     if math.prod(frame) <= _WHOLE:
-        return refine(detection_image(read(whole(frame)), fft))
+        return refine(detection_image(read(whole(frame)), fft), known)
     windows = _windows(glance, frame, width)
     pieces = [read(window) for window in windows]
     corners, pitch = np.array([p.corner for p in pieces]), len(pieces[0].signal) + _GAP
@@ -47,7 +48,7 @@ def refine_on(
         number = np.clip(pixels[:, 0] // pitch, 0, len(pieces) - 1).astype(int)
         return np.asarray(pixels + corners[number] - np.outer(number, (pitch, 0)))
 
-    return refine(detection_image(side_by_side(pieces, _GAP), fft, locate))
+    return refine(detection_image(side_by_side(pieces, _GAP), fft, locate), None)
 
 
 def describe(refined: Refined, given: Array) -> Choice:
@@ -88,7 +89,10 @@ def _windows(glance: Callable[[Region], Array], shape: Shape, width: float) -> l
     size = np.minimum(2 * correction_radius(width) + 5, shape)
     reach, side = max(round(1.3 * width), 2), max(round(8 * width), 24)
     found = np.concatenate(
-        [highest_peaks(glance(b), reach, side) + np.array([b[0].start, b[1].start, 0]) for b in _blocks(shape)]
+        [
+            highest_peaks(glance(b), reach, side) + np.array([b[0].start, b[1].start, 0])
+            for b in _blocks(shape)
+        ]
     )
     found = found[np.argsort(-found[:, 2], kind="stable")]
     # The brightest are often clipped, or galaxies, which a sharper peak in the same zone should beat.
@@ -116,5 +120,3 @@ def _blocks(shape: Shape) -> Iterator[Region]:
     ]
     for corner in itertools.product(*starts):
         yield tuple(slice(c, min(c + _BLOCK, n)) for c, n in zip(corner, shape, strict=True))
-
-

@@ -71,7 +71,9 @@ def _best_scale(search: Search, recipe: Recipe, given: Prior, stars: int) -> Rec
     """
     # A field of stars is seldom a surface, though what is left of its crowds may look like one.
     peaked = _PEAKED * max(_FLAT - flatness(search.frames[0]), 0)
-    usual = [(r, cost and cost * (1 + stars / 3) + peaked) for r, cost in _usual_recipes(search, recipe, given)]
+    usual = [
+        (r, cost and cost * (1 + stars / 3) + peaked) for r, cost in _usual_recipes(search, recipe, given)
+    ]
     usual = usual[:1] + [pair for pair in usual[1:] if pair[1] < _HOPELESS]
     if search.law.smooth:
         return usual[0][0]  # Its noise predicts hidden pixels as well as any scene does.

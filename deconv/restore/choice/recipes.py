@@ -107,7 +107,9 @@ def lists_points(settings: Settings) -> bool:
             settings.prior.grain in ("auto", 0) or settings.prior.name != "auto"
         )
         wanted |= settings.output.resolution is not None
-        asked = settings.output.catalog or bool(settings.prior.known_points) or settings.prior.extended is False
+        asked = (
+            settings.output.catalog or bool(settings.prior.known_points) or settings.prior.extended is False
+        )
         return asked or (wanted and _allows_points(settings))
     return bool(settings.prior.points)
 

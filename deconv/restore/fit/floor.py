@@ -19,6 +19,8 @@ _SLIGHT = 1.0
 """Sigmas by which the origin must move somewhere, to be worth its cost."""
 _CLEAR = 5.0
 """Standard errors from which the smoothed data are below the background."""
+_BROAD = 0.4
+"""The share of that error which is left over four widths."""
 _UNDERSHOOT = 3.5
 """Two blurs have filled in a dark feature, so the scene may go this many times as deep."""
 
@@ -37,7 +39,12 @@ def prior_origin(smoothed: Array, width: float) -> Array | None:
 
 def room_below(smoothed: Array, error: Array | float, width: float) -> Array | None:
     """The lower bound, given the standard error of the smoothed data; None if it is 0 everywhere."""
-    if not (is_dark := smoothed < -_CLEAR * error).any():
-        return None
     side = 2 * round(width) + 1
-    return np.asarray(box_mean(box_min(_UNDERSHOOT * smoothed * is_dark, 2 * side + 1), side), smoothed.dtype)
+    # A sky that was put a little too high shows only on a larger scale.
+    broad = box_mean(smoothed, (2 * side + 1,) * 2)
+    depths = np.minimum(smoothed * (smoothed < -_CLEAR * error), broad * (broad < -_CLEAR * _BROAD * error))
+    if not depths.any():
+        return None
+    return np.asarray(
+        box_mean(box_mean(box_min(_UNDERSHOOT * depths, 2 * side + 1), side), side), smoothed.dtype
+    )

@@ -1,27 +1,25 @@
 """How far each pixel may miss the model, because no PSF is exact."""
 
-
 import numpy as np
 
 from deconv.arrays import Array
 from deconv.filters import box_mean
 from deconv.points.detection import DetectionImage
+from deconv.points.fit import SATURATED_ERROR
 from deconv.points.sources import places_of
 
 _LEAST, _MOST = 0.02, 0.2
 """The share of a point's light that the model may put in the wrong pixels."""
-_SATURATED = 0.06
-"""The same for a saturated star, of which only the wings and the spikes are seen."""
-_ROUGH, _KNOT = 0.02, 0.05
-"""The same for the fine features of the extended light, and at most for a source that is nearly a point."""
-_NEARLY = 0.2
+_ROUGH, _KNOT = 0.02, 0.035
+"""The same for the fine features of the extended light, and for a source that is nearly a point."""
+_NEARLY = 0.45
 """The log size of such a source."""
 
 
-def of_points(image: DetectionImage, points: Array) -> Array:
-    """For a frame from which these were subtracted."""
+def of_points(image: DetectionImage, points: Array, misfit: float) -> Array:
+    """For a frame from which these were subtracted, and whose PSF misses the share `misfit` of a bright star."""
     variance = np.zeros(image.signal.shape, np.float32)
-    shares = np.maximum(_shares(points), _SATURATED * (points["hole"] > 0))
+    shares = np.maximum(np.hypot(_shares(points), 1.5 * misfit), SATURATED_ERROR * (points["hole"] > 0))
     image.add_model_error(places_of(points), shares * points["flux"], variance)
     return np.asarray(np.sqrt(variance))
 
@@ -33,8 +31,10 @@ def of_the_rest(image: DetectionImage, light: Array, others: Array, misfit: floa
     variance = np.zeros(image.signal.shape, np.float32)
     # A knot or a nucleus that is nearly a point suffers nearly as much from the PSF's errors.
     nearly = np.exp(-np.square(np.maximum(others["log_size"], 0) / _NEARLY))
-    image.add_model_error(places_of(others), nearly * np.minimum(_shares(others) / 2, _KNOT) * others["flux"], variance)
-    return np.asarray(np.maximum(np.sqrt(variance), (_ROUGH + 3 * misfit) * _roughness(image, image.signal - light)))
+    image.add_model_error(places_of(others), nearly * _KNOT * others["flux"], variance)
+    return np.asarray(
+        np.maximum(np.sqrt(variance), (_ROUGH + 3 * misfit) * _roughness(image, image.signal - light))
+    )
 
 
 def _shares(sources: Array) -> Array:

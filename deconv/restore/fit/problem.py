@@ -110,7 +110,14 @@ class Problem:
             # An alpha that suits a bright planet hardly smooths the sky round it, where the noise then grows.
             faintness = 5 / np.maximum(self.smoothed, 5)
             more.append(Penalty(Laplacian(periodic=periodic, workers=workers), recipe.calm, faintness))
-        return Objective(self.terms, prior, recipe.alpha, self.fft, more, self._floor[0] if recipe.delta < _FINE_DELTA else None)
+        return Objective(
+            self.terms,
+            prior,
+            recipe.alpha,
+            self.fft,
+            more,
+            self._floor[0] if recipe.delta < _FINE_DELTA else None,
+        )
 
     def bounds(self, recipe: Recipe) -> Bounds:
         """The constraints, unless the solver cannot keep to any."""
@@ -122,9 +129,7 @@ class Problem:
         inside = self.on_grid(support)
         if PRIORS[recipe.prior].has_points:
             inside = np.stack([inside, inside])
-        return Bounds(
-            *(np.where(inside, bound, 0).astype(self.dtype) for bound in (lower, recipe.upper))
-        )
+        return Bounds(*(np.where(inside, bound, 0).astype(self.dtype) for bound in (lower, recipe.upper)))
 
     def start(self, recipe: Recipe, near: Array | None = None) -> Array:
         """A feasible start: the smoothed data, or the solution for another recipe."""

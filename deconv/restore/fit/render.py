@@ -9,7 +9,6 @@ from deconv.arrays import Array
 from deconv.model.blur import Grid
 from deconv.points.drawing import beam_reach, beam_shares, deposit, through_beam
 from deconv.points.sources import places_of
-from deconv.settings.schema import Output
 
 _PASSED = 0.56
 """A beam of this FWHM, over a frequency, passes a third of it."""
@@ -30,26 +29,42 @@ def beam_taps(fwhm: float) -> Array:
     return beam_shares(np.arange(-beam_reach(fwhm), beam_reach(fwhm) + 1), fwhm)
 
 
+def blurred(image: Array, fwhm: float) -> Array:
+    """Through a beam along y and x. NaN stays where it is."""
+    if (blank := np.isnan(image)).any():
+        return np.where(
+            blank, image, blurred(np.nan_to_num(image), fwhm) / np.maximum(blurred(1.0 - blank, fwhm), 1e-9)
+        )
+    for axis in (-2, -1):
+        image = scipy.ndimage.convolve1d(image, beam_taps(fwhm), axis, mode="nearest")
+    return image
+
+
 def drawn(
-    extended: Array, grid: Grid, points: Array, output: Output, unit: float, sky: Array | float
+    extended: Array,
+    grid: Grid,
+    points: Array,
+    factor: int,
+    beam: float | None,
+    unit: float,
+    sky: Array | float,
 ) -> Array:
-    """On the output's pixels, as a surface brightness in image units, with the sky."""
-    factor, real = output.upsample, extended.dtype.type
+    """On the output's pixels, as a surface brightness in image units, with the sky. The `beam` is in the
+    frame's pixels.
+    """
+    real = extended.dtype.type
     if isinstance(sky, np.ndarray):
         extended = extended + np.pad(
             enlarged((sky - sky.flat[0]) / unit, factor), grid.margins, "edge"
         ).astype(real)
         sky = float(sky.flat[0])
-    if output.resolution:
-        for axis in (-2, -1):
-            extended = scipy.ndimage.convolve1d(
-                extended, beam_taps(factor * output.resolution), axis, mode="nearest"
-            )
+    if beam:
+        extended = blurred(extended, factor * beam)
     image = extended[grid.frame].copy()
     if points.size:
         places, fluxes = fine_places(points, factor), (points["flux"] * factor**2).astype(real)
-        if output.resolution:
-            image += through_beam(places, fluxes, image.shape, factor * output.resolution)
+        if beam:
+            image += through_beam(places, fluxes, image.shape, factor * beam)
         else:
             image += deposit(places, fluxes, image.shape)
     image *= real(unit)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,7 @@ from deconv.points.detection import DetectionImage
 from deconv.points.drawing import deposit
 from deconv.points.fit import Fit
 from deconv.points.halos import halo_corrections
-from deconv.points.neighbours import has_near
+from deconv.points.neighbours import has_near, pairs_within
 from deconv.points.population import LISTED, as_drawn
 from deconv.points.search import ROUNDS, Beliefs, Search
 from deconv.points.seeds import seed
@@ -70,7 +70,9 @@ class Portion:
         """What is left for the extended light to explain."""
         if not np.ndim(self.extended_error):
             return self.whole
-        return self.whole.less(self.light, np.sqrt(np.square(self.point_error) + np.square(self.extended_error)))
+        return self.whole.less(
+            self.light, np.sqrt(np.square(self.point_error) + np.square(self.extended_error))
+        )
 
 
 @dataclass(frozen=True)
@@ -127,20 +129,42 @@ def subtract_points(frames: Sequence[WeightedFrame], listing: Listing | None, ff
     planes = zip(frames, fit.images, fit.light(drawn, drawn["flux"]), fit.smooth_light(), strict=True)
     for frame, image, light, smooth in planes:
         light += halo_corrections(image, drawn, light)
-        errors = model_error.of_points(image, drawn), model_error.of_the_rest(image, light, others, listing.misfit)
-        portions.append(Portion(_without(frame, hits, image.width), light, *errors, None if listing.extended else smooth))
+        errors = (
+            model_error.of_points(image, drawn, listing.misfit),
+            model_error.of_the_rest(image, light, others, listing.misfit),
+        )
+        portions.append(
+            Portion(
+                _without(_unbounded(frame, image, points), hits, image.width),
+                light,
+                *errors,
+                None if listing.extended else smooth,
+            )
+        )
     return StarSubtracted(portions, points, flags_of(points, fit.sources, fit.images, fit.width))
 
 
 def _searched(frames: Sequence[WeightedFrame], listing: Listing, fft: FFT) -> Fit:
     images = [detection_image(frame, fft) for frame in frames]
-    fit = Fit(images, frames[0].signal.shape, math.hypot(_BEST_PSF, listing.misfit / 2), not listing.extended)
+    fit = Fit(images, frames[0].signal.shape, math.hypot(_BEST_PSF, listing.misfit), not listing.extended)
     seed(fit, None if listing.known is None else listing.known - frames[0].corner)
     is_starry = listing.starry or not listing.extended
     share = _STAR_SHARES[is_starry] if listing.extended else 1.0
     # Later rounds are for stars beside stars.
-    Search(fit, Beliefs(listing.tolerance, share, listing.signed)).run(ROUNDS if is_starry else 1)
+    Search(fit, Beliefs(listing.tolerance, share, listing.signed)).run(
+        ROUNDS if is_starry or listing.known is not None else 1
+    )
     return fit
+
+
+def _unbounded(frame: WeightedFrame, image: DetectionImage, points: Array) -> WeightedFrame:
+    """The pixels that a star has saturated ask nothing of the extended light."""
+    if frame.bounded is None:
+        return frame
+    stars, pixels, bounded = points[points["hole"] > 0], np.argwhere(frame.bounded), frame.bounded.copy()
+    reaches = 6 * stars["hole"] + 3 * image.width
+    bounded[tuple(pixels[pairs_within(image.pixels_of(places_of(stars)), pixels, reaches)[1]].T)] = False
+    return replace(frame, bounded=bounded if bounded.any() else None)
 
 
 def _without(frame: WeightedFrame, hits: Array, width: float) -> WeightedFrame:

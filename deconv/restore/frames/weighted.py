@@ -129,10 +129,13 @@ def prepare_frame(
         ceiling = (survey.saturation - sky) / unit
         bounded = _bounded(clipped, good & ~clipped, signal > 0.25 * ceiling)
         # The last pixel of a bleed is only partly full, and resampling makes its sides ring.
-        clipped |= good & grown(clipped if bounded is None else clipped & ~bounded, 1 + (law.area > 1))
+        bled = clipped if bounded is None else clipped & ~bounded
+        clipped |= good & grown(clipped & grown(bled, 8), 1 + (law.area > 1))
         good &= ~clipped
     if signal.ndim == 2:
-        cores = interpolated_cores(signal, good, survey.sigma / unit, law.slope / unit, survey.peak / unit, observation.psf.mean)
+        cores = interpolated_cores(
+            signal, good, survey.sigma / unit, law.slope / unit, survey.peak / unit, observation.psf.mean
+        )
         clipped = clipped if cores is None else cores if clipped is None else clipped | cores
     clipped, outliers = clipped if clipped is not None and clipped.any() else None, 0
     if clipped is not None:

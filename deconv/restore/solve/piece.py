@@ -10,6 +10,7 @@ from deconv.blocks import dot
 from deconv.model.fft import FFT
 from deconv.points.catalog import tabulate, with_aliasing
 from deconv.points.population import as_drawn
+from deconv.points.sources import places_of
 from deconv.restore.appraisal import uncertainty
 from deconv.restore.appraisal.residuals import Tally, in_sigmas, pedestal, take_tally
 from deconv.restore.fit import render
@@ -70,7 +71,7 @@ def solve_piece(
     region, kept, unit = cell.outer, cell.inner, plan.reading.unit
     subtracted, own = plan.part(observations, region, fft), within(kept, region)
     problem = Problem(subtracted.rests, plan.recipe, fft)
-    error, truth_square = None, 0.0
+    error, truth_square, beam = None, 0.0, plan.beam / observations[0].pitch if output.resolution else None
     if truth is not None:
         error, truth_square = _error_from(
             np.asarray(truth[region]) / np.float64(unit), own, problem, as_drawn(subtracted.points)
@@ -83,33 +84,47 @@ def solve_piece(
         x, points = with_residual_flux(problem, solution.x, predictions, subtracted)
         x = x if x is solution.x else problem.bounds(plan.recipe).project(x)
     else:
-        predictions, shift, points = [np.asarray(portion.sky) for portion in subtracted.portions], 0.0, subtracted.points
+        predictions, shift, points = (
+            [np.asarray(portion.sky) for portion in subtracted.portions],
+            0.0,
+            subtracted.points,
+        )
         x = problem.on_grid(predictions[0].astype(problem.dtype))
         solution = _as_solution(x, subtracted.rests[0], predictions[0], fft.count, error)
     listed = with_aliasing(points, [observation.psf for observation in observations])
     points = as_drawn(listed)
     extended, errors, mask = problem.extended(x), None, None
     if output.errors:
-        errors = uncertainty.errors(problem, plan.recipe, extended, listed, output.resolution, subtracted.portions[0].sky is not None)
+        errors = uncertainty.errors(
+            problem, plan.recipe, extended, listed, beam, subtracted.portions[0].sky is not None
+        )
         errors, mask = errors * problem.dtype.type(unit), uncertainty.unconstrained(problem)
     sky = sky_over(observations[0], plan.calibrations[0].survey, region) + unit * shift
-    image = render.drawn(extended, problem.grid, points, output, unit, sky)
+    image = render.drawn(extended, problem.grid, points, output.upsample, beam, unit, sky)
     frames = [portion.whole for portion in subtracted.portions]
-    models = [
-        prediction + portion.light for prediction, portion in zip(predictions, subtracted.portions, strict=True)
-    ]
-    tallies = [take_tally(frame, model, own) for frame, model in zip(frames, models, strict=True)]
-    tallies[0] = tallies[0].with_light(
-        frames[0], render.on_pixels(extended, problem.grid, points, output.upsample), own
+    stars, tallies = places_of(points[points["hole"] > 0]), []
+    for portion, prediction in zip(subtracted.portions, predictions, strict=True):
+        seen = stars if (m := portion.whole.matrix) is None else stars @ m[:, :2].T + m[:, 2]
+        tallies.append(take_tally(portion.whole, portion.rest, prediction, seen, own))
+    scenes = (
+        render.on_pixels(extended, problem.grid, some, output.upsample) for some in (points, points[:0])
     )
+    tallies[0] = tallies[0].with_result(frames[0], *scenes, own)
     return Piece(
         image,
         errors,
         mask,
-        in_sigmas(frames[0], models[0]),
+        in_sigmas(frames[0], predictions[0] + subtracted.portions[0].light),
         _anywhere(frames, "good"),
         _anywhere(frames, "finite"),
-        tabulate(listed, subtracted.flags, unit, region, kept, observations[0].known.ids if observations[0].known else ()),
+        tabulate(
+            listed,
+            subtracted.flags,
+            unit,
+            region,
+            kept,
+            observations[0].known.ids if observations[0].known else (),
+        ),
         tallies,
         Ending(
             solution.history,
@@ -123,10 +138,14 @@ def solve_piece(
     )
 
 
-def _as_solution(x: Array, rest: WeightedFrame, sky: Array, ffts: int, error: Callable[[Array], float] | None) -> Solution:
+def _as_solution(
+    x: Array, rest: WeightedFrame, sky: Array, ffts: int, error: Callable[[Array], float] | None
+) -> Solution:
     """Of a frame that has only points and a sky, which have been fitted already."""
     squares = np.square(np.nan_to_num(in_sigmas(rest, sky)), dtype=float).sum()
-    record = Record(0, squares / 2, squares / max(rest.good.sum(), 1), None, None, None, ffts, 0.0, error and error(x))
+    record = Record(
+        0, squares / 2, squares / max(rest.good.sum(), 1), None, None, None, ffts, 0.0, error and error(x)
+    )
     return Solution(x, [record], True, "points")
 
 

@@ -23,6 +23,8 @@ _WIDEST_RIM = 7
 _MOST_RAYS = 4000
 _CANDIDATES = 6
 _THICK = 5
+_FULL = 0.15
+"""The share of the range of values by which clipped pixels may differ."""
 
 
 @dataclass(frozen=True)
@@ -57,9 +59,10 @@ def find_fills(blocks: Iterable[Array]) -> tuple[Fill, ...]:
     """The fills of a frame that comes in overlapping blocks, with NaN for the pixels known to be bad."""
     rays: dict[float, list[Array]] = defaultdict(list)
     edges: dict[float, int] = defaultdict(int)
-    at_border, peak = set(), -math.inf
+    at_border, peak, lowest = set(), -math.inf, math.inf
     for block in blocks:
         peak = max(peak, float(np.fmax.reduce(block, axis=None, initial=-np.inf)))
+        lowest = min(lowest, float(np.fmin.reduce(block, axis=None, initial=np.inf)))
         for value in _repeated(block):
             runs = in_runs(block == value, _RUN)
             found, count = _rays(block, runs, value)
@@ -67,8 +70,9 @@ def find_fills(blocks: Iterable[Array]) -> tuple[Fill, ...]:
             edges[value] += count
             if any(runs.take([0, -1], axis).mean() > 0.1 for axis in (-2, -1)):
                 at_border.add(value)
-    # The highest value is saturation, bleed trails and all, unless it lines the frame.
-    values = [value for value in rays if value < peak or value in at_border]
+    # What is about the highest value is saturation, bleed trails and all, unless it lines the frame.
+    full = peak - _FULL * (peak - max(lowest, 0))
+    values = [value for value in rays if value < min(full, peak) or value in at_border]
     fills = (_judge(value, np.concatenate(rays[value], axis=1), edges[value]) for value in values)
     return tuple(fill for fill in fills if fill)
 

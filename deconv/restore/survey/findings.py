@@ -60,6 +60,11 @@ def survey(
     if settings.noise.outliers and not law.noiseless and (dark := dark_cells(overview, law)).any():
         overview = without_dark_defects(overview, observation, law, dark)
     screen = overview.screen
+    if screen.sites:
+        warnings.append(
+            "the pixels have a pattern of two by two, which was evened out; if the frame is a raw colour mosaic, "
+            "give its header BAYERPAT to keep the colours"
+        )
     if screened := overview.screened + sum(int(blot.sum()) for _, blot in screen.blots):
         choices["left out"] = Choice(screened, f"pixels: {screen.describe()}")
 
@@ -85,7 +90,17 @@ def survey(
         choices["saturation"] = saturation
     sigma = math.sqrt(law.variance(max(level, scatter.pivot), np.nanmedian(overview.variances)))
     mean = max(float(np.nanmean(overview.means)) - level, 0.0)
-    return Survey(law, sky, saturation.value if saturation else None, sigma, mean, choices, warnings, screen, overview.peak - level if settings.noise.saturation == "auto" and not law.noiseless else math.inf)
+    return Survey(
+        law,
+        sky,
+        saturation.value if saturation else None,
+        sigma,
+        mean,
+        choices,
+        warnings,
+        screen,
+        overview.peak - level if settings.noise.saturation == "auto" and not law.noiseless else math.inf,
+    )
 
 
 def _noise_regions(overview: Overview) -> list[Region]:

@@ -11,8 +11,9 @@ import numpy as np
 from deconv.arrays import Array, Mask
 from deconv.filters import box_max, median
 from deconv.psf.detail import centred, core_width
+from deconv.psf.peaks import joined
 from deconv.restore.survey.filters import FOURTH, separable
-from deconv.restore.survey.masks import all_of
+from deconv.restore.survey.masks import all_of, grown
 
 _BRIGHT, _OF_PEAK = 100.0, 0.03
 """The least height of such a core: in sigmas of the sky, and as a share of the frame's highest pixel."""
@@ -33,7 +34,9 @@ _ROUND = 0.25
 """How much the rays may usually differ in the radius of the third, as a share."""
 
 
-def interpolated_cores(signal: Array, good: Mask, sigma: float, slope: float, peak: float, psf: Array) -> Mask | None:
+def interpolated_cores(
+    signal: Array, good: Mask, sigma: float, slope: float, peak: float, psf: Array
+) -> Mask | None:
     """Their pixels, if there are any, in a plane less its sky. A pixel's variance is sigma^2 + slope x
     its value, and the frame's highest pixel is `peak`.
     """
@@ -41,7 +44,9 @@ def interpolated_cores(signal: Array, good: Mask, sigma: float, slope: float, pe
     if min(signal.shape) < max(4 * width, 16) or not is_bright.any():
         return None
     signal = np.ascontiguousarray(signal, np.float32)
-    marks = _ragged(signal, good, np.argwhere(is_bright), psf, sigma, slope) | _flat_rows(signal, is_bright, sigma)
+    marks = _ragged(signal, good, np.argwhere(is_bright), psf, sigma, slope) | _flat_rows(
+        signal, is_bright, sigma, 3.0
+    )
     if not marks.any():
         return None
     heights = np.where(marks, signal, 0)
@@ -57,34 +62,47 @@ def interpolated_cores(signal: Array, good: Mask, sigma: float, slope: float, pe
     is_star &= median(np.abs(rays - third[:, None])) < _ROUND * third
     spoilt = np.zeros(signal.shape, bool)
     for centre, radius in zip(centres[is_star], np.minimum(third, second + width)[is_star], strict=True):
-        rows, columns = box = tuple(slice(max(int(c - radius), 0), max(int(c + radius) + 2, 0)) for c in centre)
+        rows, columns = box = tuple(
+            slice(max(int(c - radius), 0), max(int(c + radius) + 2, 0)) for c in centre
+        )
         y, x = np.ogrid[rows, columns]
         inside = (np.hypot(y - centre[0], x - centre[1]) < radius)[tuple(map(slice, spoilt[box].shape))]
         spoilt[box] |= inside & marks[box][inside].any()
-    return spoilt if spoilt.any() else None
+    if not spoilt.any():
+        return None
+    # A bleed that was filled in goes on from the core as rows with no noise.
+    bleeds = grown(_flat_rows(signal, good, sigma, 0.0), _FLAT_RUN)
+    return joined(bleeds, spoilt)
 
 
 def _ragged(signal: Array, good: Mask, pixels: Array, psf: Array, sigma: float, slope: float) -> Mask:
     """Those of (n, 2) pixels that are much rougher than a star, though their neighbours are bright too."""
     pixels = pixels[np.all((pixels >= 2) & (pixels < np.array(signal.shape) - 2), axis=1)]
     offsets = np.add.outer(np.arange(-2, 3) * signal.shape[1], np.arange(-2, 3)).ravel()
-    at, marks = (pixels @ (signal.shape[1], 1))[:: 1 + len(pixels) // 50_000, None] + offsets, np.zeros(signal.shape, bool)
+    at, marks = (
+        (pixels @ (signal.shape[1], 1))[:: 1 + len(pixels) // 50_000, None] + offsets,
+        np.zeros(signal.shape, bool),
+    )
     squares, leak = signal.take(at), np.abs(separable(centred(psf, 6), FOURTH)).max() / psf.max()
     rough, highest = np.abs(squares @ np.outer(FOURTH, FOURTH).ravel()), squares.max(axis=1, initial=0)
-    is_ragged = (rough > max(_RAGGED, _LEEWAY * leak) * highest + 6 * np.sqrt(sigma**2 + slope * highest)) & good.take(at).all(axis=1)
+    is_ragged = (
+        rough > max(_RAGGED, _LEEWAY * leak) * highest + 6 * np.sqrt(sigma**2 + slope * highest)
+    ) & good.take(at).all(axis=1)
     marks.flat[at[is_ragged & (median(squares) > 0.06 * squares[:, 12]), 12]] = True
     return marks
 
 
-def _flat_rows(signal: Array, is_bright: Mask, sigma: float) -> Mask:
-    """Runs that have no noise, beside rows that differ from them."""
+def _flat_rows(signal: Array, is_bright: Mask, sigma: float, step: float) -> Mask:
+    """Runs that have no noise, beside rows that differ from them by so many sigmas."""
     marks = np.zeros(signal.shape, bool)
     for lines, bright, found in ((signal, is_bright, marks), (signal.T, is_bright.T, marks.T)):
         is_level = bright[1:, 1:] & (np.abs(lines[1:, 1:] - lines[1:, :-1]) < 0.2 * sigma)
         if np.count_nonzero(is_level) >= _FLAT_RUN - 1:
             runs = all_of(all_of(is_level, 1, _FLAT_RUN - 1), 0, _FLAT_ROWS)
             ny, nx = runs.shape
-            found[1 : ny + 1, 1 : nx + 1] |= runs & (np.abs(lines[1 : ny + 1, 1 : nx + 1] - lines[2 : ny + 2, 1 : nx + 1]) > 3 * sigma)
+            found[1 : ny + 1, 1 : nx + 1] |= runs & (
+                np.abs(lines[1 : ny + 1, 1 : nx + 1] - lines[2 : ny + 2, 1 : nx + 1]) > step * sigma
+            )
     return marks
 
 
@@ -96,7 +114,9 @@ def _sampled(image: Array, centres: Array, radii: Array) -> Array:
         for axis, (part, end) in enumerate(zip((offsets.imag, offsets.real), ends, strict=True))
     )
     at, down, across = y.astype(int) * image.shape[1] + x.astype(int), y % 1, x % 1
-    upper, lower = (image.take(k) * (1 - across) + image.take(k + 1) * across for k in (at, at + image.shape[1]))
+    upper, lower = (
+        image.take(k) * (1 - across) + image.take(k + 1) * across for k in (at, at + image.shape[1])
+    )
     return np.asarray(upper + down * (lower - upper))
 
 
@@ -114,7 +134,9 @@ def _contours(rays: Array, width: float) -> tuple[Array, Array, Array, Array]:
         base = np.minimum(np.where(reaches[::-1] > radii[:, 1:2], base, np.inf).min(axis=1), top)
     shares = (rays - base[:, None, None]) / np.maximum(top - base, 1e-30)[:, None, None]
     start = np.maximum(np.searchsorted(reaches, 0.7 * radii[:, 0]), start)
-    each = _crossing(shares.swapaxes(1, 2).reshape(-1, reaches.size), _LEVELS[2], start.repeat(_RAYS.size), reaches)
+    each = _crossing(
+        shares.swapaxes(1, 2).reshape(-1, reaches.size), _LEVELS[2], start.repeat(_RAYS.size), reaches
+    )
     return radii, each.reshape(-1, _RAYS.size), top, base
 
 

@@ -64,7 +64,9 @@ def find_outliers(patch: Patch, law: NoiseLaw, psf: Array) -> Mask:
     """Peaks, pits and streaks that are sharper than any blurred scene could have them, with their fringes."""
     if law.noiseless:
         return np.zeros(patch.data.shape, bool)
-    pixels = _Pixels(_with_margin(patch.data), None if patch.variance is None else _with_margin(patch.variance), law)
+    pixels = _Pixels(
+        _with_margin(patch.data), None if patch.variance is None else _with_margin(patch.variance), law
+    )
     suspects, shoulders = _suspects(pixels), _least_shoulders(psf)
     limits = _limits(pixels, suspects, psf, shoulders)
     # A test that a star itself would fail, as under a thin trail, shows nothing.

@@ -54,7 +54,10 @@ def measure_scatter(patches: Sequence[Patch], psf: Array, unit: float, has_beam:
     rounding = 1 / (12 * unit**2 * typical) if whole else 0.0
     correlation = measure_correlation(samples, psf, has_beam, rounding)
     if correlation.smooth_variance:
-        return Scatter(correlation.smooth_variance * unit**2, 0.0, 0.0, pivot * unit, correlation)
+        # How it grows cannot be seen. A sky that stands well above zero may be photons.
+        is_lit = not has_beam and pivot**2 > 25 * correlation.smooth_variance
+        doubt = correlation.smooth_variance * unit / pivot if is_lit and pivot > 0 else 0.0
+        return Scatter(correlation.smooth_variance * unit**2, 0.0, doubt, pivot * unit, correlation)
     if some.size < responses.size:
         responses = np.hstack([some[:, some[1] <= bright], responses[:, responses[1] > bright]])
     power, level, shape, structure = responses[:, np.argsort(responses[1])].astype(np.float64)

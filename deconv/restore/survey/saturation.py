@@ -62,4 +62,3 @@ def _under_flat_tops(observation: Observation, overview: Overview, law: NoiseLaw
         if is_high and own.mean() < _LARGEST and (top := plateau(light[own], psf)):
             levels.append(base + _LINEAR * top)
     return Choice(min(levels), "the flat tops of stars") if levels else None
-

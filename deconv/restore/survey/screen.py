@@ -14,12 +14,15 @@ from deconv.restore.survey.lines import STRETCH, dead_lines, odd_stretches
 from deconv.restore.survey.overscan import NARROW, dark_strips, is_unlit
 from deconv.restore.survey.patch import Patch, read_patch
 from deconv.restore.survey.sharpness import REACH, core_shoulder, edge_share
+from deconv.restore.survey.sites import Sites, find_sites
 from deconv.restore.types import Choice, Observation
 
 _BLOCK = 1 << 21
 """Pixels read at a time."""
 _PROFILE = 128
 """Pixels of each row and column that are kept to find its level."""
+_SITES = 160
+"""Pixels each side of the middle that are searched for a pattern of two by two."""
 _LISTED = 6
 
 
@@ -33,9 +36,16 @@ class Screen:
     dead: tuple[Region, ...] = ()
     blots: tuple[tuple[Region, Mask], ...] = ()
     """Dark patches with edges too sharp for the PSF."""
+    sites: Sites | None = None
 
     def read(self, observation: Observation, region: Region) -> Patch:
         """A region, with NaN for all that is left out."""
+        patch = self._masked(observation, region)
+        if self.sites:
+            self.sites.even_out(patch.data, region)
+        return patch
+
+    def _masked(self, observation: Observation, region: Region) -> Patch:
         if not (self.fills or self.overscan or self.dead or self.blots):
             return read_patch(observation, region)
         outer = widened(region, MARGIN if self.fills else 0, observation.data.shape)
@@ -83,6 +93,9 @@ def find_screen(observation: Observation) -> Screen:
     screen = Screen(find_fills(read_patch(observation, block).data for block in _blocks(shape)))
     named = [strip for strip in observation.overscan if _is_unlit(observation, screen, strip.value, True)]
     screen = replace(screen, overscan=tuple(named))
+    if len(shape) == 2:
+        middle = tuple(slice(max(n // 4 * 2 - _SITES, 0), min(n // 4 * 2 + _SITES, n)) for n in shape)
+        screen = replace(screen, sites=find_sites(screen.read(observation, middle).data))
     profiles, odd = _scan_lines(observation, screen)
     strips, dead = [], []
     for axis, order in enumerate((1, -1)):

@@ -1,0 +1,90 @@
+"""The stars of a fit on which its PSF is best measured, and how well it suits them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from deconv.arrays import Array, Mask
+from deconv.filters import box_max, median
+from deconv.points.detection import DetectionImage, core_radius
+from deconv.points.fit import Fit
+from deconv.points.neighbours import has_near
+from deconv.points.sources import is_certain, places_of
+from deconv.psf.correction import Stars
+from deconv.psf.detail import radii
+
+BRIGHT = 10.0
+"""The signal-to-noise ratio from which a source's shape tells something."""
+_PIXELS = 250_000
+"""In the cut-outs of all the stars."""
+_FLOOR = 0.015
+"""The share of a star's peak by which any pixel of its core may miss the model."""
+
+
+@dataclass(frozen=True)
+class PsfStars:
+    sources: Array
+    cut_outs: Stars
+    left: float
+    """The share of a bright one's light that is usually left of it."""
+    misfit: float
+    """The part of that which is due to the PSF, and not to fainter sources."""
+
+
+def is_whole(image: DetectionImage, sources: Array) -> Mask:
+    """Whether most of each source's core has weight."""
+    half = math.ceil(image.width)
+    cores = _squares(image.good, sources, half)
+    return np.asarray((cores.mean(axis=(1, 2)) > 0.85) & cores[:, half, half] & (sources["hole"] == 0))
+
+
+def best_stars(fit: Fit, tolerance: float, radius: int, galaxies: Array) -> PsfStars:
+    """With cut-outs of this radius. No source at the (n, 2) places `galaxies` is among them."""
+    [image], sources, most = fit.images, fit.sources, _PIXELS // (2 * radius + 1) ** 2
+    is_star = (
+        (sources["p_star"] > 0.3)
+        & ~sources["is_extended"]
+        & ~has_near(places_of(sources), galaxies, image.width / 2)
+    )
+    is_star &= np.abs(sources["log_size"]) < 3 * np.hypot(sources["size_err"], tolerance)
+    is_star = (is_star | is_certain(sources)) & (sources["flux"] > 5 * sources["flux_err"])
+    stars = sources[is_star & is_whole(image, sources)]
+    stars, noise = stars[np.argsort(-stars["flux"], kind="stable")[: 2 * most]], fit.noise_variances()[0]
+    snr, left, misfits = _misfits(fit, stars, noise)
+    stars, left, misfits = (values[snr > 0.7 * BRIGHT] for values in (stars, left, misfits))
+    brightest = slice(max(len(stars) // 6, 3))
+    usual = [float(np.median(shares[brightest])) if stars.size else 0.0 for shares in (left, misfits)]
+    # A star that fits far worse than the others is a blend, or is not linear.
+    order = np.argsort(-stars["flux"] / np.hypot(1, 20 * misfits), kind="stable")
+    stars = stars[order[(misfits[order] <= 2.5 * usual[1] + 0.02) | (len(stars) <= 3)][:most]]
+    around, places = fit.residuals[0] + fit.smooth_light()[0], places_of(stars)
+    peaks = box_max(np.maximum(image.signal - around, 0), 2 * round(image.width / 2) + 1)
+    weight = image.good / np.sqrt(noise + np.square(_FLOOR * peaks))
+    residuals, weights = (_squares(plane, stars, radius) for plane in (around, weight))
+    return PsfStars(
+        stars,
+        Stars(residuals, weights, places - np.round(places), stars["flux"], image.locate(places)),
+        *usual,
+    )
+
+
+def _misfits(fit: Fit, stars: Array, noise: Array) -> tuple[Array, Array, Array]:
+    """Each star's signal-to-noise ratio; the share of its light that is left; and the same less what is left
+    round it.
+    """
+    [image], half = fit.images, math.ceil(core_radius(fit.width) - 1)
+    residual = fit.residuals[0] * image.good
+    left, variance = (_squares(plane, stars, half) for plane in (residual, noise * image.good))
+    around = median(np.abs(_squares(residual, stars, 3 * half)[:, radii(3 * half) > 1.5 * half])) / 0.675
+    clutter = np.maximum(around**2 - variance.min(axis=(1, 2), initial=np.inf), 0) * (2 * half + 1) ** 2
+    excess = np.sum(left**2 - variance, axis=(1, 2)) - 2 * np.sqrt(2 * np.sum(variance**2, axis=(1, 2)))
+    own = np.linalg.norm(image.central) * stars["flux"]
+    shares = np.sqrt(np.maximum([excess, excess - clutter], 0)) / own
+    return own / np.sqrt(variance.mean(axis=(1, 2))), shares[0], shares[1]
+
+
+def _squares(image: Array, sources: Array, half: int) -> Array:
+    rows, columns = np.clip(np.round(places_of(sources)).astype(int), 0, np.array(image.shape) - 1).T
+    return np.asarray(sliding_window_view(np.pad(image, half), (2 * half + 1,) * 2)[rows, columns])

@@ -1,0 +1,107 @@
+"""Whether a peak is only a bump on a line of light: a satellite's trail, a diffraction spike or a filament.
+
+A row of points fits such a line well, and each of them looks like a star once the others are taken out. So the
+line is looked for in the data.
+"""
+
+import math
+
+import numpy as np
+
+from deconv.arrays import Array, Mask
+from deconv.compiled import compiled, inlined
+from deconv.points.neighbours import pairs_within
+
+_DIRECTIONS = 40
+_ALONG = np.array([1.3, 2.0, 2.7, 3.4, 4.1, 4.8, 5.5, 6.2])
+"""Widths of the PSF to each side at which the line is sampled."""
+_ACROSS = 1.2
+_SHARE = 0.25
+"""Of the peak's height, by which the line must stand above both its flanks."""
+_LONGEST_SPIKE = 60.0
+"""In widths."""
+_SPIKE_SAMPLES = 8
+_GAPS = 2
+"""Samples that may fail."""
+
+
+def on_ridge(smoothed: Array, places: Array, width: float) -> Mask:
+    """For (n, 2) places on a frame that has been through its PSF again."""
+    found = np.zeros(len(places), bool)
+    _look(
+        np.ascontiguousarray(smoothed), np.ascontiguousarray(places), width * _ALONG, _ACROSS * width, found
+    )
+    return found
+
+
+def on_spike(smoothed: Array, places: Array, stars: Array, holes: Array, width: float) -> Mask:
+    """Whether from each place a line leads back to one of the `stars`, whose cores have these radii."""
+    found = np.zeros(len(places), bool)
+    star, own = pairs_within(stars, places, _LONGEST_SPIKE * width)
+    _follow(
+        np.ascontiguousarray(smoothed),
+        stars[star],
+        places[own] - stars[star],
+        holes[star],
+        width,
+        is_on := found[own],
+    )
+    found[own[is_on]] = True
+    return found
+
+
+@inlined
+def _height(image: Array, y: float, x: float, dy: float, dx: float) -> float:
+    """Over the higher of the two flanks at this offset; NaN if they are not on the image."""
+    if (
+        min(y - abs(dy), x - abs(dx)) < 0
+        or y + abs(dy) > image.shape[0] - 1
+        or x + abs(dx) > image.shape[1] - 1
+    ):
+        return math.nan
+    flanks = image[int(y + dy + 0.5), int(x + dx + 0.5)], image[int(y - dy + 0.5), int(x - dx + 0.5)]
+    return float(image[int(y + 0.5), int(x + 0.5)] - max(flanks))
+
+
+@compiled
+def _look(image: Array, places: Array, along: Array, across: float, found: Mask) -> None:
+    for direction in range(_DIRECTIONS):
+        c, s = math.cos(math.pi * direction / _DIRECTIONS), math.sin(math.pi * direction / _DIRECTIONS)
+        for k in range(len(places)):
+            y, x, gaps = places[k, 0], places[k, 1], 0
+            least = _SHARE * _height(image, y, x, -s * across, c * across)
+            for i in range(2 * along.size if least > 0 else 0):
+                reach = along[i // 2] * (1 - 2 * (i % 2))
+                gaps += not _height(image, y + c * reach, x + s * reach, -s * across, c * across) > least
+                if gaps > _GAPS:
+                    break
+            found[k] |= least > 0 and gaps <= _GAPS
+
+
+@inlined
+def _over_ring(image: Array, y: float, x: float, dy: float, dx: float, across: float) -> float:
+    """The height at an offset from a star over the higher of two flanks that are as far from it."""
+    turn = min(across / math.hypot(dy, dx), 0.6)
+    c, s = math.cos(turn), math.sin(turn)
+    chord = _height(image, y + c * dy, x + c * dx, -s * dx, s * dy)
+    if math.isnan(chord) or not (0 <= y + dy <= image.shape[0] - 1 and 0 <= x + dx <= image.shape[1] - 1):
+        return math.nan
+    return float(
+        chord
+        + image[int(y + dy + 0.5), int(x + dx + 0.5)]
+        - image[int(y + c * dy + 0.5), int(x + c * dx + 0.5)]
+    )
+
+
+@compiled
+def _follow(image: Array, stars: Array, offsets: Array, holes: Array, width: float, found: Mask) -> None:
+    for k in range(len(stars)):
+        y, x, dy, dx = stars[k, 0], stars[k, 1], offsets[k, 0] + 1e-9, offsets[k, 1]
+        length, gaps = math.hypot(dy, dx), 0
+        # A spike grows brighter toward its star.
+        least = 2 * _SHARE * _over_ring(image, y, x, dy, dx, _ACROSS * width)
+        farthest = max(length - 1.5 * holes[k] - width, 1.2 * width)
+        for i in range(_SPIKE_SAMPLES):
+            share = 1 - (0.8 * width + (farthest - 0.8 * width) * (i / (_SPIKE_SAMPLES - 1)) ** 2) / length
+            gaps += not _over_ring(image, y, x, share * dy, share * dx, _ACROSS * width) > least
+        found[k] = least > 0 and gaps <= _GAPS
