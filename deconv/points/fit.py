@@ -129,6 +129,14 @@ class Fit:
             for number, image in enumerate(self.images)
         ]
 
+    def confused_share(self, sources: Array) -> Array | float:
+        """The share of confusion noise in the variance of the first frame, at each source."""
+        if self.confusion is None:
+            return 0.0
+        at = tuple(np.clip(places_of(sources) + 0.5, 0, np.array(self.shape) - 1).astype(int).T)
+        noise = np.broadcast_to(self.images[0].variance_at(self._smooth[0]), self.shape)
+        return np.asarray(self.confusion[at] * self.images[0].shared * noise[at] / self.noises[0][at] ** 2)
+
     def _noise_variance(self, number: int) -> Array | float:
         image = self.images[number]
         return image.variance_at(np.maximum(image.signal - self.residuals[number], self._levels[number]))

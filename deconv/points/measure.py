@@ -10,6 +10,8 @@ from deconv.points.sources import SHAPE, columns, places_of
 
 _PATCHES = 12.0
 """A misfit is spread over about so many independent patches of a window, and not over its pixels."""
+_UNDER_STAR = 1.2
+"""The confusion noise is what a mesh leaves of the lumps. Under a star it leaves so much more."""
 _ROUNDING = 1e-4
 """The damping that keeps sums in float32 positive definite."""
 
@@ -50,6 +52,7 @@ def measure(fit: Fit, which: Array | None = None, neighbours: int = 5) -> None:
     sources["shear_err"] = np.sqrt(np.abs(free[:, 1, 1] + free[:, 2, 2]) / 2 * clutter) / scale
     errors = np.sqrt(np.abs(np.diagonal(held, axis1=1, axis2=2)).T * (1 + excess / pixels))
     sources["flux_err"], sources["y_err"], sources["x_err"] = errors
+    sources["flux_err"] *= np.sqrt(1 + _UNDER_STAR * fit.confused_share(sources))
     sources["chi2"] = chi2 / np.maximum(pixels - 3, 1)
     sources["misfit"] = np.sqrt(excess / (own + 1e-30)) / np.abs(sources["flux"])
     precision = np.maximum(core[:, 0, 0], 1e-30)

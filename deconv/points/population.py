@@ -47,7 +47,9 @@ def classify(
     likelihoods = _normalised(
         room * class_likelihoods(columns(sources, MEASURED), *errors, _LOG_SIZES, tolerance)
     )
-    likelihoods[:, STAR] += blended * (likelihoods @ _BLENDS - likelihoods[:, STAR])
+    # One companion draws a star out along one axis. It takes a second to make it wider all round.
+    shaped = blended + (1 - blended) * pair_likeness(sources, tolerance)
+    likelihoods[:, STAR] += blended * (shaped * (likelihoods @ _BLENDS) - likelihoods[:, STAR])
     likelihoods[:, STAR] /= 1 - _CROWD_OF_STARS * in_crowd
     likelihoods[sources["on_ridge"]] = _OTHERS > 0.1
     likelihoods[is_certain(sources)] = np.arange(_LOG_SIZES.size) == STAR
@@ -71,6 +73,13 @@ def classify(
         near = by_x @ (by_y @ counts.reshape(*shape[:2], -1)).reshape(counts.shape)
         priors = _normalised(near.reshape(-1, usual.size)[bins] - posteriors + _FIELD_COUNT * field)
     return _normalised(priors * likelihoods), priors
+
+
+def pair_likeness(sources: Array, tolerance: float) -> Array:
+    """From 0 to 1: how nearly each is as narrow as the PSF along its shorter axis."""
+    shear = np.hypot(sources["shear1"], sources["shear2"])
+    variance = sources["size_err"] ** 2 + sources["shear_err"] ** 2 + tolerance**2 + (0.15 * shear) ** 2
+    return np.asarray(np.exp(-0.5 * np.maximum(sources["log_size"] - shear, 0) ** 2 / variance))
 
 
 def as_drawn(points: Array) -> Array:

@@ -165,17 +165,18 @@ def _match_shape(image: DetectionImage, census: _Census | None, signed: bool, kn
     search = Search(fit, Beliefs(math.hypot(0.04, scatter), 0.7, signed))
     search.run(2, 0.6 * BRIGHT, False)
     best, lowest, moved = Refined(image.psf, scatter), math.inf, 0.0
+    galaxies = census.galaxies if census else np.zeros((0, 2))
     for turn in range(_TURNS):
-        found = best_stars(
-            fit, search.beliefs.tolerance, radius, census.galaxies if census else np.zeros((0, 2))
-        )
-        if not (stars := found.sources).size or found.left > 1.15 * lowest + 0.003:
+        found = best_stars(fit, search.beliefs.tolerance, radius, galaxies)
+        stars = found.sources
+        # Stars that have only now been recognised fit the worst.
+        if not stars.size or (found.left > 1.15 * lowest + 0.003 and len(stars) <= 1.1 * best.stars):
             break
         scatter = math.sqrt(max(np.median(stars["log_size"] ** 2 / 0.455 - stars["size_err"] ** 2), 0))
         given = int(np.count_nonzero(stars["known"] >= 0))
         best, lowest = (
             Refined(image.psf, scatter, len(stars), misfit=found.misfit, known=given),
-            min(found.left, lowest),
+            found.left if len(stars) > 1.1 * best.stars else min(found.left, lowest),
         )
         if turn == _TURNS - 1:
             break
@@ -184,6 +185,12 @@ def _match_shape(image: DetectionImage, census: _Census | None, signed: bool, kn
         elif len(stars) < 3 or not correction.fit_detail(found.cut_outs):
             break
         if correction.is_empty:
+            if found.misfit > _LEAST_ERROR:
+                # No PSF would do better, so the stars were fitted too loosely.
+                fit.model_error = _LEAST_ERROR
+                fit.reweigh()
+                search.run(0, is_final=False)
+                best = replace(best, misfit=best_stars(fit, search.beliefs.tolerance, radius, galaxies).misfit)
             break
         image = replace(image, psf=correction.kernel())
         if (moved := _change(image.psf, best.kernel)) < _SETTLED:

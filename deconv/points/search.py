@@ -66,6 +66,9 @@ class Search:
                 break
             fit.exchange(np.zeros(0, int), born)
             fit.sort()
+            if not turn:
+                # Or the mesh would take the wings of the brightest, and then leave a hollow there.
+                fit.reweigh()
             fit.descend(np.flatnonzero(fit.step() > _RESTLESS), 2)
             fit.reweigh()
             measure(fit, neighbours=2)
@@ -76,8 +79,9 @@ class Search:
             moves.split(fit, is_open, self.beliefs.tolerance, self._births.crowding(fit.sources))
             if turn and max(len(fit.sources) - before, 0) + len(changed) <= _DONE * before:
                 break
-            homes = columns(fit.sources, ("home_y", "home_x"))
-            failed = places_of(born[~has_near(places_of(born), homes, 1e-3)])
+            if turn:
+                homes = columns(fit.sources, ("home_y", "home_x"))
+                failed = places_of(born[~has_near(places_of(born), homes, 1e-3)])
         self._settle(is_final)
 
     def _is_sparse(self, sources: Array) -> Mask:

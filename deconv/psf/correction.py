@@ -16,7 +16,7 @@ from deconv.filters import box_max, box_mean, gaussian, median
 from deconv.psf.cleaning import spread
 from deconv.psf.detail import centred, core_width, detailed, local, radii
 from deconv.psf.kernel import FINE, Kernel
-from deconv.psf.modes import GROUPS, Modes
+from deconv.psf.modes import GROUPS, Modes, sampled, with_slopes
 
 _STRENGTHS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3)
 _TOLL = (3.0,) * len(GROUPS) + (8.0, 8.0)
@@ -24,6 +24,8 @@ _TOLL = (3.0,) * len(GROUPS) + (8.0, 8.0)
 _STARS_FOR = (8, 20)
 """The fewest stars that can show a linear and a quadratic variation."""
 _STARS_TO_SCATTER = 3
+_GAIN = 0.03
+"""How much one correction may change the PSF's scale. The stars cannot tell, since their fluxes take it up."""
 _OWN = 0.008
 """How much each star may differ from the rest."""
 _NODES, _FAST = (6, 10), 0.06
@@ -53,13 +55,17 @@ class Correction:
         self.given, self.field, self.radius = given, field, radius
         central = local(given, np.array(field) / 2, field)
         self.width = core_width(central.values)
-        self._modes = Modes(central.values, detailed(central, radius), self.width, core)
+        self._star = with_slopes(detailed(central, radius))
+        """The PSF as it now stands, in the middle of the field."""
+        self._modes = Modes(central.values, self._star[0], self.width, core)
         self._common = len(self._modes.groups)
         self._groups = np.concatenate(
             [self._modes.groups, np.repeat(len(GROUPS) + np.array([0, 0, 1, 1, 1]), self._modes.local)]
         )
         self._amounts = np.zeros(self._groups.size)
         self._detail = np.zeros((2 * FINE * radius + 1,) * 2)
+        self._clipped = self._detail[None] * 0
+        """What it took to keep the PSF from being negative. The stars' residuals are counted from without it."""
         self._steps = FINE if self.width < 3.5 else 2 if self.width < 7 else 1
         self._designs: dict[tuple[float, ...], Array] = {}
 
@@ -94,11 +100,10 @@ class Correction:
         second = np.concatenate([mixed[:, :common].T, corner.reshape(len(mixed), -1)])
         normal, pull = np.hstack([first[:, :common], second]), first[:, -1]
         shifts = self._shifts()
-        keep = np.eye(len(pull))
-        keep[:common, :common] = _against_scatter(own[:, :common, :common], own[:, :common, -1])
-        # The best step stays the same, and is only less sure.
-        best, normal = np.linalg.solve(normal + np.eye(len(pull)), pull), keep @ normal @ keep.T
-        pull = normal @ best
+        loss = np.eye(len(pull))
+        loss[:, :common] += normal[:, :common] @ _scatter(own[:, :common, :common], own[:, :common, -1])
+        normal, pull = np.linalg.solve(loss, normal), np.linalg.solve(loss, pull)
+        normal[:common, :common] += np.outer(*[self._gains()] * 2) / _GAIN**2
         allowed = len(GROUPS) + sum(len(stars.fluxes) >= least for least in _STARS_FOR)
         self._amounts = _most_probable(
             normal, shifts, pull + normal @ self._amounts, self._groups, 1 if only_width else allowed
@@ -139,7 +144,7 @@ class Correction:
         cells = np.array(grid or (1, 1))
         places = (np.indices(cells.tolist()).reshape(2, -1).T + 0.5) * self.field / cells - 0.5
         members = [local(given, place, self.field) for place in (places if given.grid else places[:1])]
-        reach = max(self.radius, max(given.shape) // 2)
+        reach = self._modes.reach
         values = np.array([centred(member.values, reach) for member in members])
         fine = np.array([detailed(member, self.radius) for member in members])
         amounts = np.zeros((6 if self.varies else 1, self._common + self._modes.local))
@@ -148,7 +153,10 @@ class Correction:
         terms = np.column_stack([np.ones(len(places)), self._polynomials(places)])[:, : len(amounts)]
         offsets = np.arange(-FINE * self.radius, FINE * self.radius + 1) / FINE
         added = self._detail + np.tensordot(terms, self._modes.at(offsets[:, None], offsets, amounts), 1)
-        fine = _with_phase_sums(np.maximum(fine + added, 0), fine)
+        linear = fine + added
+        fine = _with_phase_sums(np.maximum(linear, 0), fine)
+        self._clipped = np.maximum(-linear, 0).mean(axis=0, keepdims=True)
+        self._star = with_slopes(fine.mean(axis=0))
         offsets = np.arange(-reach, reach + 1.0)
         values = (
             values + np.zeros((len(places), 1, 1)) + self._modes.at(offsets[:, None], offsets, amounts[:1])
@@ -157,6 +165,12 @@ class Correction:
         values[:, inner, inner] = fine[:, ::FINE, ::FINE]
         values, fine = (np.maximum(v, 0).reshape(*(grid or ()), *v.shape[1:]) for v in (values, fine))
         return replace(given, values=values, grid=grid, fine=fine.astype(np.float32), is_guess=False)
+
+    def _gains(self) -> Array:
+        """By what share each common mode makes the PSF brighter."""
+        y, x = np.indices((2 * math.ceil(2 * self.width) + 1,) * 2) - math.ceil(2 * self.width)
+        psf = sampled(self._star, y, x)[0]
+        return np.asarray(np.tensordot(self._modes.at(y, x)[: self._common], psf, 2) / np.vdot(psf, psf))
 
     def _shifts(self) -> Array:
         """Rows that give how far the amounts move the PSF's core, in thousandths of a pixel, as a mean and
@@ -210,20 +224,18 @@ class Correction:
         """For each of some stars at about one offset, the normal equations of the modes, with the pull as a
         last column. Its background, flux, place and own shape are integrated out.
         """
+        y, x = np.indices(weights.shape[1:]) - self.radius - phase.reshape(2, 1, 1)
         if (key := tuple(phase)) not in self._designs:
-            y, x = np.indices(weights.shape[1:]) - self.radius - phase.reshape(2, 1, 1)
             v, u = y / self.radius, x / self.radius
-            planes = (
-                self._modes.at(y, x),
-                self._modes.star(y, x),
-                np.array([1 + 0 * v, v, u, v * v, u * u, u * v]),
-            )
+            planes = self._modes.at(y, x), np.zeros((3, *y.shape)), [1 + 0 * v, v, u, v * v, u * u, u * v]
             self._designs[key] = np.concatenate(planes, dtype=np.float32).reshape(-1, y.size)
         design, common, count = self._designs[key], self._common, self._common + self._modes.local
+        design[count : count + 3] = sampled(self._star, y, x).reshape(3, -1)
+        clipped = sampled(self._clipped, y, x)[0]
         rows, normal = np.empty((len(design) + 1, design.shape[1]), np.float32), []
         for k in numbers:
             np.multiply(design, weights[k].ravel().astype(np.float32), out=rows[:-1])
-            rows[-1] = (stars.residuals[k] * weights[k]).ravel()
+            rows[-1] = ((stars.residuals[k] + stars.fluxes[k] * clipped) * weights[k]).ravel()
             normal.append(rows @ rows.T)
         whole, fluxes = np.array(normal, float), stars.fluxes[numbers, None]
         kept = np.concatenate([whole[..., :count], whole[..., -1:]], axis=-1)
@@ -236,17 +248,19 @@ class Correction:
         return np.asarray(left * fluxes[..., None])
 
 
-def _against_scatter(normals: Array, pulls: Array) -> Array:
-    """The matrix that weakens the stars' equations along each direction in which they disagree by more than
+def _scatter(normals: Array, pulls: Array) -> Array:
+    """The covariance that the amounts gain along each direction in which the stars disagree by more than
     their noise. A lumpy background does that to the wings, however well it is masked.
     """
-    strengths, directions = np.linalg.eigh(normals.sum(axis=0))
     if len(normals) < _STARS_TO_SCATTER:
-        return np.eye(len(strengths))
-    best = directions @ (pulls.sum(axis=0) @ directions / (np.abs(strengths) + _STRENGTHS[-1] ** -2))
-    expected = np.sum(normals @ directions * directions, axis=1)
-    squares = np.square((pulls - normals @ best) @ directions) / np.maximum(expected, 1e-30)
-    return np.asarray(directions / np.sqrt(np.maximum(np.median(squares, axis=0) / 0.455, 1)) @ directions.T)
+        return np.zeros(normals.shape[1:])
+    precisions, directions = np.linalg.eigh(normals.sum(axis=0))
+    variances = 1 / (np.abs(precisions) + _STRENGTHS[-1] ** -2)
+    best = directions @ (pulls.sum(axis=0) @ directions * variances)
+    expected = np.abs(np.sum(normals @ directions * directions, axis=1)) + 1e-3
+    squares = np.square((pulls - normals @ best) @ directions) / expected
+    excess = np.maximum(np.median(squares, axis=0) / 0.455 - 1, 0)
+    return np.asarray(directions * excess * variances @ directions.T)
 
 
 def _with_phase_sums(fine: Array, given: Array) -> Array:

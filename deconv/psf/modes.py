@@ -29,11 +29,12 @@ class Modes:
 
     def __init__(self, values: Array, fine: Array, width: float, core: float) -> None:
         """`values` and `fine` are the given PSF, and `core` the radius to which the local modes reach."""
-        self._fine, self._width, self._core = fine, width, core
-        self._slopes = [FINE * slope for slope in np.gradient(fine)]
+        self._planes, self._width, self._core = with_slopes(fine), width, core
         reach = len(fine) // 2 // FINE
         self._knots = np.linspace(0, self._depth(np.array(reach)), _KNOTS)
         self._ring_means = _ring_means(values, fine, width)
+        self.reach = round(self._ring_means[0][-1])
+        """In pixels: where they have all faded to nothing, so that no square edge shows."""
         # Errors are a few times larger in the wings than in the core, and change slowly with the radius.
         gaps = np.abs(self._knots[:, None] - self._knots)
         size = np.sqrt(1 + (self._knots / 1.2) ** 3)
@@ -57,11 +58,8 @@ class Modes:
         return np.asarray(np.exp(np.interp(radius, *self._ring_means, right=-np.inf)))
 
     def star(self, rows: Array, columns: Array) -> Array:
-        """The PSF and its two slopes at the nearest entries of its detail, and zero past that."""
-        places = [np.round(FINE * offsets).astype(int) + len(self._fine) // 2 for offsets in (rows, columns)]
-        inside = np.logical_and.reduce([(place >= 0) & (place < len(self._fine)) for place in places])
-        at = tuple(place * inside for place in places)
-        return np.array([plane[at] * inside for plane in (self._fine, *self._slopes)])
+        """The given PSF and its two slopes at these offsets."""
+        return sampled(self._planes, rows, columns)
 
     def at(self, rows: Array, columns: Array, amounts: Array | None = None) -> Array:
         """Every mode at these offsets, the local ones last; or with (n, modes) amounts, n sums of them."""
@@ -115,10 +113,23 @@ class Modes:
         return np.asarray(np.arcsinh(2 * radius / self._width))
 
 
+def with_slopes(fine: Array) -> Array:
+    """A PSF's detail, and its slopes along y and x."""
+    return np.array([fine, *(FINE * slope for slope in np.gradient(fine))])
+
+
+def sampled(planes: Array, rows: Array, columns: Array) -> Array:
+    """Planes of detail at their nearest entries to these offsets, and zero past them."""
+    side = planes.shape[-1]
+    y, x = (np.round(FINE * offsets).astype(int) + side // 2 for offsets in (rows, columns))
+    inside = (y >= 0) & (y < side) & (x >= 0) & (x < side)
+    return np.asarray(planes[:, y * inside, x * inside] * inside)
+
+
 def _ring_means(values: Array, fine: Array, width: float) -> tuple[Array, Array]:
     """Radii, and the log of the envelope at each."""
     reach = len(fine) // 2 // FINE
-    far = max(math.ceil(1.42 * reach) + 1, max(values.shape) // 2)
+    far = max(math.ceil(1.45 * reach), max(values.shape) // 2)
     rings = np.round(radii(reach, FINE) * FINE).astype(int).ravel()
     inner = (np.bincount(rings, fine.ravel()) / np.bincount(rings))[: FINE * reach]
     rings = np.round(radii(far)).astype(int).ravel()
@@ -126,8 +137,6 @@ def _ring_means(values: Array, fine: Array, width: float) -> tuple[Array, Array]
     radius = np.concatenate([np.arange(FINE * reach) / FINE, np.arange(reach, far + 1)])
     # A PSF that is given without wings may well have them.
     spread = 1 + 1.3 * (radius / width) ** 2
-    usual = inner.max() * (0.4 * spread**-2.3 + 0.012 * spread**-1.5) * (radius <= 1.42 * reach)
+    usual = inner.max() * (0.4 * spread**-2.3 + 0.012 * spread**-1.5) * round_off(radius, 1.45 * reach)
     means = np.maximum(gaussian(np.concatenate([inner, outer]), 1.0), usual)
-    return radius, np.log(
-        np.maximum(means * round_off(radius, max(reach, max(values.shape) // 2) + 1), 1e-30)
-    )
+    return radius, np.log(np.maximum(means * round_off(radius, far + 1), 1e-30))

@@ -11,13 +11,14 @@ from deconv.arrays import Region, whole
 from deconv.blocks import Workers, one_blas_thread
 from deconv.errors import InputError
 from deconv.model.fft import FFT
+from deconv.model.priors import PRIORS
 from deconv.points.refinement import Refined
 from deconv.psf.kernel import Kernel
 from deconv.restore.appraisal.residuals import pedestal
 from deconv.restore.calibration import refining
 from deconv.restore.calibration.calibrate import Calibration, aligned, frames_over, refined_psf
 from deconv.restore.choice.choose import choose
-from deconv.restore.choice.recipes import check_settings, first_recipe, has_local_floor, lists_points, refines
+from deconv.restore.choice.recipes import check_settings, first_recipe, has_local_floor, lists_points, prior_name, refines
 from deconv.restore.choice.sample import sample_regions
 from deconv.restore.choice.search import Search
 from deconv.restore.fit.problem import Recipe
@@ -169,8 +170,9 @@ def calibrate(
     surveys = [survey(o, settings, overview, is_local=has_local_floor(settings)) for o, overview in pairs]
     reading = Reading(surveys[0].sigma, settings.precision, settings.noise.outliers)
     calibrations, choices, correct = [], dict(surveys[0].choices), refines(settings)
+    may_be_signed = has_local_floor(settings) and PRIORS[prior_name(settings)].multilevel
     levels = [
-        zero_level(observation, found, overview) if has_local_floor(settings) else None
+        zero_level(observation, found, overview) if may_be_signed else None
         for observation, found, overview in zip(observations, surveys, overviews, strict=True)
     ]
     if levels[0] is not None:

@@ -59,7 +59,7 @@ def test_a_night_with_every_option():
         result.header["BEAMFWHM"], rel=0.02
     )
     table = Table.read("night/a.deconv.fits.stars.ecsv")
-    assert " ".join(table.colnames) == "part x y flux x_err y_err flux_err ra dec chi2 flags"
+    assert " ".join(table.colnames) == "part x y flux x_err y_err flux_err ra dec chi2 flags p_star"
     assert_lists(table, field)
     on_output = result.wcs.all_world2pix(table["ra"], table["dec"], 0)
     assert np.allclose(on_output, [2 * table["x"] + 0.5, 2 * table["y"] + 0.5])

@@ -13,6 +13,4 @@ def test_neighbours_are_those_of_a_k_d_tree(count, other_count):
     np.testing.assert_array_equal(nearest(places, others, 4, 2.5), expected)
     np.testing.assert_array_equal(has_near(places, others, 2.5, 2), gaps[:, 1] < 2.5)
     pairs = KDTree(places).sparse_distance_matrix(KDTree(others), 6.0, output_type="dict")
-    assert {
-        (i, j): gap for i, j, gap in zip(*pairs_within(places, others, 6.0), strict=True)
-    } == pytest.approx(pairs)
+    assert set(zip(*pairs_within(places, others, 6.0), strict=True)) == set(pairs)

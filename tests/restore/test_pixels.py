@@ -90,7 +90,7 @@ def test_the_core_of_a_clipped_star_is_ignored(ceiling):
     result = deconvolve(data, PSF)
     assert result.ignored[data == ceiling].all()
     assert (result.image[24:37, 25:38] - 50).sum() == pytest.approx(2e5, rel=0.04)
-    assert any("saturated" in warning for warning in result.warnings)
+    assert (result.choices["saturated stars"].value, result.warnings) == (1, [])
 
 
 def test_hot_pixels_cosmic_rays_and_a_cold_pixel_leave_no_rings():

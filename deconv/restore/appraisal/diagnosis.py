@@ -11,6 +11,8 @@ _NAMED = 3
 _KEPT = 0.9
 """The share of the light that a result should hold."""
 _MANY_OUTLIERS = 0.01
+_BEYOND_REPAIR = 0.3
+"""The share of a source's light up to which a fit with model errors gives back what it misses."""
 _POOR = 2.0
 """A reduced chi-square."""
 
@@ -44,14 +46,14 @@ def _of_the_image(tally: Tally, psf: Refined, is_joint: bool) -> Iterator[str]:
         if psf.is_tried
         else "Try psf.refine: true, or --psf stars"
     )
-    if tally.misses:
+    if misses := [spot for spot in tally.misses if spot[0] > _BEYOND_REPAIR * psf.is_tried]:
         cause = (
             "the frames differ there, as when something moves or changes. Fit them one by one, or use deconv series"
             if is_joint and psf.is_confirmed
             else f"the PSF may be wrong for that source. {cure}"
         )
         yield (
-            f"the model misses up to {max(tally.misses)[0]:.0%} of the light at {_places(tally.misses)}, "
+            f"the model misses up to {max(misses)[0]:.0%} of the light at {_places(misses)}, "
             f"and fluxes there may be off by as much: {cause}"
         )
     if tally.moats:

@@ -24,7 +24,7 @@ _LOUD = 0.8
 """The result's small dips over the data's, from which its noise has grown."""
 _QUIET_BOX = 10.0
 """In widths of the PSF."""
-_CLEAR, _LOST = 10.0, 0.3
+_CLEAR, _LOST = 10.0, 0.1
 """Light is missed if the smoothed residuals have so many standard errors, and this share of a source's."""
 
 

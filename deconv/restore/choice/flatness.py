@@ -16,8 +16,14 @@ def flatness(frame: WeightedFrame) -> float:
     """The ratio of the levels that so much of the light lies below: 0.8 for a planet, 0.5 for one Gaussian,
     and 0.1 to 0.4 for galaxies.
     """
-    levels = np.sort(box_mean(frame.signal, (3, 3))[frame.good])
-    levels -= levels[levels.size // 10] if levels.size else 0
+    signal, good = frame.with_bounds()
+    levels = np.sort(box_mean(signal, (3, 3))[good])
+    if not levels.size:
+        return 0.5
+    # The features of a surface may all be dark.
+    if np.sum((levels - levels[levels.size // 2]) ** 3, dtype=float) < 0:
+        levels = -levels[::-1]
+    levels -= levels[levels.size // 10]
     if not (levels := levels[levels > 1]).size:
         return 0.5
     light = np.cumsum(levels, dtype=float)

@@ -118,7 +118,7 @@ def has_local_floor(settings: Settings) -> bool:
     """Whether the settings leave it to the frame how far below the background the object may go."""
     limits = settings.constraints
     is_bounded = limits.lower is not None and ("lower" in limits.model_fields_set or limits.lower != 0)
-    return not is_bounded and settings.background == "auto" and PRIORS[prior_name(settings)].multilevel
+    return not is_bounded and settings.background == "auto"
 
 
 def first_recipe(settings: Settings, frames: Sequence[WeightedFrame], unit: float, level: float) -> Recipe:

@@ -10,9 +10,9 @@ from deconv.points.sources import places_of
 
 _LEAST, _MOST = 0.02, 0.2
 """The share of a point's light that the model may put in the wrong pixels."""
-_ROUGH, _KNOT = 0.02, 0.035
+_ROUGH, _KNOT = 0.02, 0.02
 """The same for the fine features of the extended light, and for a source that is nearly a point."""
-_NEARLY = 0.45
+_NEARLY = 0.3
 """The log size of such a source."""
 
 

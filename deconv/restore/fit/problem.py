@@ -91,12 +91,21 @@ class Problem:
         self.frames, self.fft, self.upsample, self._recipe = frames, fft, recipe.upsample, recipe
         self.grid = lay_grid(frames, recipe.upsample, recipe.periodic, recipe.is_local)
         self.dtype = frames[0].signal.dtype
-        one_sided = METHODS[recipe.solver.name].one_sided
-        self.views = [
-            View(frame, self.grid, fft, recipe.upsample, recipe.grain, one_sided, recipe.is_local)
+        self.views = self._views(frames)
+        self._lift: Array | None = None
+        """What x has over the object. It keeps x positive in dark places, as most priors and solvers need."""
+        if not PRIORS[recipe.prior].multilevel and (room := self._floor[1]) is not None:
+            self.views = self._views([view.frame.less(view.predict(room), 0.0) for view in self.views])
+            self._lift, self._floor = -room, (None, None)
+            del self.smoothed
+        self.terms = [view.term for view in self.views]
+
+    def _views(self, frames: Sequence[WeightedFrame]) -> list[View]:
+        recipe, one_sided = self._recipe, METHODS[self._recipe.solver.name].one_sided
+        return [
+            View(frame, self.grid, self.fft, recipe.upsample, recipe.grain, one_sided, recipe.is_local)
             for frame in frames
         ]
-        self.terms = [view.term for view in self.views]
 
     def objective(self, recipe: Recipe) -> Objective:
         """J for a recipe."""
@@ -174,7 +183,8 @@ class Problem:
 
     def object(self, x: Array) -> Array:
         """The object on the grid: the sum of its layers, if it has two."""
-        return x if x.shape == self.grid.shape else x[0] + x[1]
+        x = x if x.shape == self.grid.shape else x[0] + x[1]
+        return x if self._lift is None else x - self._lift
 
     def extended(self, x: Array) -> Array:
         """The object on the grid, with its grain."""
@@ -211,7 +221,8 @@ class Problem:
         width = self.upsample * core_width(psf[len(psf) // 2] if psf.ndim == 3 else psf)
         variance = np.broadcast_to(first.variance_at(np.zeros((), self.dtype)), first.signal.shape)
         error = self.on_grid(np.sqrt(variance * min(float(np.sum(np.square(psf))) * first.redundancy, 1)))
-        origin = floor.prior_origin(self.smoothed, width) if psf.ndim == 2 else None
+        has_origin = psf.ndim == 2 and PRIORS[self._recipe.prior].multilevel
+        origin = floor.prior_origin(self.smoothed, width) if has_origin else None
         return origin, floor.room_below(self.smoothed, error, width)
 
     @cached_property
