@@ -14,7 +14,7 @@ from deconv.points.births import Births
 from deconv.points.fit import Fit
 from deconv.points.measure import measure
 from deconv.points.neighbours import has_near
-from deconv.points.population import DEFECT, LISTED, STAR
+from deconv.points.population import DEFECT, STAR, WHOLE
 from deconv.points.sources import columns, places_of
 
 ROUNDS = 9
@@ -134,4 +134,4 @@ class Search:
             sources["p_star"], sources["p_defect"] = posteriors[:, STAR], posteriors[:, DEFECT]
             sources["star_share"] = priors[:, STAR]
         self._births.count(sources)
-        return moves.reshape(self.fit, sources["p_star"] < LISTED)
+        return moves.reshape(self.fit, sources["p_star"] < WHOLE)

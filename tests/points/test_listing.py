@@ -83,7 +83,7 @@ def test_noise_alone_holds_no_point():
     assert deconvolve(observe(256, np.empty((0, 2)), 1.0).data, given()).choices["points"].value == 0
 
 
-def test_one_ill_fitted_star_changes_nothing_far_from_it_and_is_named():
+def test_a_star_that_is_not_linear_has_its_flux_and_changes_nothing_far_from_it():
     field = observe(144, lattice(144), [3e3, 2e4], NEBULA)
     # A detector that is far from linear, with no level at which it clips.
     bright = observe(144, [(120, 120)], 3e6).data - SKY
@@ -92,7 +92,8 @@ def test_one_ill_fitted_star_changes_nothing_far_from_it_and_is_named():
     assert result.choices["alpha"].value == pytest.approx(calm.choices["alpha"].value, rel=0.3)
     far = np.s_[:72, :72]
     assert np.median(np.abs(result.image - calm.image)[far] / np.sqrt(field.smooth[far])) < 0.05
-    assert (result.image - calm.image).sum() == pytest.approx((spoilt - field.data).sum(), rel=0.05)
+    assert (result.image - calm.image).sum() == pytest.approx(3e6, rel=0.05)
+    assert result.choices["saturated stars"].value == 1
 
 
 def test_a_clipped_disc_is_at_least_as_bright_as_its_level():

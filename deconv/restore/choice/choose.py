@@ -25,6 +25,8 @@ _HOPELESS = 20.0
 """A surprise at which a recipe is not tried."""
 _FLAT, _PEAKED = 0.56, 130.0
 """Below this flatness, a recipe for limbs or surfaces is less probable by so much for each unit."""
+_PLATEAU = (0.6, 0.95)
+"""The range of flatness over which `edges` ceases to be a surprise."""
 _SCATTER = 0.25
 """Of the difference of two recipes' losses on one pixel."""
 
@@ -70,9 +72,11 @@ def _best_scale(search: Search, recipe: Recipe, given: Prior, stars: int) -> Rec
     score adds to their loss a toll for the surprise of the recipe, in units of the scatter of that loss.
     """
     # A field of stars is seldom a surface, though what is left of its crowds may look like one.
-    peaked = _PEAKED * max(_FLAT - flatness(search.frames[0]), 0)
+    flat = flatness(search.frames[0])
+    peaked, share = _PEAKED * max(_FLAT - flat, 0), float(np.interp(flat, _PLATEAU, (1, 0)))
     usual = [
-        (r, cost and cost * (1 + stars / 3) + peaked) for r, cost in _usual_recipes(search, recipe, given)
+        (r, cost and cost * (share if r.prior == "edges" else 1) * (1 + stars / 3) + peaked)
+        for r, cost in _usual_recipes(search, recipe, given)
     ]
     usual = usual[:1] + [pair for pair in usual[1:] if pair[1] < _HOPELESS]
     if search.law.smooth:
