@@ -15,6 +15,8 @@ from deconv.psf.detail import centred, radii
 
 _WING_ERROR = 0.6
 """The share of its light by which a far wing may be too weak."""
+_ROUNDED = 0.25
+"""The share of the halo's radius over which the light that is left is smooth."""
 
 
 def halo_corrections(image: DetectionImage, points: Array, light: Array) -> Array | float:
@@ -28,7 +30,7 @@ def halo_corrections(image: DetectionImage, points: Array, light: Array) -> Arra
     left, total = image.signal - light, np.zeros(light.shape, np.float32)
     for star in stars[np.argsort(-stars["flux"])]:
         own = image.area * star["flux"] * wing
-        if (far := math.ceil(1.2 * np.count_nonzero(own > 0.3 * math.sqrt(image.sky_variance)))) < 3:
+        if (far := math.ceil(1.4 * np.count_nonzero(own > 0.3 * math.sqrt(image.sky_variance)))) < 3:
             continue
         centre = image.pixels_of(places_of(star[None]))[0]
         box = tuple(slice(max(round(c) - far, 0), max(round(c) + far + 1, 0)) for c in centre)
@@ -37,9 +39,15 @@ def halo_corrections(image: DetectionImage, points: Array, light: Array) -> Arra
         y, x = (at + s.start - c for at, s, c in zip(np.indices(left[box].shape), box, centre, strict=True))
         distance = np.hypot(y, x)
         profile = _ring_medians(left[box][image.good[box]], distance[image.good[box]], far)
+        if np.isnan(profile).all():
+            continue
         own = np.pad(own, (0, far))[:far]
         # From the outside in, the least light that is no moat, and that leaves the star no more than it may have.
         floor = np.fmax.accumulate((profile - _WING_ERROR * own * (np.arange(far) < far - 1))[::-1])[::-1]
+        # A corner in what is left, as where the PSF ends, would be sharpened into a rim.
+        side = 2 * round(_ROUNDED * far) + 1
+        floor = _smoothed(np.nan_to_num(floor, nan=np.nanmin(floor)), side)
+        own = np.maximum(own, np.pad(own, (side, 0), "edge")[:far].clip(max=own[min(reach // 2, far - 1)]))
         gaps = np.clip(np.nan_to_num(profile - floor), -own, _WING_ERROR * own)
         change = np.interp(
             distance, np.arange(far), gaps * np.clip((far - 1 - np.arange(far)) / 3, 0, 1), right=0
@@ -47,6 +55,11 @@ def halo_corrections(image: DetectionImage, points: Array, light: Array) -> Arra
         left[box] -= change
         total[box] += change
     return total
+
+
+def _smoothed(profile: Array, side: int) -> Array:
+    taps = np.hanning(side + 2)
+    return np.convolve(np.pad(profile, len(taps) // 2, "edge"), taps / taps.sum(), "valid")
 
 
 def _ring_medians(values: Array, distances: Array, count: int) -> Array:

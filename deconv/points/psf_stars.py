@@ -19,6 +19,8 @@ BRIGHT = 10.0
 """The signal-to-noise ratio from which a source's shape tells something."""
 _PIXELS = 250_000
 """In the cut-outs of all the stars."""
+_CLEAN = 0.2
+"""The share of the bright stars that no faint companion spoils, even in a crowd."""
 _FLOOR = 0.015
 """The share of a star's peak by which any pixel of its core may miss the model."""
 
@@ -56,6 +58,7 @@ def best_stars(fit: Fit, tolerance: float, radius: int, galaxies: Array) -> PsfS
     stars, left, misfits = (values[snr > 0.7 * BRIGHT] for values in (stars, left, misfits))
     brightest = slice(max(len(stars) // 6, 3))
     usual = [float(np.median(shares[brightest])) if stars.size else 0.0 for shares in (left, misfits)]
+    clean = float(np.quantile(misfits[brightest], _CLEAN)) if stars.size else 0.0
     # A star that fits far worse than the others is a blend, or is not linear.
     order = np.argsort(-stars["flux"] / np.hypot(1, 20 * misfits), kind="stable")
     stars = stars[order[(misfits[order] <= 2.5 * usual[1] + 0.02) | (len(stars) <= 3)][:most]]
@@ -66,7 +69,8 @@ def best_stars(fit: Fit, tolerance: float, radius: int, galaxies: Array) -> PsfS
     return PsfStars(
         stars,
         Stars(residuals, weights, places - np.round(places), stars["flux"], image.locate(places)),
-        *usual,
+        usual[0],
+        clean,
     )
 
 

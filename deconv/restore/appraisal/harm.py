@@ -18,6 +18,8 @@ _RAYS = np.exp(2j * math.pi * (np.arange(28).reshape(4, 7) - 3) / 28)
 _RINGS = 15
 _DEEP, _OF_LIGHT = 5.0, 0.05
 """A moat is harm from so many sigmas, beyond this share of the light that the data have there."""
+_LEFT = 0.3
+"""A gap between arms or knots keeps more than this share of the light beyond it."""
 _SMOOTH = 2.0
 """Sigmas by which the data may rise outward, where they are said to fall."""
 _LOUD = 0.8
@@ -51,8 +53,9 @@ def moats(data: Array, result: Array, good: Mask, width: float) -> Array:
         if good.any()
         else 1
     )
-    light = before - np.fmin.reduce(before, axis=-1, keepdims=True)
-    depths = np.nan_to_num(rises - 2 * rose - _OF_LIGHT * light) / lumps
+    lowest = np.fmin.reduce(before, axis=-1, keepdims=True)
+    is_empty = after - lowest < _LEFT * (after + rises - lowest)
+    depths = is_empty * np.nan_to_num(rises - 2 * rose - _OF_LIGHT * (before - lowest)) / lumps
     depths = (depths * (np.fmax.reduce(rose, axis=-1, keepdims=True) < _SMOOTH * lumps)).max(
         axis=(1, 2), initial=0
     )
@@ -75,11 +78,11 @@ def worms(data: Array, result: Array, good: Mask, width: float) -> Array:
 
     if (whole := np.flatnonzero(boxes(good).mean(axis=(1, 2)) > 0.98)).size < 5:
         return np.zeros((0, 3))
-    trend = box_mean(np.minimum(result, box_mean(result, side // 2 | 1)), side // 2 | 1)
-    before, after = (dips(boxes(plane - trend)[whole]) for plane in (data, result))
+    around = 2 * round(1.5 * width) + 1
+    before, after = (dips(boxes(plane - box_mean(plane, around))[whole]) for plane in (data, result))
     quiet = np.argsort(before, kind="stable")[: max(2 * whole.size // 5, 3)]
     # Where the data dip far more than noise does, the dips are the scene's, and should grow.
-    ratios = after[quiet] / np.maximum(before[quiet], 1e-9) * (before[quiet] < 4)
+    ratios = after[quiet] / np.maximum(before[quiet], 1e-9) * (before[quiet] < 2.5)
     worst = divmod(int(whole[quiet[np.argmax(ratios)]]), nx)
     return np.array([[np.median(ratios), *(side * at + side // 2 for at in worst)]])[
         : int(np.median(ratios) > _LOUD)
