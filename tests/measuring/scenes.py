@@ -17,6 +17,7 @@ from deconv.settings.read import from_mapping
 PSF = lumpy(3, 21)(1, 1)
 KERNEL = binned(PSF)
 SKY = 100.0
+CHEAP = {"prior": {"name": "laplacian", "alpha": 1e-4}, "stop": {"iterations": 3}}
 
 
 def stars(side=64, count=3, seed=0):

@@ -1,11 +1,12 @@
 """The difference of two pictures, each blurred by the other's PSF, as linear in small corrections."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import scipy
 
-from deconv.arrays import Array, Shape
+from deconv.arrays import Array, Mask, Shape
 from deconv.restore.frames.alignment import Alignment, resampled
 from deconv.restore.joint.pictures import Picture
 
@@ -15,6 +16,8 @@ logarithm. BLUR takes up what is wrong with the PSFs, which would otherwise pass
 COUNT = 11
 _FLOOR = 0.003
 """The share of a source's light by which the two may differ in any case."""
+_CLEAR = 4.0
+"""Standard errors from which a value is no noise."""
 
 
 def moves(places: Array, shape: Shape) -> Array:
@@ -24,55 +27,100 @@ def moves(places: Array, shape: Shape) -> Array:
     return np.array([(one, zero), (zero, one), (x, -y), (y, x), (y, -x), (x, y)])
 
 
-def equations(ours: Picture, theirs: Picture, found: Alignment, shape: Shape, reach: float) -> Array:
+@dataclass(frozen=True)
+class Blurred:
+    """A picture through the other's PSF."""
+
+    values: Array
+    variance: Array
+    hidden: Array
+    """By how much the values may be off for the light of pixels that are not good."""
+    covered: Mask
+    """Where good pixels give most of the value, away from the edges."""
+    shared: float
+    """The pixels that share one sample of the noise."""
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Two pictures on the pixels of ours and in its units, at one resolution."""
+
+    ours: Blurred
+    theirs: Blurred
+    used: Mask
+    """The samples that both show, one in every `step` pixels along each axis."""
+    step: int
+    corner: Shape
+
+
+def compare(ours: Picture, theirs: Picture, found: Alignment, reach: float) -> Comparison:
+    """The pictures may be apart by about `reach` widths."""
+    size = ours.signal.shape
+    matrix = theirs.seen_from(tuple(slice(c, c + n) for c, n in zip(ours.corner, size, strict=True)), found)
+    zoom = math.sqrt(abs(np.linalg.det(matrix[:, :2])))
+    radius = math.ceil(len(theirs.psf) // 2 / zoom)
+    origin = len(theirs.psf) // 2 - matrix[:, :2] @ (radius, radius)
+    their_psf = resampled(theirs.psf, np.c_[matrix[:, :2], origin], (2 * radius + 1,) * 2, 3)
+    width = max(ours.width, theirs.width / zoom)
+    # What is finer than this is aliased in an undersampled frame, and spoilt by interpolation.
+    sigma = max(reach * width, 1.2, 1.2 / zoom)
+    inside = resampled(np.ones_like(theirs.good), matrix, size) > 0.9
+    good = ours.good & (resampled(theirs.good, matrix, size) > 0.9)
+    holes = inside & ~good
+    gain = theirs.unit / (ours.unit * found.scale)
+    laid = scipy.ndimage.affine_transform(theirs.signal, matrix, output_shape=size, mode="nearest")
+    laid_variance = resampled(theirs.variance, matrix, size) * (gain / zoom) ** 2
+    a = _blurred(ours.signal, ours.variance, good, holes, their_psf, sigma)
+    b = _blurred(gain * laid - found.sky / ours.unit, laid_variance, good, holes, ours.psf, sigma)
+    used, step = np.zeros(size, bool), max(1, round(math.hypot(sigma, width / 2.4)))
+    used[::step, ::step] = (a.covered & b.covered)[::step, ::step] & (min(size) > 2)
+    return Comparison(a, b, used, step, ours.corner)
+
+
+def ratios(pair: Comparison) -> Array:
+    """Theirs over ours, at the samples where both stand clear of the sky."""
+    if not pair.used.any():
+        return np.zeros(0)
+    heights, clear = [], True
+    for side in (pair.ours, pair.theirs):
+        heights.append(side.values[pair.used] - np.median(side.values[pair.used]))
+        clear &= np.abs(heights[-1]) > _CLEAR * np.sqrt(side.variance[pair.used])
+    clear &= heights[0] * heights[1] > 0
+    return np.asarray(heights[1][clear] / heights[0][clear])
+
+
+def equations(pair: Comparison, shape: Shape, unit: float) -> Array:
     """Rows of the slope along each correction, then the difference, over the noise; a column a sample.
 
-    The products of rows are in units of chi-square. The pictures may be apart by about `reach` widths.
+    The products of rows are in units of chi-square. `unit` is that of our picture.
     """
-    size = ours.signal.shape
-    matrix = found.linear(
-        tuple(slice(c, c + n) for c, n in zip(ours.corner, size, strict=True)), theirs.corner
-    )
-    area, middle = abs(np.linalg.det(matrix[:, :2])), np.full(2, len(theirs.psf) // 2)
-    their_psf = resampled(
-        theirs.psf, np.c_[matrix[:, :2], middle - matrix[:, :2] @ middle], theirs.psf.shape, 3
-    )
-    width = max(ours.width, theirs.width / math.sqrt(area))
-    # What is finer than this is aliased in an undersampled frame, and spoilt by interpolation.
-    sigma = max(reach * width, 1.2, 1.2 / math.sqrt(area))
-    good = ours.good & (resampled(theirs.good, matrix, size) > 0.9)
-    laid = scipy.ndimage.affine_transform(theirs.signal, matrix, output_shape=size, mode="nearest")
-    laid_variance = resampled(theirs.variance, matrix, size) / (area * found.scale**2)
-    a, a_variance, shared, cover = _blurred(ours.signal, ours.variance, good, their_psf, sigma)
-    b, b_variance, *_ = _blurred(laid / found.scale - found.sky, laid_variance, good, ours.psf, sigma)
-
-    # The noise of this mean is independent of that of the difference, so it pulls no correction aside.
-    variance = a_variance + b_variance
-    mean, step = (a * b_variance + b * a_variance) / variance, max(1, round(math.hypot(sigma, width / 2.4)))
-    used = np.zeros(size, bool)
-    used[::step, ::step] = cover[::step, ::step] > 0.93
-    if min(size) < 3 or not used.any():
+    a, b, used, step = pair.ours, pair.theirs, pair.used, pair.step
+    if not used.any():
         return np.zeros((COUNT + 1, 0))
+    # The noise of this mean is independent of that of the difference, so it pulls no correction aside.
+    variance = a.variance + b.variance
+    mean = (a.values * b.variance + b.values * a.variance) / variance
     above = mean - np.median(mean[used])
     # Slopes that are only noise would slow the corrections, and make them seem better known than they are.
-    ratio = scipy.ndimage.maximum_filter(above**2 * variance / (a_variance * b_variance), 2 * step + 1)[used]
+    ratio = scipy.ndimage.maximum_filter(above**2 * variance / (a.variance * b.variance), 2 * step + 1)[used]
     trust = ratio**2 / (ratio**2 + 20.0**2)
-    (by_y, by_x), places = np.gradient(mean), np.argwhere(used) + ours.corner
+    (by_y, by_x), places = np.gradient(mean), np.argwhere(used) + pair.corner
     bends = [*np.gradient(by_y), np.gradient(by_x, axis=1)]
     geometry = np.einsum("kan,an->kn", moves(places, shape), np.array([by_y[used], by_x[used]]))
     level = np.median(mean[used]) + trust * above[used]
     rows = [
         *(trust * geometry),
         -level,
-        -np.ones(len(places)),
+        np.full(len(places), -1 / unit),
         *(trust * bend[used] for bend in bends),
-        (a - b)[used],
+        (a.values - b.values)[used],
     ]
     peaks = scipy.ndimage.maximum_filter(
         np.abs(mean - scipy.ndimage.uniform_filter(mean, 8 * step + 1)), 2 * step + 1
     )[used]
-    table = np.array(rows, float) / np.sqrt(variance[used] + (_FLOOR * peaks) ** 2)
-    return np.asarray(table * _steadied(table, used, step, trust) / math.sqrt(max(shared / step**2, 1)))
+    hidden = scipy.ndimage.maximum_filter(a.hidden + b.hidden, 2 * step + 1)[used]
+    table = np.array(rows, float) / np.sqrt(variance[used] + (_FLOOR * peaks) ** 2 + hidden**2)
+    return np.asarray(table * _steadied(table, used, step, trust) / math.sqrt(max(a.shared / step**2, 1)))
 
 
 def _steadied(table: Array, used: Array, step: int, trust: Array) -> Array:
@@ -93,25 +141,25 @@ def _steadied(table: Array, used: Array, step: int, trust: Array) -> Array:
     return np.asarray(1 / (1 + (misses / (6 + 3 * usual * heights)) ** 4) ** 0.5)
 
 
-def _blurred(
-    values: Array, variance: Array, good: Array, psf: Array, sigma: float
-) -> tuple[Array, Array, float, Array]:
-    """The good pixels through the PSF and a Gaussian; their variance; the pixels that then share one sample
-    of the noise; and the share of each that is good.
-    """
+def _blurred(values: Array, variance: Array, good: Mask, holes: Mask, psf: Array, sigma: float) -> Blurred:
+    """The good pixels through the PSF and a Gaussian. The `holes` lie within both pictures."""
     kernel = scipy.ndimage.gaussian_filter(np.pad(psf, math.ceil(3 * sigma)), sigma, mode="constant")
     kernel, half = (kernel / kernel.sum()).astype(np.float32), len(kernel) // 2
     padded = [scipy.fft.next_fast_len(n + len(kernel), real=True) for n in values.shape]
-    spectra = scipy.fft.rfft2(np.stack([values * good, good, variance]).astype(np.float32), padded)
-    spectra[:2] *= scipy.fft.rfft2(kernel, padded)
-    spectra[2] *= scipy.fft.rfft2(kernel**2, padded)
-    total, cover, noise = scipy.fft.irfft2(spectra, padded)[
-        :, half : half + len(values), half : half + values.shape[1]
-    ]
-    least = 1e-6 * float(noise.max()) + 1e-30
-    return (
-        total / np.maximum(cover, 0.01),
-        np.maximum(noise, least).astype(float),
-        0.5 / np.sum(kernel**2),
-        cover,
+
+    def through(weights: Array, *planes: Array) -> Array:
+        spectra = scipy.fft.rfft2(np.array(planes, np.float32), padded) * scipy.fft.rfft2(weights, padded)
+        rows, columns = (slice(half, half + n) for n in values.shape)
+        return np.asarray(scipy.fft.irfft2(spectra, padded)[:, rows, columns])
+
+    total, cover = through(kernel, values * good, good)
+    mean, [noise] = total / np.maximum(cover, 0.01), through(kernel**2, variance)
+    # A mask does not commute with a blur, so the two differ by a share of any source that it hides.
+    lost, gaps = through(kernel, values * holes, holes) if holes.any() else np.zeros(2)
+    return Blurred(
+        mean,
+        np.maximum(noise, 1e-6 * float(noise.max()) + 1e-30) / np.maximum(cover, 0.01).astype(float),
+        np.abs(lost - mean * gaps),
+        (cover > 0.5) & (cover + gaps > 0.93),
+        0.5 / float(np.sum(kernel**2)),
     )

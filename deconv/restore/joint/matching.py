@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy
@@ -42,17 +43,18 @@ def best_shift(ours: Array, theirs: Array, matrix: Array, reach: float = math.in
     return Match(np.c_[linear, matrix[:, 2] + linear @ shift], float(scores.max()))
 
 
-def best_turn(ours: Array, theirs: Array, width: float) -> Match:
+def best_turn(ours: Array, theirs: Array, width: float, mirrored: bool) -> Match:
     """The best of all turns and shifts, for features of this width."""
+    turned = partial(_turned, mirrored=mirrored)
     binning = max(round(width / 2), math.ceil(max(*ours.shape, *theirs.shape) / _COARSE), 1)
     coarse = [_binned(features, binning) for features in (ours, theirs)]
     count = 4 * math.ceil(0.35 * min(max(features.shape) for features in coarse))
     turns = 2 * math.pi * np.arange(count) / count
-    turn = turns[np.argmax([best_shift(coarse[0], coarse[1], _turned(angle)).score for angle in turns])]
-    best, step = best_shift(ours, theirs, _turned(turn)), math.pi / count
+    turn = turns[np.argmax([best_shift(coarse[0], coarse[1], turned(angle)).score for angle in turns])]
+    best, step = best_shift(ours, theirs, turned(turn)), math.pi / count
     while step * max(ours.shape) > width / 2:
         for angle in (turn - step, turn + step):
-            if (tried := best_shift(ours, theirs, _turned(angle))).score > best.score:
+            if (tried := best_shift(ours, theirs, turned(angle))).score > best.score:
                 best, turn = tried, angle
         step /= 2
     return best
@@ -85,8 +87,9 @@ def is_beyond_chance(ours: Array, theirs: Array, matrix: Array, or_most: bool) -
     return bool(scipy.ndimage.label(both)[1] >= _MANY or (or_most and np.count_nonzero(both) > 0.7 * poorer))
 
 
-def _turned(angle: float) -> Array:
-    return np.array([[math.cos(angle), math.sin(angle), 0], [-math.sin(angle), math.cos(angle), 0]])
+def _turned(angle: float, mirrored: bool) -> Array:
+    c, s, sign = math.cos(angle), math.sin(angle), -1 if mirrored else 1
+    return np.array([[c, sign * s, 0], [-s, sign * c, 0]])
 
 
 def _binned(features: Array, by: int) -> Array:

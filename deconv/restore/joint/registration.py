@@ -22,6 +22,8 @@ Reader = Callable[[Region], WeightedFrame]
 
 _SEARCHED, _WINDOW, _WINDOWS = 1280, 256, 3
 """The side of the part that is correlated; that of a window for the fit, and the most along each axis."""
+_FINEST_WINDOW = 512
+"""The most that a window's side may be in the pixels of the finer frame."""
 _ALIKE, _UNSURE, _UNLIKE = 0.95, 0.75, 0.5
 """Likenesses: from the first no turn is sought; below the others a place is doubted, or refused."""
 _LUCK = 3.0
@@ -30,8 +32,11 @@ _ERRORS = 4.0
 """Standard errors from which a correction is believed; fewer once the frames are known to differ."""
 _LEAST = np.array([0.01, 0.01, 0.02, 0.02, 0.02, 0.02, 0.002, 0, 0, 0, 0])
 """Corrections too small to matter. It takes four times as much to show that frames differ at all."""
-_RANGES = np.array([30, 30, 10, 2, 1, 1, 10, 1e6, 10, 10, 10])
+_RANGES = np.array([2, 2, 10, 2, 1, 1, 3, 1e6, 10, 10, 10])
 """Of the corrections before the pixels are seen. They hold those that the scene leaves open."""
+_UNMEASURED, _SAME_UNITS = 0.2, math.log(2)
+"""Logarithms: the error from which a flux scale is unknown, and the ratio of noise that passes for chance."""
+_NO_SCALE = "too little stands out in both it and the first to fix its flux scale; check that in the summary"
 
 
 def register(
@@ -75,24 +80,33 @@ def _windows(box: Region, side: int, most: int) -> list[Region]:
     return [(*box[:-2], rows, columns) for rows in spans[0] for columns in spans[1]]
 
 
-def _facing(other: Reader, shape: Shape, found: Alignment, region: Region, margin: int) -> Picture | None:
-    """What the other frame shows of a region of the first, and a margin round it."""
-    there = found.at(lattice(region))
+def _facing(
+    other: Reader, shapes: Sequence[Shape], found: Alignment, region: Region, margin: int
+) -> Picture | None:
+    """What the other frame shows of a region of the first, and a margin of the coarser pixels round it."""
+    there, zoom, shape = found.at(lattice(region)), _zoom(found, shapes[0]), shapes[1]
+    margin = round(margin * max(zoom, 1))
     low = np.maximum(np.floor(there.min(axis=0)) - margin, 0).astype(int)
     high = np.minimum(np.ceil(there.max(axis=0)) + margin + 1, shape[-2:]).astype(int)
     if np.any(high <= low):
         return None
-    return Picture.of(other((*region[:-2], *map(slice, low.tolist(), high.tolist()))))
+    return Picture.of(other((*region[:-2], *map(slice, low.tolist(), high.tolist()))), zoom)
+
+
+def _zoom(found: Alignment, shape: Shape) -> float:
+    """The other frame's pixels along one of the first."""
+    return 1 / found.describe(shape)["pixel_scale"]
 
 
 def _roughly(first: Reader, other: Reader, shapes: Sequence[Shape], start: Alignment) -> Alignment:
     """To a pixel. Gives `start` itself if no other place is clearly better."""
     has_wcs = start.mapping is not None
-    [region] = _windows(_shared(start, shapes) if has_wcs else whole(shapes[0]), _SEARCHED, 1)
+    side = round(_SEARCHED / max(_zoom(start, shapes[0]), 1))
+    [region] = _windows(_shared(start, shapes) if has_wcs else whole(shapes[0]), side, 1)
     ours = Picture.of(first(region))
-    theirs = _facing(other, shapes[1], start, region, 64) if has_wcs else None
+    theirs = _facing(other, shapes, start, region, min(64, side // 16)) if has_wcs else None
     theirs = theirs or Picture.of(other(_windows(whole(shapes[1]), _SEARCHED, 1)[0]))
-    matrix = start.linear(region, theirs.corner)
+    matrix = theirs.seen_from(region, start)
     zoom = math.sqrt(abs(np.linalg.det(matrix[:, :2])))
     # Faint, extended light stands out only on a larger scale.
     for width in max(ours.width, theirs.width / zoom, 2.0) * np.array([1, 3]):
@@ -116,8 +130,8 @@ def _roughly(first: Reader, other: Reader, shapes: Sequence[Shape], start: Align
                 start, doubt="its pixels do not confirm its WCS; check that it shows the same field"
             )
         raise InputError(
-            "no shift or turn lays it on the first, so they do not overlap or their pixels differ in size; "
-            "give both a WCS, or set joint.align: none if they are aligned already"
+            "no shift, turn or mirror lays it on the first, so they do not overlap or their pixels differ "
+            "in size; give both a WCS, or set joint.align: none if they are aligned already"
         )
     if np.abs(best - matrix).max() < 1e-6 or stated >= alike:
         return start
@@ -144,13 +158,17 @@ def _near_wcs(ours: Array, theirs: Array, matrix: Array, width: float) -> tuple[
 
 
 def _anywhere(ours: Array, theirs: Array, matrix: Array, width: float) -> tuple[Array, float]:
-    """The best matrix and its likeness. A turn must do clearly better than none."""
+    """The best matrix and its likeness. A turn must do clearly better than none, and a mirror than either."""
     best = matching.best_shift(ours, theirs, matrix)
     is_sure = matching.is_beyond_chance(ours, theirs, best.matrix, or_most=True)
-    if not is_sure or (matching.likeness(ours, theirs, best.matrix) or 0.0) < _ALIKE:
-        turned = matching.best_turn(ours, theirs, width)
+    for mirrored in (False, True):
+        if is_sure and (matching.likeness(ours, theirs, best.matrix) or 0.0) >= _ALIKE:
+            break
+        turned = matching.best_turn(ours, theirs, width, mirrored)
         if turned.score > best.score + max(0.05 * best.score, _LUCK * math.sqrt(abs(best.score)) * width):
-            best, is_sure = turned, matching.is_beyond_chance(ours, theirs, turned.matrix, or_most=True)
+            # Two sources, or one that is symmetric, fit their mirror image too.
+            is_real = matching.is_beyond_chance(ours, theirs, turned.matrix, or_most=not mirrored)
+            best, is_sure = (turned, is_real) if is_real or not mirrored else (best, is_sure)
     return best.matrix, (matching.likeness(ours, theirs, best.matrix) or 0.0) * is_sure
 
 
@@ -163,20 +181,30 @@ def _fitted(
     has_moved: bool,
 ) -> Alignment:
     """`start` with these groups of corrections, where the pixels ask for them."""
-    regions = _windows(_shared(start, shapes), _WINDOW, _WINDOWS)
-    facing = [(region, _facing(other, shapes[1], start, region, 16)) for region in regions]
-    pairs = [(Picture.of(first(region)), theirs) for region, theirs in facing if theirs]
-    free, total = np.concatenate(groups), np.zeros(COUNT)
+    pairs = _pairs(first, other, shapes, start)
+    free, total, expected = np.concatenate(groups), np.zeros(COUNT), np.zeros(COUNT)
+    # Until a source says more, the frames are equally deep.
+    by_noise = math.log(
+        np.median([theirs.unit / theirs.pitch / ours.unit for ours, theirs in pairs]) / start.scale
+    )
+    total[SCALE] = by_noise
+    even = _corrected(start, total, shapes[0])
+    ratios = np.concatenate([difference.ratios(difference.compare(*pair, even, 1.0)) for pair in pairs])
+    total[SCALE] = expected[SCALE] = by_noise + (math.log(np.median(ratios)) if ratios.size else 0.0)
     # The first looks go through a wider blur, to catch a frame that is a few pixels off at its edge.
     reaches = [1.0, 1.0, 0.5] * (SHIFT in groups) + [0.0] * 12
     for reach in reaches:
         found = _corrected(start, total, shapes[0])
-        table = np.hstack([difference.equations(*pair, found, shapes[0], reach) for pair in pairs])
+        table = np.hstack(
+            [
+                difference.equations(difference.compare(ours, theirs, found, reach), shapes[0], ours.unit)
+                for ours, theirs in pairs
+            ]
+        )
         normal, step = table[:-1] @ table[:-1].T + np.diag(_RANGES**-2.0), np.zeros(COUNT)
-        pull = table[:-1] @ table[-1] - total / _RANGES**2 * (np.arange(COUNT) < SKY[0])
+        pull = table[:-1] @ table[-1] - (total - expected) / _RANGES**2 * (np.arange(COUNT) < SKY[0])
         step[free] = np.linalg.solve(normal[np.ix_(free, free)], pull[free])
-        # This is the logarithm of the ratio of two values whose difference over their mean is given.
-        step[SCALE] = 2 * np.arctanh(np.clip(step[SCALE] / 2, -0.95, 0.95))
+        step[SCALE] = np.clip(step[SCALE], -1, 1)
         total[SKY] = (total[SKY] + step[SKY]) * np.exp(-step[SCALE]) - step[SKY]
         total += step
         total[BLUR] = 0
@@ -189,6 +217,10 @@ def _fitted(
     excess = max(float(leverage @ left**2 / (leverage.sum() * usual or 1)), 1.0)
     # A place that the correlation found is good only to a pixel, so there is nothing to fall back on.
     settled = [BLUR, SHIFT] if has_moved else [BLUR]
+    if errors[SCALE[0]] > _UNMEASURED and abs(expected[SCALE[0]]) > _SAME_UNITS:
+        # On the stated scale one frame would outweigh the other for nothing but its units.
+        total[SCALE], settled = expected[SCALE], [*settled, SCALE]
+        start = replace(start, doubt=start.doubt or _NO_SCALE)
     optional = [group for group in groups if group not in settled]
     kept = _believed(total, normal / excess, free, optional, _ERRORS, 4 * _LEAST)
     if kept[: SKY[0]].any() or not _is_unmoved(start, shapes):
@@ -196,6 +228,17 @@ def _fitted(
         errors = np.where(np.isin(np.arange(COUNT), TURN + STRETCH), 0.75, 0.5) * _ERRORS
         kept = _believed(total, normal / excess, free, optional, errors, _LEAST)
     return _corrected(start, kept, shapes[0])
+
+
+def _pairs(
+    first: Reader, other: Reader, shapes: Sequence[Shape], found: Alignment
+) -> list[tuple[Picture, Picture]]:
+    """Windows on what both frames show. They follow the coarser pixels, as far as the finer ones allow."""
+    zoom = _zoom(found, shapes[0])
+    side = min(_WINDOW * max(1 / zoom, 1), _FINEST_WINDOW / max(zoom, 1))
+    regions = _windows(_shared(found, shapes), round(side), _WINDOWS)
+    facing = [(region, _facing(other, shapes, found, region, 16)) for region in regions]
+    return [(Picture.of(first(region)), theirs) for region, theirs in facing if theirs]
 
 
 def _errors(normal: Array, free: Array) -> Array:
