@@ -17,10 +17,15 @@ _PLANES = {"noise": ("variance", "error", "weight", "mask"), "constraints": ("su
 
 
 def real_array(values: ArrayLike, name: str) -> Array:
+    """In C's order and this machine's byte order, as float32 if that holds the values, and else float64."""
     array = np.asarray(values)
     if array.dtype.kind not in "biuf":
         raise InputError(f"the {name} must be an array of real numbers, not of {array.dtype}")
-    return np.where(np.ma.asarray(values).mask, np.nan, array) if np.ma.is_masked(values) else array
+    is_single = array.itemsize <= (4 if array.dtype.kind == "f" else 2)
+    array = np.asarray(array, np.float32 if is_single else np.float64, order="C")
+    if not np.ma.is_masked(values):
+        return array
+    return np.ascontiguousarray(np.where(np.ma.getmask(values), np.nan, array))
 
 
 def for_each_frame(images: Any, psf: Any, settings: dict[str, Any]) -> list[tuple[Any, Any, dict[str, Any]]]:
