@@ -1,5 +1,6 @@
 """Images whose pixels are stored in another arrangement than the one in which they are restored."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -11,7 +12,10 @@ from deconv.io.frame import Frame, Image
 from deconv.io.hints import Keywords, number
 from deconv.io.storage import FixedAxes, as_float, explicit
 
-_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
+_FILTERS = re.compile("(?!GREY$)[RGBCMYEWINLP]{3,}")
+"""Red, green, blue, cyan or clear, magenta, yellow, emerald, white, infrared and panchromatic."""
+_UNNAMED = "1234"
+"""The sites of a mosaic whose header does not name its colours."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,15 @@ class Mosaic:
     shape: Shape
     colours: str
     """Of the sites, row by row as they are stored."""
+    channels: str
+    """The colours in the order of a PSF's channels: RGB, or that in which the header names them."""
+
+    def site_name(self, site: int) -> str:
+        """Its colour, with a number if several sites have that."""
+        colour = self.colours[site]
+        return colour + (
+            str(self.colours[: site + 1].count(colour)) if self.colours.count(colour) > 1 else ""
+        )
 
     def apply(self, stored: Sliceable) -> Sliceable:
         return _Sites(stored)
@@ -50,8 +63,7 @@ def arranged(image: Image, axes: str | None) -> Image:
     """A science image ready to be cut into parts, with these axes if the file's own labels are wrong."""
     if axes:
         image = replace(image, axes=_fitted(axes, image.shape), opacity=image.opacity if "S" in axes else ())
-    elif colours := _bayer_colours(image):
-        mosaic = Mosaic(image.shape, colours)
+    elif mosaic := _mosaic(image):
         return replace(image, pixels=mosaic.apply(image.pixels), axes="CYX", arrangement=mosaic, stored=image)
     order = tuple(sorted(range(len(image.axes)), key=lambda axis: "YX".find(image.axes[axis])))
     if not set(image.axes[image.axes.index("Y") :]) & set("ZQ") and image.axes.index("Y") < image.axes.index(
@@ -82,13 +94,27 @@ def _fitted(axes: str, shape: Shape) -> str:
     return "".join(next(letters) if n > 1 else "Q" for n in shape)
 
 
-def _bayer_colours(image: Image) -> str | None:
-    keywords: Keywords = image.facts.keywords
-    pattern = str(keywords.get("BAYERPAT") or "").strip().upper()
+def _pattern(keywords: Keywords) -> str | None:
+    """MaxIm DL says only that the pattern is VALID, and some programs name it in COLORTYP."""
+    stated = [str(keywords.get(key) or "").strip().upper() for key in ("BAYERPAT", "COLORTYP")]
+    named = [text for text in stated if _FILTERS.fullmatch(text) and len(set(text)) > 1]
+    if stated[0] in named:
+        return stated[0]
+    return next(
+        (text for text in named if len(text) == 4), _UNNAMED if stated[0] in ("VALID", "TRUE") else None
+    )
+
+
+def _mosaic(image: Image) -> Mosaic | None:
+    keywords = image.facts.keywords
     # A picture that has been split into colours often keeps the card.
-    if not set(pattern) >= set("RGB") or any(n > 1 for n in image.shape[:-2]) or min(image.shape[-2:]) < 2:
+    if (
+        not (pattern := _pattern(keywords))
+        or any(n > 1 for n in image.shape[:-2])
+        or min(image.shape[-2:]) < 2
+    ):
         return None
-    if pattern not in _PATTERNS:
+    if len(pattern) != 4:
         raise InputError(
             f"BAYERPAT is {pattern}, and only 2 x 2 mosaics can be restored; turn it into RGB planes first, "
             "or set axes: YX if it is no mosaic"
@@ -97,7 +123,10 @@ def _bayer_colours(image: Image) -> str | None:
     # The pattern begins at the top of the picture.
     if str(keywords.get("ROWORDER")).strip().upper() == "BOTTOM-UP":
         dy += image.shape[-2] - 1
-    return "".join(pattern[(y + dy) % 2 * 2 + (x + dx) % 2] for y in (0, 1) for x in (0, 1))
+    colours = "".join(pattern[(y + dy) % 2 * 2 + (x + dx) % 2] for y in (0, 1) for x in (0, 1))
+    return Mosaic(
+        image.shape, colours, "RGB" if set(pattern) == set("RGB") else "".join(dict.fromkeys(pattern))
+    )
 
 
 @dataclass(frozen=True)

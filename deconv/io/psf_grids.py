@@ -46,8 +46,7 @@ def stdpsf_lattice(cube: Array, keywords: Keywords, frame: Keywords, shape: Shap
         np.array([number(keywords, f"{key}{i + 1:02d}") for i in range(count)], float) - 1
         for key, count in (("JPSFY", ny), ("IPSFX", nx))
     )
-    # Where two detectors meet, a place comes twice.
-    if np.all(np.diff(rows) > 1) and np.all(np.diff(columns) > 1) and not np.isnan([*rows, *columns]).any():
+    if not _has_several_detectors(rows, columns):
         return Lattice(psfs, rows, columns)
     return _one_detector(psfs.reshape(-1, *cube.shape[-2:]), keywords, _detector(frame))
 
@@ -66,6 +65,15 @@ def webbpsf_lattice(cube: Array, keywords: Keywords) -> Lattice:
     return _lattice(psfs, np.array(places))
 
 
+def _has_several_detectors(rows: Array, columns: Array) -> bool:
+    """Where two meet, a place comes twice. WFPC2's four, of 800 pixels each, begin in a pyramid's shadow."""
+    places = np.array([*rows, *columns])
+    is_wfpc2 = len(rows) == len(columns) == 6 and all(
+        p[2] < 800 <= p[3] < 900 < p[5] <= 1600 for p in (rows, columns)
+    )
+    return is_wfpc2 or bool(np.isnan(places).any() or min([*np.diff(rows), *np.diff(columns), 2]) <= 1)
+
+
 def _lattice(psfs: Array, places: Array) -> Lattice:
     rows, columns = np.unique(places[:, 0]), np.unique(places[:, 1])
     if not len(rows) * len(columns) == len(np.unique(places, axis=0)) == len(psfs):
@@ -79,7 +87,8 @@ def _detector(frame: Keywords) -> int | None:
     name = str(frame.get("DETECTOR")).strip().upper()
     if frame.get("CCDCHIP") in (1, 2):  # Chip 2 of ACS and WFC3 is the lower one, and comes first.
         return 3 - int(frame["CCDCHIP"])
-    return _NIRCAM.index(name) + 1 if name in _NIRCAM else int(name) if name.isdigit() else None
+    digit = re.fullmatch(r"(?:WF|PC)?(\d)", "PC1" if name == "PC" else name)
+    return _NIRCAM.index(name) + 1 if name in _NIRCAM else int(digit[1]) if digit else None
 
 
 def _one_detector(psfs: Array, keywords: Keywords, detector: int | None) -> Lattice:

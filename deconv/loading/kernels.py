@@ -53,8 +53,8 @@ class PartKernels:
 
 def _channel(image: Image, index: Index) -> tuple[int, int]:
     """The channel or colour of a part, and how many the image has."""
-    if isinstance(image.arrangement, Mosaic):
-        return "RGB".index(image.arrangement.colours[index[0] or 0]), 3
+    if isinstance(mosaic := image.arrangement, Mosaic):
+        return mosaic.channels.index(mosaic.colours[index[0] or 0]), len(mosaic.channels)
     for letter, count, place in reversed(list(zip(image.axes, image.shape, index, strict=True))):
         if letter in "CS" and count > 1:
             return place or 0, count - (len(image.opacity) if letter == "S" else 0)

@@ -146,8 +146,7 @@ class Inputs:
     def _name(self, image: Image, index: Index) -> str:
         alone = len(self.frames[0].science) == 1
         if isinstance(image.arrangement, Mosaic):
-            site, colours = index[0] or 0, image.arrangement.colours
-            colour = colours[site] + (str(colours[: site + 1].count("G")) if colours[site] == "G" else "")
+            colour = image.arrangement.site_name(index[0] or 0)
             return f"{(image.name or 'image') if alone else image.label} {colour}"
         axes = zip(image.axes.lower().replace("q", "p"), image.shape, index, strict=True)
         position = [f"{letter}{i}" for letter, n, i in axes if i is not None and n > 1]

@@ -51,8 +51,24 @@ def test_a_mosaic_takes_its_mask_and_its_overscan_along():
     assert len(run("a.fits", "--set", "axes=YX")["results"]) == 1
 
 
-def test_a_mosaic_of_another_kind_is_refused():
-    assert "axes: YX" in deconv("run", save("a.fits", field(), BAYERPAT="GGRGGB" * 6), *BLUR, code=1).output
+@pytest.mark.parametrize(
+    ("cards", "names"),
+    [
+        ({"BAYERPAT": "CYGM"}, "C Y G M"),
+        ({"BAYERPAT": "RCCB", "XBAYROFF": 1}, "C1 R B C2"),
+        ({"BAYERPAT": "VALID", "COLORTYP": 3}, "1 2 3 4"),
+    ],
+)
+def test_a_mosaic_of_other_colours_is_restored_a_site_at_a_time(cards, names):
+    levels = 100, 200, 300, 400
+    data = np.random.default_rng(0).poisson(np.tile(np.reshape(levels, (2, 2)), (16, 16))).astype(np.uint16)
+    expected = {f"PRIMARY {name}": level for name, level in zip(names.split(), levels, strict=True)}
+    assert skies(run(save("a.fits", data, **cards))) == expected
+
+
+@pytest.mark.parametrize("pattern", ["GGRGGB" * 6, "CYMGCYGM"])
+def test_a_mosaic_of_another_size_is_refused(pattern):
+    assert "axes: YX" in deconv("run", save("a.fits", field(), BAYERPAT=pattern), *BLUR, code=1).output
 
 
 def test_numbered_exposures_are_all_restored():

@@ -85,6 +85,17 @@ def test_an_stdpsf_library_of_two_chips():
     assert "CCDCHIP" in deconv("run", save("a.fits", field()), "--psf", "lib.fits", code=1).output
 
 
+def test_an_stdpsf_library_of_four_chips():
+    sigmas = {3: 0.8, 4: 1.0, 2: 1.2, 1: 1.4}
+    cube = [spot(4 * sigmas[chip], 61) for chip in np.kron([[3, 4], [2, 1]], np.ones((3, 3), int)).ravel()]
+    places = enumerate((50, 425, 800, 850, 1225, 1600), 1)
+    cards = {f"{key}{i:02d}": place for i, place in places for key in ("IPSFX", "JPSFY")}
+    save("lib.fits", np.array(cube), NXPSFS=6, NYPSFS=6, **cards)
+    for name, chip in ((1, 1), (2, 2), ("WF3", 3), ("4", 4)):
+        frame = save("a.fits", field(), DETECTOR=name)
+        assert width(used_psf(frame, "--psf", "lib.fits")) == pytest.approx(sigmas[chip], rel=0.005)
+
+
 @pytest.mark.parametrize(
     ("version", "planes"), [("1.2.1", (1, 1.4, 1.2, 1.6)), ("1.5.0", (1, 1.2, 1.4, 1.6))]
 )
