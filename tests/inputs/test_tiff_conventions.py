@@ -1,5 +1,6 @@
 """TIFF files as Fiji shows them."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -85,6 +86,19 @@ def test_the_orientation_is_kept_and_previews_follow_it(orientation, shown):
     np.testing.assert_array_equal(picture, shown(plain))
     with tifffile.TiffFile("out.tif") as out:
         assert out.pages[0].tags.valueof(274) == orientation
+
+
+def test_ome_planes_keep_their_positions_and_times():
+    planes = {"PositionX": [1.5, 2.5, 3.5, 4.5], "PositionXUnit": ["mm"] * 4, "DeltaT": [0, 1, 7.5, 8.5]}
+    tifffile.imwrite(
+        "a.ome.tif", np.array([[field((16, 16))] * 2] * 2), metadata={"axes": "TCYX", "Plane": planes}
+    )
+    # A file may list its planes in any order, and leave some out.
+    xml = tifffile.tiffcomment("a.ome.tif")
+    listed = re.findall("<Plane [^>]*>", xml)
+    tifffile.tiffcomment("a.ome.tif", xml.replace("".join(listed), "".join(listed[:0:-1])))
+    run("a.ome.tif", output="out.ome.tif")
+    assert re.findall("<Plane [^>]*Position[^>]*>", tifffile.tiffcomment("out.ome.tif")) == listed[1:]
 
 
 def test_ome_names_stay_text():

@@ -1,9 +1,12 @@
 """Names and pixel sizes in a TIFF file."""
 
+import itertools
 import re
 from collections.abc import Mapping
 from typing import Any
 from xml.etree import ElementTree
+
+from deconv.arrays import Shape
 
 _MICROMETRES = {
     "pm": 1e-6, "å": 1e-4, "angstrom": 1e-4, "nm": 1e-3, "nanometer": 1e-3, "um": 1.0, "micron": 1.0,
@@ -15,9 +18,10 @@ _PRINTED = 50.0
 """Micrometres a pixel from which a bare resolution is that of a screen or a printer."""
 _OME_KEPT = ("PhysicalSize", "TimeIncrement")
 _CHANNEL_KEPT = ("Name", "Color", "Fluor", "Emission", "Excitation")
+_PLANE_KEPT = ("Position", "DeltaT", "ExposureTime")
 
 
-def ome_metadata(xml: str, index: int) -> dict[str, Any]:
+def ome_metadata(xml: str, index: int, axes: str, shape: Shape) -> dict[str, Any]:
     """What to write again with one image. Every value stays the text that it was."""
     images = ElementTree.fromstring(xml).findall("{*}Image")
     if index >= len(images) or (pixels := images[index].find("{*}Pixels")) is None:
@@ -29,7 +33,23 @@ def ome_metadata(xml: str, index: int) -> dict[str, Any]:
         {key: value for key, value in channel.items() if key.startswith(_CHANNEL_KEPT)}
         for channel in pixels.findall("{*}Channel")
     ]
-    return metadata
+    planes = _planes(pixels, axes, shape)
+    return metadata | ({"Plane": planes} if any(planes) else {})
+
+
+def _planes(pixels: ElementTree.Element, axes: str, shape: Shape) -> list[dict[str, str]]:
+    """The time and the stage's position of each stored plane. The file may list any, in any order."""
+    stacked = [(letter, n) for letter, n in zip(axes, shape, strict=True) if letter not in "YXS"]
+    if not {letter for letter, _ in stacked} <= set("TZC"):
+        return []
+    stated = {
+        tuple(plane.get(f"The{letter}", "0").strip() for letter, _ in stacked): {
+            key: value for key, value in plane.items() if key.startswith(_PLANE_KEPT)
+        }
+        for plane in pixels.findall("{*}Plane")
+    }
+    places = itertools.product(*(map(str, range(n)) for _, n in stacked))
+    return [stated.get(place, {}) for place in places]
 
 
 def spacing(metadata: Mapping[str, Any], resolution: tuple[float, float, int] | None) -> dict[str, float]:

@@ -147,7 +147,7 @@ def _describe(tiff: Any, series: Any, index: int, dialect: str) -> Series:
         elif page.photometric == _COLOUR.MINISWHITE:
             metadata.setdefault("LUTs", [np.tile(np.arange(256, dtype=np.uint8)[::-1], (3, 1))])
     elif dialect == "ome":
-        metadata = ome_metadata(tiff.ome_metadata, index)
+        metadata = ome_metadata(tiff.ome_metadata, index, axes, series.shape)
     elif series.kind == "shaped":
         metadata = dict(tiff.shaped_metadata[min(index, len(tiff.shaped_metadata) - 1)])
         # Given an array of three or four planes and no word on colour, tifffile stores it as planar RGB.
