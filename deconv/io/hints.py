@@ -75,6 +75,12 @@ def gains(facts: Facts) -> list[Hint]:
     return list(distinct.items())
 
 
+def exposure(keywords: Keywords) -> float | None:
+    """In seconds."""
+    stated = _first(keywords, _EXPOSURES)
+    return stated[0] if stated else None
+
+
 def read_noise(facts: Facts) -> Hint | None:
     """In electrons."""
     return _first(facts.keywords, _READ_NOISES)

@@ -26,23 +26,54 @@ class SkyPlaces:
 
     wcs: Any
     x_first: bool
+    frame: Any
+    """Astropy's frame of the coordinates. None if they are not fixed among the stars, as on the Sun or a
+    planet, or cannot be converted to RA and declination."""
 
     def coordinates(self, places: Array) -> tuple[Array, Array, str]:
-        """RA and declination in degrees, and their system: the header's, if that is equatorial."""
+        """RA and declination in degrees, and their system: the header's, if that is equatorial.
+
+        It needs a `frame`.
+        """
         with _quiet():
             found = self._on_sky(places)
             found = found if found.frame.name in _EQUATORIAL else found.icrs
         equinox = f" {found.equinox}" if found.frame.name != "icrs" else ""
         return found.ra.deg, found.dec.deg, found.frame.name.upper() + equinox
 
+    def reaches(self, other: "SkyPlaces") -> bool:
+        """Whether the two have one system of coordinates, or two that can be converted."""
+        return self._system == other._system or (self.frame is not None and other.frame is not None)
+
     def onto(self, other: "SkyPlaces", places: Array) -> Array:
-        """Where another image shows these places; NaN where its projection does not reach."""
+        """Where an image that this `reaches` shows these places; NaN where its projection has none."""
         with _quiet():
-            pixels = np.column_stack(other.wcs.world_to_pixel(self._on_sky(places)))
+            angles = self._angles(places)
+            if self._system != other._system:
+                there = self._on_sky(places).transform_to(other.frame, merge_attributes=False).spherical
+                angles = there.lon.deg, there.lat.deg
+            pixels = np.column_stack(other.wcs.world_to_pixel_values(*angles[:: other._order]))
         return pixels[:, ::-1] if other.x_first else pixels
 
+    @property
+    def _order(self) -> int:
+        """-1 if the latitude's axis comes first."""
+        return -1 if self.wcs.wcs.lat == 0 else 1
+
+    @property
+    def _system(self) -> tuple[object, ...]:
+        own = self.wcs.wcs
+        return *(kind[:4] for kind in list(own.ctype)[:: self._order]), own.radesys, str(own.equinox)
+
+    def _angles(self, places: Array) -> tuple[Array, ...]:
+        """Longitude and latitude."""
+        world = self.wcs.pixel_to_world_values(*(places[:, ::-1] if self.x_first else places).T)
+        return tuple(world[:: self._order])
+
     def _on_sky(self, places: Array) -> Any:
-        return self.wcs.pixel_to_world(*(places[:, ::-1] if self.x_first else places).T)
+        from astropy.coordinates import SkyCoord
+
+        return SkyCoord(*self._angles(places), unit="deg", frame=self.frame)
 
 
 def sky_of(frame: Frame, image: Image) -> SkyPlaces | None:
@@ -53,7 +84,6 @@ def sky_of(frame: Frame, image: Image) -> SkyPlaces | None:
         return None
     from astropy.io import fits
     from astropy.wcs import WCS
-    from astropy.wcs.utils import wcs_to_celestial_frame
 
     own = frame.native.headers[image.index]
     inherited = [
@@ -66,12 +96,28 @@ def sky_of(frame: Frame, image: Image) -> SkyPlaces | None:
             header = fits.Header.fromstring("".join(conforming([*own.cards, *inherited])))
             wcs = WCS(header, file, naxis=on_sky if len((image.stored or image).shape) > 2 else None)
             wcs = wcs if wcs.naxis == 2 else wcs.sub(on_sky)
-            wcs_to_celestial_frame(wcs)
+            wcs.wcs.set()
+            celestial = _celestial_frame(wcs)
     except (ValueError, KeyError, MemoryError) as error:  # wcslib reports some bad cards as a lack of memory.
         raise InputError(
             f"the WCS of {frame.path.name} cannot be used ({' '.join(str(error).split())})"
         ) from None
-    return SkyPlaces(wcs, axes[0] < axes[1])
+    return SkyPlaces(wcs, axes[0] < axes[1], celestial)
+
+
+def _celestial_frame(wcs: Any) -> Any:
+    """Astropy's own choice goes by RADESYS, and so takes ecliptic coordinates for equatorial ones."""
+    from astropy import coordinates
+    from astropy.time import Time
+    from astropy.wcs.utils import wcs_to_celestial_frame
+
+    kind, system, equinox = wcs.wcs.lngtyp, wcs.wcs.radesys, wcs.wcs.equinox
+    if kind == "RA" and system in ("ICRS", "FK5", "FK4", "FK4-NO-E"):
+        return wcs_to_celestial_frame(wcs)
+    if kind == "ELON" and system in ("ICRS", "FK5"):
+        epoch = Time(equinox if np.isfinite(equinox) else 2000.0, format="jyear", scale="tt")
+        return coordinates.BarycentricMeanEcliptic(equinox=epoch)
+    return {"GLON": coordinates.Galactic(), "SLON": coordinates.Supergalactic()}.get(kind)
 
 
 def site_of(image: Image, index: tuple[int | None, ...]) -> tuple[int, Array]:

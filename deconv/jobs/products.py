@@ -58,7 +58,8 @@ class StarList:
         self._skies: dict[int, SkyPlaces | None] = {}
         for image in frame.science:
             try:
-                self._skies[image.index] = sky_of(frame, image)
+                sky = sky_of(frame, image)
+                self._skies[image.index] = sky if sky and sky.frame is not None else None
             except InputError as error:
                 warn(f"{error}, so the catalogue has no ra and dec for it")
 

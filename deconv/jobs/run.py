@@ -25,6 +25,7 @@ from deconv.jobs.outcome import Outcome, Resources, Status, Tell
 from deconv.jobs.products import StarList, check_output, stage_products
 from deconv.jobs.solve import Solved, TileRunner, memory_for, solve_part
 from deconv.loading.job import Job
+from deconv.loading.joining import joined_times
 from deconv.loading.parts import Inputs, Part, open_inputs
 from deconv.outputs import stamps
 from deconv.outputs.records import Records, stage_records
@@ -116,7 +117,8 @@ def _claim_and_make(job: Job, resources: Resources, tell: Tell, run_tiles: TileR
         with Staging() as staging:
             written = staging.add(job.output)
             history = list(_history(job, records.results))
-            write_frame(written, job.output, frame, canvas.images, history, canvas.rendering)
+            rendering = replace(canvas.rendering, joined=joined_times(inputs.frames))
+            write_frame(written, job.output, frame, canvas.images, history, rendering)
             listed = stars.parts if stars else []
             products = stage_products(staging, job.output, output, frame, canvas.rendering, listed)
             finished(job, origin)  # Raises if a file has taken the output's place during the solve.

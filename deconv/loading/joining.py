@@ -1,10 +1,13 @@
 """Whether files can be fitted together, and where their WCS puts each against the first."""
 
+from collections.abc import Sequence
+
 from deconv.arrays import Array, Shape
 from deconv.errors import InputError
 from deconv.io.arrange import Mosaic
 from deconv.io.frame import Frame, Image
 from deconv.io.sky import site_of, sky_of
+from deconv.io.times import Times, times_of
 from deconv.loading.companions import Index
 from deconv.restore.frames.alignment import fit_mapping
 
@@ -17,6 +20,12 @@ def check_joinable(first: Frame, other: Frame) -> None:
             f"{other.path} has the shape {theirs} and {first.path.name} {ours}; --joint needs the same "
             "images, planes and colours in each file, and only their sizes along y and x may differ"
         )
+
+
+def joined_times(frames: Sequence[Frame]) -> dict[int, list[Times | None]]:
+    """For each science image of the first of several frames, when it and its fellows were exposed."""
+    sets = zip(*(frame.science for frame in frames), strict=True) if len(frames) > 1 else ()
+    return {images[0].index: [times_of(image.facts.all_keywords) for image in images] for images in sets}
 
 
 def _layout(image: Image) -> tuple[list[int | None], str]:
@@ -36,7 +45,7 @@ def wcs_mapping(
         ours, theirs = sky_of(*first), sky_of(*other)
     except InputError as error:
         raise InputError(f"{error}; mend it, or set joint.align: pixels") from None
-    if ours is None or theirs is None:
+    if ours is None or theirs is None or not ours.reaches(theirs):
         return None
     pitch, offset = site_of(first[1], index)
     try:

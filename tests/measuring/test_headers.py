@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 import tifffile
 from astropy.io import fits
+from astropy.nddata import CCDData
 from astropy.wcs import WCS, DistortionLookupTable, Sip
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from deconv.io import open_frame, write_frame
 from deconv.io.frame import Facts
@@ -15,7 +18,7 @@ from deconv.io.rendering import Rendering
 from deconv.jobs.canvas import output_shape
 from deconv.jobs.outcome import Status
 from tests.cli.tools import save, verify
-from tests.measuring.scenes import SKY, exposed, run, sky_cards, stars
+from tests.measuring.scenes import CHEAP, SKY, exposed, run, sky_cards, stars
 
 pytestmark = pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
 
@@ -66,6 +69,118 @@ def assert_same_sky(factor, hdu=0, key=" ", places=PLACES):
 def test_the_wcs_follows_finer_pixels(cards, factor):
     save("in.fits", np.zeros((20, 24), "f4"), **cards)
     assert_same_sky(factor)
+
+
+@st.composite
+def headers(draw):
+    """A WCS in any of its forms, with any distortion, and a calibration."""
+    rng = np.random.default_rng(draw(st.integers(0, 1 << 16)))
+    form = draw(st.sampled_from(["cd", "pc", "pc alone", "old pc", "pc and cd", "crota", "cdelt"]))
+    kinds = draw(st.sampled_from([("RA--", "DEC-"), ("DEC-", "RA--"), ("GLON", "GLAT"), ("HPLN", "HPLT")]))
+    ending = draw(st.sampled_from(["TAN", "SIN", "TPV", "TAN-SIP", "ZPN"]))
+    turn, sizes = rng.uniform(0, 2 * np.pi), rng.choice([-1, 1], 2) * rng.uniform(1e-3, 2e-3, 2)
+    pc = np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
+    cards = {}
+    for i in (1, 2):
+        cards |= {f"CTYPE{i}": f"{kinds[i - 1]}-{ending}", f"CRVAL{i}": rng.uniform(0, 60)}
+        cards |= {f"CRPIX{i}": rng.uniform(-30, 30)} if "SIP" in ending or rng.random() < 0.8 else {}
+        cards |= {f"CDELT{i}": sizes[i - 1]} if form in ("pc", "old pc", "crota", "cdelt") else {}
+        for j in (1, 2):
+            unit, scaled = pc[i - 1, j - 1], sizes[i - 1] * pc[i - 1, j - 1]
+            cards |= {f"CD{i}_{j}": scaled} if "cd" in form.split() else {}
+            cards |= {f"PC{i}_{j}": scaled} if form in ("pc alone", "pc and cd") else {}
+            cards |= {"pc": {f"PC{i}_{j}": unit}, "old pc": {f"PC00{i}00{j}": unit}}.get(form, {})
+        if ending == "TPV":
+            cards |= {f"PV{i}_1": 1.0} | {f"PV{i}_{m}": rng.normal(0, 1e-3) for m in (4, 5, 6)}
+        if ending == "TAN-SIP":
+            cards |= {f"{'AB'[i - 1]}_ORDER": 2, f"{'AB'[i - 1]}_1_1": rng.normal(0, 1e-3)}
+    latitude = 1 if kinds[0] == "DEC-" else 2
+    cards |= {f"CROTA{latitude}": np.degrees(turn)} if form == "crota" else {}
+    cards |= {f"PV{latitude}_1": 1.0, f"PV{latitude}_3": 40.0} if ending == "ZPN" else {}
+    zero_point = draw(st.sampled_from(["MAGZERO", "MAGZP", "ZP", "PHOTZP", "ZEROPT", "ZP_AB", "PHOTZPT"]))
+    return cards | {zero_point: 25.0, "BUNIT": draw(st.sampled_from(["ADU", "MJy/sr"]))}, zero_point
+
+
+@settings(max_examples=50)
+@given(headers(), st.integers(2, 4))
+def test_finer_pixels_keep_coordinates_and_magnitudes(header, factor):
+    cards, zero_point = header
+    save("in.fits", np.zeros((20, 24), "f4"), **cards, PHOTFLAM=1e-19, FLUXMAG0=1e12, PIXAR_SR=1e-13)
+    assert_same_sky(factor)
+
+    def fluxes(name, total):
+        own = fits.getheader(name)
+        by_area = own["PIXAR_SR"] if cards["BUNIT"] == "MJy/sr" else 1
+        return total * np.array(
+            [10 ** (-0.4 * own[zero_point]), own["PHOTFLAM"], 1 / own["FLUXMAG0"], by_area]
+        )
+
+    total = factor**2 if cards["BUNIT"] == "MJy/sr" else 1
+    np.testing.assert_allclose(fluxes("out.fits", total), fluxes("in.fits", 1), rtol=1e-9)
+
+
+def test_levels_and_lengths_follow_by_their_names_or_their_comments():
+    cards = {
+        "SATURATE": (60000, "", 15000),
+        "SKYLEVEL": (10.0, "", 2.5),
+        "PHOTMJSR": (0.5, "", 2.0),
+        "IMAGEW": (24, "", 48),
+        "PLATESC": (0.05, "plate scale (arcsec/pixel)", 0.025),
+        "PLTSCALE": (67.0, "arcsec/mm", 67.0),
+        "FWHM": (3.0, "Median FWHM in pixels", 6.0),
+        "L1FWHM": (1.2, "[arcsec] Frame FWHM", 1.2),
+        "ZP": (20.0, "[mag/arcsec2]", 20 - 5 * np.log10(2)),
+        "MAGZP": (25.0, "", 25.0),
+        "GAIN": (2.0, "", 2.0),
+    }
+    header = fits.Header([(key, *entry[:2]) for key, entry in cards.items()])
+    fits.writeto("in.fits", np.zeros((20, 24), "f4"), header)
+    rewritten("in.fits", "out.fits", Rendering(2))
+    found = {key: fits.getval("out.fits", key) for key in cards}
+    assert found == pytest.approx({key: entry[2] for key, entry in cards.items()})
+
+
+@pytest.mark.parametrize("rendering", [Rendering(2), Rendering(1, 2.5)])
+def test_the_inputs_psf_is_not_read_as_that_of_a_result_to_measure(rendering):
+    CCDData(np.zeros((20, 24), "f4"), unit="adu", psf=np.eye(5)).write("in.fits")
+    rewritten("in.fits", "out.fits", rendering)
+    assert CCDData.read("out.fits").psf is None
+    np.testing.assert_array_equal(fits.getdata("out.fits", "INPUT_PSFIMAGE"), np.eye(5))
+
+
+def test_a_joint_result_has_the_count_and_the_times_of_the_whole_set():
+    frames = [
+        save(
+            f"{n}.fits",
+            exposed(stars(32, 2), n),
+            EXPTIME=seconds,
+            HJD=2460001.0,
+            **{"DATE-OBS": day, "UT": clock},
+        )
+        for n, (day, clock, seconds) in enumerate(
+            [("2023-02-26", "00:00:00", 60), ("2023-02-25", "23:50:00", 20)]
+        )
+    ]
+    run(*frames, **CHEAP, joint={"align": "none"})
+    verify("out.fits")
+    header = fits.getheader("out.fits")
+    expected = {
+        "NCOMBINE": 2,
+        "DATE-OBS": "2023-02-25",
+        "UT": "23:50:00.000",
+        "DATE-BEG": "2023-02-25T23:50:00.000",
+        "DATE-AVG": "2023-02-25T23:57:55.000",
+        "DATE-END": "2023-02-26T00:01:00.000",
+        "EXPTIME": 60,
+        "TEXPTIME": 80,
+        "TELAPSE": 660,
+        "HJD": None,
+    }
+    assert {key: header.get(key) for key in expected} == expected
+    assert header["MJD-OBS"] == header["MJD-BEG"] == pytest.approx(60001 - 600 / 86400, abs=1e-8)
+    run(frames[0], save("2.fits", exposed(stars(32, 2))), to="part.fits", **CHEAP, joint={"align": "none"})
+    header = fits.getheader("part.fits")
+    assert (header["NCOMBINE"], header["UT"], "MJD-END" in header) == (2, "00:00:00", False)
 
 
 def test_an_alternative_wcs_and_a_third_axis_follow():

@@ -9,6 +9,7 @@ import re
 import textwrap
 import unicodedata
 import warnings
+from collections import ChainMap
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -54,6 +55,10 @@ class Header(Mapping[str, Any]):
                 cards.append(line)
         return cls(cards)
 
+    def card(self, key: str) -> str:
+        """The text of the first card with this keyword."""
+        return self._first[key]
+
     def __getitem__(self, key: str) -> Any:
         card = self._first[key]
         return _value(card if _is_valid(card) else _repaired(card))
@@ -70,6 +75,22 @@ def keyword(card: str) -> str:
     if card[:9].upper() == "HIERARCH " and "=" in card:
         return " ".join(card[9 : card.index("=")].upper().split())
     return card[:8].partition("=")[0].strip().upper()
+
+
+def comment_of(keywords: Mapping[str, Any], key: str) -> str:
+    """A card's comment, from a header or a chain of them. Other mappings have none."""
+    if isinstance(keywords, ChainMap):
+        return next((comment_of(header, key) for header in keywords.maps if key in header), "")
+    return _comment(keywords.card(key)) if isinstance(keywords, Header) and key in keywords else ""
+
+
+def with_values(header: Header, values: Mapping[str, Any]) -> list[str]:
+    """The header's cards with these values. Each keeps its place and its comment, and new ones come last."""
+    kept = [
+        make_card(key, values[key], _comment(card)) if (key := keyword(card)) in values else card
+        for card in header.cards
+    ]
+    return kept + [make_card(key, value) for key, value in values.items() if key not in header]
 
 
 def to_ascii(text: str) -> str:
@@ -139,6 +160,10 @@ def _has_value(card: str) -> bool:
     if card[:9].upper() == "HIERARCH ":
         return "=" in card
     return "=" in card[:9] and keyword(card) not in _COMMENTARY
+
+
+def _comment(card: str) -> str:
+    return re.sub(rf"^ *{_TEXT}", "", card[:80].partition("=")[2]).partition("/")[2].strip()
 
 
 def _is_record(card: str) -> bool:

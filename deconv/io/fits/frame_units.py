@@ -10,12 +10,14 @@ from deconv.arrays import Array, Sliceable
 from deconv.io.beam import BEAM_CARDS, beam_area, beam_on_sky, has_beam, is_per_beam
 from deconv.io.fits.asdf import with_inputs_renamed
 from deconv.io.fits.cards import Header, commentary, make_card
+from deconv.io.fits.combined import combined_cards
 from deconv.io.fits.finer import DISTORTION_TABLES, finer_cards, finer_table_cards
 from deconv.io.fits.read import FitsLayout, pixel_axes
 from deconv.io.fits.scan import TYPES, Hdu
 from deconv.io.fits.write import Unit, copied_unit, image_unit, without
 from deconv.io.frame import UNCERTAINTIES, Facts, Frame, Image
-from deconv.io.planes import INPUT_PREFIX, OWNER
+from deconv.io.hints import is_per_area
+from deconv.io.planes import INPUT_PREFIX, OWNER, is_psf
 from deconv.io.rendering import Rendering
 from deconv.io.storage import RawArray, load
 
@@ -79,7 +81,9 @@ def _science_cards(frame: Frame, image: Image, rendering: Rendering) -> list[str
             pixel_axes(replace(image, axes=_planar_axes(image))),
         )
     if rendering.upsample > 1:
-        cards = finer_cards(cards, rendering.upsample, axes, keywords)
+        cards = finer_cards(cards, rendering.upsample, axes, keywords, is_per_area(image.facts))
+    if image.index in rendering.joined:
+        cards = combined_cards(cards, rendering.joined[image.index], complete=True)
     if has_beam(keywords):
         cards = without(cards, _INPUT_BEAM) + _input_beam(image.facts, rendering)
     return cards + _beam(image.facts, rendering)
@@ -118,9 +122,11 @@ def _counted(cards: list[str], rendering: Rendering) -> list[str]:
 
 def _primary(header: Header, frame: Frame, rendering: Rendering) -> Header:
     """An empty primary HDU, whose cards the images inherit."""
-    cards = _counted(without(header.cards, _BEAM), rendering)
+    cards, first = _counted(without(header.cards, _BEAM), rendering), frame.science[0]
     if rendering.upsample > 1:
-        cards = finer_cards(cards, rendering.upsample, pixel_axes(frame.science[0]), {})
+        cards = finer_cards(cards, rendering.upsample, pixel_axes(first), {}, is_per_area(first.facts))
+    if first.index in rendering.joined:
+        cards = combined_cards(cards, rendering.joined[first.index], complete=False)
     return Header(cards)
 
 
@@ -137,17 +143,19 @@ def _other_unit(frame: Frame, index: int, hdu: Hdu, rendering: Rendering, more: 
         return copied_unit(hdu, name=INPUT_PREFIX + name)
     if name == "ASDF" and errors and hdu.header.get("TFIELDS") == 1:
         return _asdf_unit(hdu, errors)
+    note = commentary("COMMENT", "This plane describes the input of deconv, not the restored image.")
     if image and _describes_input(image, frame, rendering):
         # Renamed, it cannot be taken for a plane of the result; kept, it holds the others in place.
-        note = commentary("COMMENT", "This plane describes the input of deconv, not the restored image.")
         usual = "ERR" if image.role in UNCERTAINTIES else image.role.name
         return copied_unit(hdu, note + more, INPUT_PREFIX + (image.name or usual))
-    return copied_unit(hdu, more)
+    return copied_unit(hdu, note + more if image and is_psf(image) else more)
 
 
 def _describes_input(image: Image, frame: Frame, rendering: Rendering) -> bool:
     if image.role in UNCERTAINTIES or (rendering.errors and image.name in ("ERR", "MASK")):
         return True
+    if is_psf(image):
+        return bool(rendering.resolution or rendering.errors or rendering.upsample > 1)
     on_its_pixels = any(image.shape[-2:] == science.shape[-2:] for science in frame.science)
     return rendering.upsample > 1 and on_its_pixels and not image.name.startswith(INPUT_PREFIX)
 
