@@ -17,6 +17,7 @@ NAMES = (
     "batch",
     "mosaic",
     "blind_contrast",
+    "blind_changing",
     "blind_field",
     "blind_accuracy",
     "blind_solar",

@@ -106,6 +106,28 @@ def _binned(image):
     return image.reshape(*lead, ny // FINE, FINE, nx // FINE, FINE).sum(axis=(-3, -1))
 
 
+def changing_pair(seed, change, strength, side=256):
+    """A focused and a defocused frame like those of a solar telescope, between which the scene changes.
+
+    The wavefront is twelve low modes of 1.3 rad rms, plus turbulence of this D/r0. At 0.2 of the diffraction
+    limit the two scenes differ by about `change` of their amplitude, and by more beyond.
+    """
+    rng, width, edge = np.random.default_rng(seed), FINE * (side + 2 * REACH), FINE * REACH
+    radius = np.hypot(scipy.fft.fftfreq(width)[:, None], scipy.fft.rfftfreq(width)) * FINE * SAMPLING
+    spectrum = np.exp(-((radius / 0.6) ** 2)) / np.sqrt(1 + (radius / 0.075) ** 5)
+    first, fresh = (scipy.fft.rfft2(rng.normal(size=(width, width))) for _ in range(2))
+    kept = np.exp(-(change**2) / 2 * (radius / 0.2) ** 1.5)
+    fields = scipy.fft.irfft2(spectrum * [first, kept * first + np.sqrt(1 - kept**2) * fresh])
+    scenes = np.exp(0.25 * fields / fields[0].std())
+    scenes = 1 + 0.13 * (scenes - scenes.mean(axis=(1, 2), keepdims=True)) / scenes[0].std()
+    phase = rng.normal(0, np.repeat([0.6, 0.35, 0.2], [3, 4, 5])) @ _telescope()[3][3:]
+    phase = _centred(phase + wavefronts(strength, 1, rng) if strength else phase[None])[0]
+    psfs = np.array([_psf(phase, waves) for waves in (0, 1)])
+    blurred = scipy.fft.irfft2(scipy.fft.rfft2(scenes) * scipy.fft.rfft2(psfs, (width, width)))
+    frames = _binned(blurred[:, 2 * edge :, 2 * edge :]) / FINE**2 + rng.normal(0, 1.8e-3, (2, side, side))
+    return Made(frames[:, None], _binned(scenes[0, edge:-edge, edge:-edge]) / FINE**2, _binned(psfs)[None])
+
+
 def observe(scene, strength, seed, *, side=128, frames=4, waves=(0, 1), level=4e4, steps=1):
     """`level` is the photons in a pixel of a scene that fills the field.
 

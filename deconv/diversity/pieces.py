@@ -16,12 +16,13 @@ from deconv.diversity.filters import regridded
 from deconv.diversity.frames.cutouts import cutout_shape
 from deconv.diversity.frames.stack import Stack
 from deconv.diversity.instrument import Instrument
+from deconv.diversity.modal.drift import drift_misfits
 from deconv.diversity.modal.search import ModalFit
 from deconv.diversity.modal.start import Hints, best_fit
 from deconv.diversity.options import JointOptions, SearchOptions
 from deconv.diversity.restoration import Originals, by_wiener
 from deconv.diversity.result import Wavefronts
-from deconv.diversity.verdict import FAINT, GOOD, judge
+from deconv.diversity.verdict import FAINT, GOOD, discounted, judge
 from deconv.model.fft import FFT
 from deconv.optics.zernike import fit_zernike
 from deconv.restore.types import Choice, Progress, Result
@@ -62,6 +63,7 @@ class Restored:
     converged: bool
     reason: str
     choices: dict[str, Choice]
+    discounted_misfits: Array
     poor: Mask
     used: Mask
     reach: float
@@ -117,7 +119,10 @@ class BlindPiece:
         blurs = finder.find(self.hints, self.anchor)
         borrowed = bool(self.hints and self.hints.borrowed)
         misfits = np.minimum(blurs.misfits, 0.0 if borrowed else blurs.least_misfits)
-        poor, used = judge(misfits, self.hints.usual if self.hints else 0.0)
+        spectra, drifts = blurs.search.spectra, np.zeros_like(misfits)
+        if self.hints and spectra.cutouts.filled:
+            drifts = drift_misfits(spectra, spectra.of(regridded(blurs.psfs, spectra.imager.shape)))
+        poor, used = judge(discounted(misfits, drifts), self.hints.usual if self.hints else 0.0)
         found = _wavefronts(stack, blurs)
         if self.originals is None:
             final = by_wiener(stack, blurs, used, self.groups)
@@ -135,9 +140,10 @@ class BlindPiece:
             solution.converged,
             solution.reason,
             blurs.choices,
+            discounted(blurs.misfits, drifts),
             poor,
             used,
-            blurs.search.spectra.reach(_SEEN),
+            spectra.reach(_SEEN),
             blurs.softness,
             finder.fft.count + final.ffts,
         )

@@ -7,6 +7,12 @@ from deconv.diversity.instrument import Instrument
 
 GOOD, _POOR = 0.12, 0.25
 """Misfits. Between them a fit is fair, as for real frames, unless it is much worse than another frame's."""
+_WHOLE_FIELD, _ONE_PATCH = 0.09, 0.17
+"""With patches, the most for a good mean over them all, and for the worst. Simulated fields that come out
+within 13% have a mean of up to 0.08, and those over 20% off from 0.095."""
+_DRIFT = 0.5
+"""What counts of the misfit from a wavefront's change across a patch. That error differs from frame to frame,
+and is largest at the edges, which the blending of patches leaves out."""
 FAINT = 0.2
 """Frames need signal out to this share of the diffraction limit."""
 _ALIASED = 1.7
@@ -23,9 +29,24 @@ def judge(misfits: Array, usual: Array | float = 0.0) -> tuple[Mask, Mask]:
     return poor, ~poor | (misfits <= 1.5 * best)
 
 
-def grade(misfits: Array, poor: Mask) -> str:
-    """good, fair or poor."""
-    return "poor" if poor.any() else "good" if misfits.max() <= GOOD else "fair"
+def discounted(misfits: Array, drifts: Array) -> Array:
+    """Misfits as they bear on the object, if the change of the wavefronts across a patch makes `drifts`."""
+    return np.asarray(np.sqrt(np.maximum(misfits**2 - (1 - _DRIFT**2) * np.square(drifts), 0)))
+
+
+def only_fair(misfits: Array) -> Mask:
+    """Of discounted misfits for each patch and frame, those that deserve a warning.
+
+    One of them alone is too rough a measure, so a frame counts over the field, and a patch over its frames.
+    """
+    squares, counted = np.nan_to_num(misfits) ** 2, np.isfinite(misfits)
+    if len(misfits) > 1 and squares.sum() > counted.sum() * _WHOLE_FIELD**2:
+        return np.asarray(squares > _WHOLE_FIELD**2)
+    frames, patches = (
+        squares.sum(axis=0) > counted.sum(axis=0) * GOOD**2,
+        squares.mean(axis=1) > _ONE_PATCH**2,
+    )
+    return np.asarray((frames | patches[:, None]) & (squares > GOOD**2))
 
 
 def doubts(instrument: Instrument, reach: float, softness: float) -> list[str]:
@@ -55,13 +76,13 @@ def doubts(instrument: Instrument, reach: float, softness: float) -> list[str]:
     return found
 
 
-def complaints(misfits: Array, poor: Mask, used: Mask, where: str = "") -> list[str]:
+def complaints(misfits: Array, is_fair: bool, poor: Mask, used: Mask, where: str = "") -> list[str]:
     """What is wrong with the fit. `where` says in which patches, if there are patches."""
     left = f"up to {misfits.max():.0%} of the signal is unexplained{where}"
     causes = "check the sampling, the pupil and the diversity" + (", or lower blind.patch" if where else "")
     if not poor.any():
         fair = f"the fit is only fair: {left}; unless the scene changed between exposures, {causes}"
-        return [fair] if misfits.max() > GOOD else []
+        return [fair] if is_fair else []
     if poor.all():
         return [f"the fit is poor: {left}, so do not trust the result; {causes}"]
     text = f"the fit is poor in {_named(poor)} (counted from 0): {left}"

@@ -34,14 +34,14 @@ def test_no_contrast_is_invented_without_diversity():
     assert any("contrast is uncertain" in text for text in result.warnings)
 
 
-def test_a_scene_that_changes_between_the_channels_comes_out_soft_and_says_so():
+def test_a_scene_that_changes_between_the_channels_keeps_its_contrast_and_says_so():
     made = observe("cells", "static", 3, frames=1)
     changed = made.channels.copy()
     other = changed[1, :, ::-1] - changed[1].mean()
     changed[1] += 0.25 * other - 0.03 * (changed[1] - changed[1].mean())
     result = blind(changed)
     assert result.choices["phase weight"].value > 1
-    assert 0.75 < scene_figures(result.image, made.truth)[0] < 1.05
+    assert 0.9 < scene_figures(result.image, made.truth)[0] < 1.05
     assert any("the fit is" in text for text in result.warnings)
 
 

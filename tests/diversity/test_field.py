@@ -9,6 +9,7 @@ from benchmarks.diversity_scores import scene_figures, strip_errors
 from deconv.diversity.field.layout import Blend, lay_out
 from deconv.diversity.frames import spool
 from deconv.diversity.frames.alignment import cut, fine_shift
+from deconv.diversity.verdict import only_fair
 from deconv.simulate.atmosphere import Atmosphere
 from deconv.simulate.atmosphere import observe as simulate
 from deconv.simulate.camera import Camera
@@ -54,9 +55,19 @@ def test_a_wavefront_that_changes_gets_patches():
         for patch in ("auto", None)
     )
     assert len(patched.patches) > 2 and not single.patches
+    assert patched.misfits.max() > 0.12 and patched.converged and not patched.warnings
     assert strip_errors(patched.image, truth, 4).max() < min(
         0.2, 0.7 * strip_errors(single.image, truth, 4).max()
     )
+
+
+def test_a_field_is_only_fair_if_all_of_it_a_frame_or_a_patch_misfits():
+    good = np.full((20, 4), 0.07)
+    good[3, 1] = 0.2
+    frame, patch = good.copy(), good.copy()
+    frame[:, 2], patch[5] = 0.125, 0.18
+    fair = [only_fair(misfits).any() for misfits in (good, frame, patch, np.full((20, 4), 0.1))]
+    assert fair == [False, True, True, True]
 
 
 def test_a_wavefront_that_does_not_change_gets_none():

@@ -22,7 +22,7 @@ class FieldAssembly:
         """The first region gives the PSFs and the phases."""
         self.regions, self.frames, self._scratch = regions, frames, scratch
         self.blend, self._residual = Blend(shape), Blend(shape)
-        self._misfits = np.full((len(regions), frames), np.nan)
+        self._misfits, self._discounted = np.full((2, len(regions), frames), np.nan)
         self._poor, self._unused = np.zeros((2, len(regions), frames), bool)
         self._terms: dict[int, Array] = {}
         self._series: dict[str, Spool] = {}
@@ -40,6 +40,7 @@ class FieldAssembly:
         self.ffts += piece.ffts
         if not borrowed:
             self._misfits[index, frames] = found.misfits
+            self._discounted[index, frames] = piece.discounted_misfits
             self._softness.append(piece.softness)
         if not piece.converged:
             self._stopped["the solve for the wavefronts"] = piece.reason
@@ -62,12 +63,13 @@ class FieldAssembly:
         first, count = self._first, len(self.regions)
         assert first is not None
         misfits, poor = np.nan_to_num(self._misfits).max(axis=0), np.asarray(self._poor.any(axis=0))
-        faulty = self._poor if poor.any() else self._misfits > verdict.GOOD
+        faulty = self._poor if poor.any() else verdict.only_fair(self._discounted)
+        grade = "poor" if poor.any() else "fair" if faulty.any() else "good"
         where = f" in {faulty.any(axis=1).sum()} of {count} patches" if count > 1 else ""
         warnings = [
             *warnings,
             *verdict.doubts(instrument, first.reach, float(np.median(self._softness))),
-            *verdict.complaints(misfits, poor, ~np.asarray(self._unused.any(axis=0)), where),
+            *verdict.complaints(misfits, grade == "fair", poor, ~np.asarray(self._unused.any(axis=0)), where),
             *(f"{what} did not converge: it reached stop.{why}" for what, why in self._stopped.items()),
         ]
         if empty := int(np.isnan(self._misfits).any(axis=1).sum()):
@@ -78,7 +80,7 @@ class FieldAssembly:
             **choices,
             **first.choices,
             **({"patches": choices["patches"]} if "patches" in choices else {}),
-            "fit": Choice(verdict.grade(misfits, poor), f"at most {misfits.max():.1%} unexplained"),
+            "fit": Choice(grade, f"at most {misfits.max():.1%} unexplained"),
             **{name: first.final.choices[name] for name in ("prior", "alpha")},
         }
         dtype = first.final.image.dtype

@@ -17,9 +17,12 @@ from deconv.diversity.modal.restarts import attainable
 from deconv.diversity.modal.search import LADDER, ModalFit, WavefrontSearch
 from deconv.diversity.modal.strengths import Halo
 from deconv.settings.solver import Stop
+from deconv.solvers.driver import Rules
 
 _RUNGS = LADDER[:3]
-_BANDS, _ORDER = (0.2, 0.24, 0.28, 0.32), 14
+_BANDS, _ORDER = (0.15, 0.2, 0.2, 0.2), 8
+"""After the stiff fit. In a wider band, or with finer modes, real frames have several answers."""
+_ROUND = Rules(60, patience=2)
 _PER_WEIGHT = 12.0
 """The prior's weight is the side of the cut-outs, in lambda/D, over this."""
 _CLEARLY = 1.5
@@ -56,20 +59,22 @@ def settle(
     stop: Stop | None = None,
     error: Callable[[Evidence, Array], float] | None = None,
 ) -> Polished:
-    """In place of `polish`, for a stiff fit.
+    """In place of `polish`, for a stiff fit, which is a safe start but much too soft.
 
-    Such data have several answers, which part as the band widens, so this is the mean over a few bands.
-    They cannot give the spectrum of the aberrations either, so the halo is only that of the stiff prior.
+    The coarse modes are let go on the low frequencies, with the likeliest variances. Such data cannot give
+    the spectrum of the aberrations, so the halo is that of the prior beyond those modes.
     """
-    spectra, rules, x, answers = search.spectra, LAST_ROUND.overridden(stop or Stop()), fit.x, []
-    for cutoff in _BANDS:
-        otfs = search.transfer(x)
-        logged = partial(error, spectra.likeliest(otfs)) if error and cutoff == _BANDS[-1] else None
-        solution = search.solve(x, search.weigh(otfs, cutoff), _ORDER, fit.spread, rules, logged)
-        answers.append(x := solution.x)
-    solution = replace(solution, x=np.mean(answers, axis=0))
-    evidence = spectra.likeliest(search.transfer(solution.x))
+    search, x, spread = replace(search, marginal=True, weight=1.0), fit.x, fit.spread
+    spectra = search.spectra
+    for number, cutoff in enumerate(_BANDS, 1):
+        x, is_last = search.normalised(x), number == len(_BANDS)
+        spectra.untaper(search.psfs(x))
+        evidence = spectra.likeliest(search.transfer(x))
+        rules = LAST_ROUND.overridden(stop or Stop()) if is_last else _ROUND
+        logged = partial(error, evidence) if error and is_last else None
+        solution = search.solve(x, evidence.below(spectra.band.count(cutoff)), _ORDER, spread, rules, logged)
+        x, spread = solution.x, search.spread_of(solution.x)
     orders, scale = np.arange(1, search.modes.orders[-1] + 1), search.modes.prior.outer_scale
-    strengths = fit.spread / np.maximum(orders / 3, 1)
-    taken, largest = strengths * (orders > _ORDER / 2), fit.spread * (orders > _ORDER / 3)
-    return Polished(solution, strengths, Halo(taken, scale), Halo(largest, scale), evidence)
+    strengths, beyond = spread / np.maximum(orders / 3, 1), orders > _ORDER
+    taken, largest = Halo(strengths * beyond, scale), Halo(spread * beyond, scale)
+    return Polished(solution, strengths, taken, largest, spectra.likeliest(search.transfer(x)))

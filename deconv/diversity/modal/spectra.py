@@ -157,6 +157,12 @@ class Spectra:
         """For each of these frames, minus the log likelihood of residuals whose variances are unknown."""
         return np.asarray(np.log(residual_power + _MODEL_ERROR * self.power[frames]).sum((1, 2), np.float64))
 
+    def misfit_weights(self) -> Array:
+        """(T, K, U): what makes every ring that has signal count alike."""
+        signal, noise = np.maximum(self.power - self.noise, 0), self.noise
+        # Inverse radius evens out the number of frequencies in each ring.
+        return np.asarray((signal / (signal + 3 * noise)) ** 2 / (signal + noise) / self.band.radius)
+
     def misfit(self, residual_power: Array, frames: Mask | slice = slice(None)) -> Array:
         """For each frame, the share of its signal's power that a fit leaves, over the rings that have signal.
 
@@ -164,8 +170,6 @@ class Spectra:
         Noise can make it a little negative.
         """
         power, noise = self.power[frames], self.noise[frames]
-        signal = np.maximum(power - noise, 0)
-        # Inverse radius evens out the number of frequencies in each ring.
-        weight = (signal / (signal + 3 * noise)) ** 2 / (signal + noise) / self.band.radius
+        signal, weight = np.maximum(power - noise, 0), self.misfit_weights()[frames]
         left = (weight * (residual_power - noise)).sum(axis=(1, 2))
         return np.asarray(left / np.maximum((weight * signal).sum(axis=(1, 2)), 1e-30))
