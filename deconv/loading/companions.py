@@ -12,6 +12,7 @@ from deconv.io import hints, planes
 from deconv.io.frame import UNCERTAINTIES, Frame, Image, Role
 from deconv.io.read import open_frame, select
 from deconv.io.storage import FixedAxes, Mapped, as_float, slabs
+from deconv.loading.psf_file import PsfFile
 from deconv.settings.files import PLANES, names_file, split_extension
 from deconv.settings.schema import Noise, Settings
 
@@ -38,11 +39,17 @@ class Library:
     scratch: Path | None
     frames: dict[Path, Frame] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    _psf_files: dict[str, PsfFile] = field(default_factory=dict)
 
     def open(self, path: Path) -> Frame:
         if path not in self.frames:
             self.frames[path] = self.stack.enter_context(open_frame(path, self.scratch))
         return self.frames[path]
+
+    def psf_file(self, source: str) -> PsfFile:
+        if source not in self._psf_files:
+            self._psf_files[source] = PsfFile(source, self.stack)
+        return self._psf_files[source]
 
     def counterpart(self, name: str, frame: Frame, science: Image, role: Role = Role.SCIENCE) -> Image:
         """The image of another file for this science image: its only one, or by name, or by place."""

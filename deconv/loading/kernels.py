@@ -1,14 +1,12 @@
 """The PSF for each part of a science image."""
 
-from collections.abc import Callable
-
 from deconv.io import hints
 from deconv.io.arrange import Mosaic
 from deconv.io.frame import Frame, Image
 from deconv.io.storage import FixedAxes, Mapped, as_float
-from deconv.loading.companions import Index, Plane, cut
+from deconv.loading.companions import Index, Library, Plane, cut
 from deconv.loading.psf_choice import Target
-from deconv.loading.psf_source import depends_on_channel, depends_on_pixels, is_stars, load_kernel
+from deconv.loading.psf_source import is_file, is_stars, load_kernel
 from deconv.psf.kernel import Kernel
 from deconv.psf.sampling import at_every_other_pixel
 from deconv.settings.schema import Settings
@@ -18,11 +16,13 @@ class PartKernels:
     """Loads each PSF of an image once, however many parts share it."""
 
     def __init__(
-        self, frame: Frame, image: Image, settings: Settings, mask: Plane | None, warn: Callable[[str], None]
+        self, frame: Frame, image: Image, settings: Settings, mask: Plane | None, library: Library
     ) -> None:
-        self._frame, self._image, self._settings, self._mask, self._warn = frame, image, settings, mask, warn
-        self._by_part = depends_on_pixels(settings.psf.source)
-        self._by_channel = not settings.psf.grid and depends_on_channel(settings.psf.source)
+        self._frame, self._image, self._settings, self._mask = frame, image, settings, mask
+        self._warn, source = library.warnings.append, settings.psf.source
+        self._file = library.psf_file(str(source)) if is_file(source) else None
+        self._by_part = self._file.depends_on_pixels if self._file else is_stars(source)
+        self._by_channel = bool(self._file and self._file.depends_on_channel and not settings.psf.grid)
         self._loaded: dict[object, Kernel] = {}
 
     def at(self, index: Index) -> Kernel:
@@ -45,6 +45,7 @@ class PartKernels:
             bad=cut(self._mask, image, index) if self._mask and self._by_part else None,
             saturation=saturation[0] if saturation else None,
             target=Target(field, image, self._frame.science, *_channel(image, index), stated, self._warn),
+            file=self._file,
         )
         if is_mosaic and not is_stars(source) and len(kernel.shape) == 2:
             return at_every_other_pixel(kernel)

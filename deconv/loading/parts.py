@@ -104,7 +104,7 @@ class Inputs:
             members = self._members(place)
             first = next(_indices(image, None))
             sources = [
-                PartKernels(frame, m.image, m.settings, m.planes.get("bad"), self._library.warnings.append)
+                PartKernels(frame, m.image, m.settings, m.planes.get("bad"), self._library)
                 for frame, m in zip(self.frames, members, strict=True)
             ]
             kernels = [source.at(first) for source in sources]

@@ -1,5 +1,7 @@
 """From a file of any kind that holds PSFs to the one that restores a part."""
 
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,7 +11,8 @@ from deconv import io
 from deconv.arrays import Array, Region, Shape, Sliceable
 from deconv.errors import InputError
 from deconv.io import psf_grids
-from deconv.io.fits.psfex import read_psfex
+from deconv.io.fits.psfex import is_psfex, read_psfex
+from deconv.io.fits.read import FitsLayout
 from deconv.io.frame import Facts, Frame, Image
 from deconv.io.hints import number
 from deconv.io.read import damage
@@ -27,34 +30,48 @@ GRID = ("PSFROWS", "PSFCOLS")
 _SAME_SCALE = 0.02
 
 
-def file_kernel(source: str, psf: Psf, data: Sliceable, frame: Facts, target: Target) -> Kernel:
-    """The PSF for the pixels `data`, of a frame with these facts."""
-    path, extension = split_extension(source)
-    try:
-        if models := read_psfex(path):
-            model, oversample = _chip_model(models, extension, path, target)
-            kernel = _from_field(model, "a PSFEx model", oversample, psf, (0, 0), data.shape, target)
-        else:
-            with io.open_frame(path) as file:
-                for text in damage(file):
-                    target.warn(text)
-                image = choose_image(candidates(file, extension), path.name, target)
-                kernel = _from_image(file, image, psf, data, frame, target)
-    except InputError as error:
-        raise (error if str(error).startswith(str(path)) else type(error)(f"{source}: {error}")) from None
-    return replace(kernel, notes=(f"from {path.name}", *kernel.notes))
+class PsfFile:
+    """An open file of PSFs, which can serve many parts."""
 
+    def __init__(self, source: str, stack: ExitStack) -> None:
+        self._source, (self._path, self._extension) = source, split_extension(source)
+        self._damage: list[str] | None = None
+        with self._named_in_errors():
+            self._file, self._models = _opened(self._path, stack)
+            self._images = candidates(self._file, self._extension) if self._file else []
 
-def describe_file(source: str) -> tuple[bool, bool]:
-    """Whether a file may hold a PSF for each channel, and whether it is the output of `deconv blind`."""
-    path, extension = split_extension(source)
-    if read_psfex(path):
-        return False, False
-    with io.open_frame(path) as file:
-        images = candidates(file, extension)
-        keywords = images[0].facts.keywords
-        is_grid = psf_grids.is_stdpsf(keywords) or psf_grids.is_webbpsf_grid(keywords)
-        return len(images) > 1 or (len(images[0].shape) > 2 and not is_grid), _is_from_blind(file, images[0])
+    @property
+    def depends_on_channel(self) -> bool:
+        """Whether it may hold a PSF for each channel."""
+        return len(self._images) > 1 or any(len(i.shape) > 2 and not _is_grid(i) for i in self._images)
+
+    @property
+    def depends_on_pixels(self) -> bool:
+        """Whether it is the output of `deconv blind`, with a PSF for each plane of a stack."""
+        return self._file is not None and _is_from_blind(self._file, self._images[0])
+
+    def kernel(self, psf: Psf, data: Sliceable, frame: Facts, target: Target) -> Kernel:
+        """The PSF for the pixels `data`, of a frame with these facts."""
+        with self._named_in_errors():
+            if self._file is None:
+                model, oversample = _chip_model(self._models, self._extension, self._path, target)
+                kernel = _from_field(model, "a PSFEx model", oversample, psf, (0, 0), data.shape, target)
+            else:
+                if self._damage is None:
+                    self._damage = damage(self._file)
+                    for text in self._damage:
+                        target.warn(text)
+                image = choose_image(self._images, self._path.name, target)
+                kernel = _from_image(self._file, image, psf, data, frame, target)
+        return replace(kernel, notes=(f"from {self._path.name}", *kernel.notes))
+
+    @contextmanager
+    def _named_in_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            is_named = str(error).startswith(str(self._path))
+            raise (error if is_named else type(error)(f"{self._source}: {error}")) from None
 
 
 def middle_plane(pixels: Sliceable, side: int) -> tuple[Array, Region]:
@@ -63,6 +80,22 @@ def middle_plane(pixels: Sliceable, side: int) -> tuple[Array, Region]:
     region = tuple(slice((n - k) // 2, (n + k) // 2) for n, k in zip(pixels.shape, sizes, strict=True))
     values = np.array(pixels[region], np.float64)
     return values.reshape(values.shape[-2:]), region
+
+
+def _opened(path: Path, stack: ExitStack) -> tuple[Frame | None, list[tuple[Polynomial, float]]]:
+    """The file's images, or else its PSFEx models."""
+    try:
+        file = stack.enter_context(io.open_frame(path))
+    except InputError:
+        if not (models := read_psfex(path)):
+            raise
+        return None, models
+    has_models = isinstance(file.native, FitsLayout) and any(map(is_psfex, file.native.hdus))
+    return (None, read_psfex(path)) if has_models else (file, [])
+
+
+def _is_grid(image: Image) -> bool:
+    return psf_grids.is_stdpsf(image.facts.keywords) or psf_grids.is_webbpsf_grid(image.facts.keywords)
 
 
 def _is_from_blind(file: Frame, image: Image) -> bool:
@@ -87,7 +120,7 @@ def _chip_model(
 
 def _from_image(file: Frame, image: Image, psf: Psf, data: Sliceable, frame: Facts, target: Target) -> Kernel:
     facts, from_blind = image.facts, _is_from_blind(file, image)
-    if psf_grids.is_stdpsf(facts.keywords) or psf_grids.is_webbpsf_grid(facts.keywords):
+    if _is_grid(image):
         return _from_grid(image, psf, data.shape, frame, target)
     rows, columns = (int(number(facts.keywords, key) or 0) for key in GRID)
     if not psf.grid and rows > 0 and columns > 0:

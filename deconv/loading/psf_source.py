@@ -1,5 +1,6 @@
 """From the settings and a frame to the PSF that restores it."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
@@ -10,13 +11,13 @@ from deconv.errors import SettingsError
 from deconv.io.beam import beam_axes, has_beam
 from deconv.io.frame import Facts
 from deconv.loading.psf_choice import Target
-from deconv.loading.psf_file import READY, describe_file, file_kernel, middle_plane
+from deconv.loading.psf_file import READY, PsfFile, middle_plane
 from deconv.psf.kernel import Kernel
 from deconv.psf.models import beam_kernel, is_model, model_kernel
 from deconv.settings.optics import Optics
 from deconv.settings.schema import Settings
 
-__all__ = ["READY", "depends_on_channel", "depends_on_pixels", "is_stars", "load_kernel"]
+__all__ = ["READY", "is_file", "is_stars", "load_kernel"]
 
 _STAR_FIELD = 2048
 """The side of the central part of a frame in which stars are looked for."""
@@ -32,17 +33,19 @@ def load_kernel(
     bad: Sliceable | None = None,
     saturation: float | None = None,
     target: Target | None = None,
+    file: PsfFile | None = None,
 ) -> Kernel:
     """The PSF for one part of a frame.
 
     `source` is psf.source with its template filled in; None means the optics, or else the header's beam.
     `pixel_scale` (arcseconds) and `facts` are the frame's. `bad` and `saturation` keep spoilt stars out of
-    the source `stars`. `target` picks among the PSFs of a file.
+    the source `stars`. `target` picks among the PSFs of a file, which may be given as `file` if it is open.
     """
     facts = facts or Facts()
     facts = replace(facts, pixel_scale=pixel_scale or facts.pixel_scale)
     if is_file(source):
-        return file_kernel(str(source), settings.psf, data, facts, target or Target())
+        with ExitStack() as stack:
+            return (file or PsfFile(str(source), stack)).kernel(settings.psf, data, facts, target or Target())
     if settings.psf.grid:
         raise SettingsError("psf.grid needs a file of PSFs in psf.source")
     if source is None and not settings.optics.model_fields_set and has_beam(facts.keywords):
@@ -70,16 +73,6 @@ def is_stars(source: str | None) -> bool:
 def is_file(source: str | None) -> bool:
     """Whether the PSF is read from a file."""
     return source is not None and not is_model(source) and not is_stars(source)
-
-
-def depends_on_pixels(source: str | None) -> bool:
-    """Whether each plane of a stack needs its own PSF: one from its stars, or its own of `deconv blind`."""
-    return is_stars(source) or (is_file(source) and describe_file(str(source))[1])
-
-
-def depends_on_channel(source: str | None) -> bool:
-    """Whether each channel may have its own PSF."""
-    return is_file(source) and describe_file(str(source))[0]
 
 
 def _from_optics(optics: Optics, shape: Shape, pixel_scale: float | None) -> Kernel:

@@ -1,5 +1,6 @@
 """`deconv psf`, and through it every source of a PSF."""
 
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ from astropy.io import fits
 from scipy.signal import convolve
 
 from benchmarks.stars import PSFS, psf_error, star_field
-from deconv.loading.psf_source import depends_on_pixels
+from deconv.loading.psf_file import PsfFile
 from deconv.psf.models import fwhm_of, gaussian
 from tests.cli.tools import deconv, field, save, verify
 
@@ -76,8 +77,9 @@ def test_the_psf_of_a_blind_output_that_matches_the_frame_is_taken():
     )
     frame = save("a.fits", convolve(scene - 100, psfs[5], "same"))
     assert psf_error(written(frame, "--psf", "b.fits"), psfs[5]) < 1e-6
-    assert depends_on_pixels("b.fits")
-    assert not depends_on_pixels("out.fits")
+    with ExitStack() as stack:
+        assert PsfFile("b.fits", stack).depends_on_pixels
+        assert not PsfFile("out.fits", stack).depends_on_pixels
     assert psf_error(written("--psf", "b.fits"), psfs[::2].mean(axis=0)) < 1e-6
 
 

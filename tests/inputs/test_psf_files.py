@@ -1,6 +1,7 @@
 """The PSF files that people have, and which of their PSFs each part gets."""
 
 import itertools
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -72,6 +73,17 @@ def test_an_stdpsf_library_is_read_at_the_places_of_a_subarray():
     save("STDPSF_ANY_F1.fits", cube, NXPSFS=2, NYPSFS=2, **places)
     frame = save("a.fits", field(), LTV1=-600.0, LTV2=100.0)
     assert width(used_psf(frame, "--psf", "STDPSF_ANY_F1.fits")) == pytest.approx(1.2, rel=0.005)
+
+
+def test_a_psf_file_is_opened_once_for_all_chips(monkeypatch):
+    extensions("a.fits", [(name, field(), {}) for name in ("CCD1", "CCD2")])
+    extensions("p.fits", [(name, spot(1.3), {}) for name in ("CCD1", "CCD2")])
+    opened, plain = [], Path.open
+    monkeypatch.setattr(
+        Path, "open", lambda path, *a, **k: (opened.append(path.name), plain(path, *a, **k))[1]
+    )
+    deconv("run", "a.fits", "--psf", "p.fits", "--dry-run")
+    assert opened.count("p.fits") == 1
 
 
 def test_an_stdpsf_library_of_two_chips():
