@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deconv.api.arguments import for_each_frame, make_observation, read_files, real_array, take_arrays
+from deconv.blocks import usable_cores
+from deconv.compiled import compiling
 from deconv.errors import SettingsError
 from deconv.psf.prepare import prepare_kernel
 from deconv.restore.run import restore
@@ -42,7 +44,8 @@ def deconvolve(
         raise SettingsError(f"joint must be True or a mapping such as {{'align': 'none'}}, not {joint!r}")
     observations, chosen = zip(*(_observe(*frame) for frame in frames), strict=True)
     wanted = None if truth is None else real_array(truth, "truth")
-    return restore(observations, chosen[0], truth=wanted, threads=threads, progress=progress)
+    with compiling((threads or usable_cores()) - 1):
+        return restore(observations, chosen[0], truth=wanted, threads=threads, progress=progress)
 
 
 def _observe(image: Any, psf: Any, settings: dict[str, Any]) -> tuple[Observation, Settings]:

@@ -4,7 +4,6 @@ The standard library's pools fail every pending job when a worker dies, and cann
 """
 
 import ctypes
-import gc
 import multiprocessing
 import os
 import signal
@@ -17,6 +16,8 @@ from dataclasses import dataclass
 from multiprocessing.connection import Connection, wait
 from typing import Any, TypeVar
 
+from deconv.batch import garbage
+from deconv.jobs.address_space import limit_in_words
 from deconv.jobs.outcome import Outcome, Resources, Status, Tell
 from deconv.loading.job import Job
 
@@ -61,7 +62,7 @@ def share_out(
     """The rank of each item and the task's result, which is no text. Items are taken as needed."""
     queue = enumerate(items)
     crew: list[_Worker] = []
-    gc.freeze()  # A collection in a worker would touch, and so copy, the pages that it shares with us.
+    garbage.resume()
     try:
         while True:
             while len(crew) < workers and (waiting := next(queue, None)):
@@ -129,7 +130,7 @@ def _cause_of_death(code: int) -> str:
     if code == -signal.SIGKILL:
         return "its worker was killed, perhaps for lack of memory; run again, with a lower --max-memory if so"
     how = f"of {signal.strsignal(-code)}" if code < 0 else f"with exit code {code}"
-    return f"its worker died {how}; run again"
+    return f"its worker died {how}; {limit_in_words() or 'run again'}"
 
 
 def _serve(pipe: Connection, task: Callable[..., Any], resources: Resources, parent: int) -> None:

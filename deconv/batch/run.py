@@ -1,6 +1,5 @@
 """A whole run: find the frames, pass over what is done, and share out the rest."""
 
-import gc
 import time
 from collections import Counter
 from collections.abc import Generator, Iterator, Sequence
@@ -9,7 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Protocol
 
-from deconv.batch import discover
+from deconv.batch import discover, garbage
 from deconv.batch.manifest import update_manifest
 from deconv.errors import SettingsError
 from deconv.io.atomic import sweep
@@ -171,8 +170,7 @@ def _triage(jobs: list[Job], settle: float, settled: list[Outcome]) -> list[Job]
 def _work(request: Request, jobs: list[Job], listener: Listener) -> Generator[Outcome, None, None]:
     if not jobs:
         return
-    gc.freeze()
-    gc.enable()
+    garbage.resume()
     if request.dry_run:
         from deconv.jobs.run import rehearse
 

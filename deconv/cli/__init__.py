@@ -11,10 +11,11 @@ from typing import Any, NoReturn
 import click
 
 from deconv.errors import DeconvError, SettingsError
+from deconv.jobs.address_space import with_its_cause
 from deconv.report.text import explain, printable
 from deconv.version import __version__
 
-COMMANDS = ("run", "blind", "psf", "simulate", "compare", "info", "config")
+COMMANDS = ("run", "blind", "psf", "simulate", "compare", "info", "config", "precompile")
 _BLAS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
@@ -58,7 +59,9 @@ class _Commands(click.Group):
             _leave("interrupted" if stop.args[0] == signal.SIGINT else "terminated", 128 + stop.args[0])
         except BrokenPipeError:
             raise
-        except (DeconvError, OSError, MemoryError) as error:
+        except Exception as raised:
+            if not isinstance(error := with_its_cause(raised), DeconvError | OSError | MemoryError):
+                raise
             _leave(f"error: {explain(error)}", 2 if isinstance(error, SettingsError) else 1)
         finally:
             for number, handler in previous.items():

@@ -42,7 +42,7 @@ def command(**given: Any) -> None:
     from deconv.batch.blind import pieces_here
     from deconv.cli.display import display
     from deconv.jobs.blind import blind_job, run_blind
-    from deconv.jobs.machine import Allowance
+    from deconv.jobs.machine import Allowance, compiling_for
     from deconv.jobs.outcome import Status
 
     job = blind_job(given["channels"], given["output"], options.settings_from(given))
@@ -58,6 +58,7 @@ def command(**given: Any) -> None:
             )
         else:
             runner = pieces_here(allowance, given["jobs"], tell)
-        outcome = run_blind(job, allowance.share(1), tell, runner, given["dry_run"])
+        with compiling_for(allowance.share(1), tell):
+            outcome = run_blind(job, allowance.share(1), tell, runner, given["dry_run"])
         listener.outcome(outcome)
     sys.exit(int(outcome.status is Status.FAILED))

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from deconv.batch.manifest import chosen
-from deconv.jobs.outcome import Outcome, Status
+from deconv.jobs.outcome import COMPILING, Outcome, Status
 from deconv.loading.job import Job
 from deconv.report.summary import choice_lines, ending
 from deconv.report.text import brief, printable
@@ -41,7 +41,7 @@ class Lines:
         self.quiet, self.verbose = quiet, verbose
         self.total = self.passed_over = 0
         self.counts: Counter[Status] = Counter()
-        self._spoke = time.monotonic()
+        self._spoke, self._has_compiled = time.monotonic(), False
 
     def begin(self, jobs: int, passed_over: Sequence[Path]) -> None:
         self.total, self.passed_over = jobs, len(passed_over)
@@ -51,7 +51,9 @@ class Lines:
             self.say("nothing to do: no FITS or TIFF frames there (--recursive looks in subdirectories)")
 
     def progress(self, job: Job, text: str) -> None:
-        if time.monotonic() - self._spoke > _HEARTBEAT:
+        is_news = text == COMPILING and not self._has_compiled
+        self._has_compiled |= is_news
+        if is_news or time.monotonic() - self._spoke > _HEARTBEAT:
             self.say(f"{job.inputs[0]}: {text}")
 
     def outcome(self, outcome: Outcome) -> None:

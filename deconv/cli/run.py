@@ -1,6 +1,5 @@
 """`deconv run`."""
 
-import gc
 import sys
 from contextlib import closing
 from dataclasses import fields
@@ -8,6 +7,7 @@ from typing import Any
 
 import click
 
+from deconv.batch import garbage
 from deconv.cli import options
 
 
@@ -46,9 +46,7 @@ def command(**given: Any) -> None:
     Each INPUT is a FITS or TIFF file, or a directory of them. NAME.fits gives NAME.deconv.fits, with a
     convergence log and a summary beside it. An output that is up to date is skipped.
     """
-    # Importing makes many objects and no garbage. Collection resumes when the work begins.
-    gc.disable()
-    click.get_current_context().call_on_close(gc.enable)
+    click.get_current_context().with_resource(garbage.paused())
     from deconv.batch.run import Request, run_batch
     from deconv.cli.display import display
 

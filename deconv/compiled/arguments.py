@@ -32,6 +32,15 @@ def flatten(arguments: Sequence[Any], words: list[Any]) -> tuple[Kind, ...]:
     return tuple(kinds)
 
 
+def with_attributes(arguments: Sequence[Any]) -> Iterator[Any]:
+    """The arguments for a loop that runs as Python, where the fields of a record are no attributes of it."""
+    for value in arguments:
+        if isinstance(value, np.ndarray) and value.dtype.names:
+            yield value.view(np.recarray)
+        else:
+            yield type(value)(*with_attributes(value)) if hasattr(value, "_fields") else value
+
+
 def is_array(kind: Kind) -> bool:
     return isinstance(kind, tuple) and isinstance(kind[0], np.dtype)
 

@@ -1,19 +1,33 @@
 """The decorators, and the way from a call to its machine code."""
 
 import hashlib
+import os
 import sys
 import threading
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, cached_property, update_wrapper
 from pathlib import Path
 from types import CodeType
 from typing import Any, TypeVar, cast
 
-from deconv.compiled.arguments import Kind, c_types, describe, flatten
+import numpy as np
+
+from deconv.compiled import variants
+from deconv.compiled.arguments import Kind, c_types, describe, flatten, with_attributes
+from deconv.compiled.compilers import CompilerError, compile_variant
+from deconv.compiled.store import Slot
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+IN_USE: list[tuple["Loop", str]] = []
+"""The variants that this process has called, in order."""
+_AS_PYTHON = os.environ.get("DECONV_PYTHON_LOOPS", "0") not in ("", "0")
 _LINKING = threading.Lock()
+
+
+class RefusedError(Exception):
+    """A loop breaks the rules for loops."""
 
 
 def compiled(function: F) -> F:
@@ -33,16 +47,24 @@ class Loop:
         update_wrapper(self, function)
         self.function, self.is_inlined = function, is_inlined
         self._linked: dict[tuple[Kind, ...], Callable[..., float]] = {}
+        self._unlinked: dict[tuple[Kind, ...], Callable[..., Any]] = {}
 
     def __call__(self, *arguments: Any) -> Any:
         if self.is_inlined:
             return self.function(*arguments)
+        if _AS_PYTHON:
+            with np.errstate(all="ignore"):
+                return self.function(*with_attributes(arguments))
         words: list[Any] = []
         kinds = flatten(arguments, words)
-        if (linked := self._linked.get(kinds)) is None:
-            with _LINKING:
-                linked = self._linked[kinds] = self._linked.get(kinds) or self._link(kinds)
-        return linked(*words)
+        if linked := self._linked.get(kinds):
+            return linked(*words)
+        with _LINKING:
+            if kinds not in self._linked and kinds not in self._unlinked:
+                self._prepare(kinds, arguments)
+        if linked := self._linked.get(kinds):
+            return linked(*words)
+        return float(self._unlinked[kinds](*arguments) or 0)
 
     def used(self) -> dict[str, Any]:
         """The globals that the function names."""
@@ -62,18 +84,34 @@ class Loop:
                 parts.append(getattr(value, "_fields", getattr(value, "__name__", value)))
         return _digest(parts)
 
-    def _link(self, kinds: tuple[Kind, ...]) -> Callable[..., float]:
-        from deconv.compiled import machine, store
+    def slot(self, kinds: Sequence[Kind]) -> Slot:
+        """Where its code for these types, on this processor, is stored."""
+        from deconv.compiled import machine
 
-        source, key = Path(self.function.__code__.co_filename), _digest(self.fingerprint, _own_source())
+        source = Path(self.function.__code__.co_filename)
         variant = _digest(describe(kinds), machine.identity(), sys.implementation.cache_tag)
         name = f"{source.stem}.{self.function.__name__}.{variant}.code"
-        if (code := store.fetch(source.parent, name, key)) is None:
-            from deconv.compiled.build import translate
+        return Slot(source.parent, name, _digest(self.fingerprint, _own_source()))
 
-            code = translate(self, kinds, f"loop_{variant}_{key}")
-            store.keep(source.parent, name, key, code)
-        return machine.link(code, f"loop_{variant}_{key}", list(c_types(kinds)))
+    def is_stored(self) -> bool:
+        """Whether later runs will find its code for all the types that it has been called with."""
+        return not self._unlinked and all(self.slot(kinds).fetch() for kinds in self._linked)
+
+    def _prepare(self, kinds: tuple[Kind, ...], arguments: Sequence[Any]) -> None:
+        from deconv.compiled import machine
+
+        slot, line = self.slot(kinds), variants.as_line(self, kinds)
+        try:
+            code = slot.fetch() or compile_variant(line, slot.key)
+            self._linked[kinds] = machine.link(code, slot.symbol, list(c_types(kinds)))
+        except (CompilerError, RuntimeError) as error:
+            from deconv.compiled.jit import by_njit
+
+            if not any(loop._unlinked for loop, _ in IN_USE):
+                text = f"deconv cannot store its loops, so each run compiles them, which is slow: {error}"
+                warnings.warn(text, RuntimeWarning, stacklevel=1)
+            self._unlinked[kinds] = by_njit(self, arguments)
+        IN_USE.append((self, line))
 
 
 def _codes(code: CodeType) -> Iterator[CodeType]:

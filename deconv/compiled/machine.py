@@ -8,8 +8,7 @@ from typing import Any
 import llvmlite
 from llvmlite import binding as llvm
 
-ALONE, WITH_NUMBA = b"a", b"n"
-"""The first byte of the code says whether it calls Numba's own routines."""
+from deconv.errors import DeconvError
 
 
 @cache
@@ -37,17 +36,22 @@ def target() -> Any:
 
 @cache
 def _engine() -> Any:
+    try:
+        llvm.check_jit_execution()
+    except PermissionError:
+        raise DeconvError(
+            "this process may not make memory executable, which deconv's compiled loops need; lift that "
+            "restriction (MemoryDenyWriteExecute of systemd, or execmem of SELinux)"
+        ) from None
     return llvm.create_mcjit_compiler(llvm.parse_assembly(""), target())
 
 
 def link(code: bytes, symbol: str, words: Sequence[Any]) -> Callable[..., float]:
     """The function of this name in the code, which takes words of these C types."""
-    if code.startswith(WITH_NUMBA):
-        from deconv.compiled.build import start_numba
-
-        start_numba()
     engine = _engine()
     if not engine.get_function_address(symbol):
-        engine.add_object_file(llvm.ObjectFileRef.from_data(code[1:]))
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
-    return ctypes.CFUNCTYPE(ctypes.c_double, *words)(engine.get_function_address(symbol))
+    if not (address := engine.get_function_address(symbol)):
+        raise RuntimeError("its code could not be linked")
+    return ctypes.CFUNCTYPE(ctypes.c_double, *words)(address)

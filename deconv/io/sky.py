@@ -48,12 +48,9 @@ class SkyPlaces:
     def onto(self, other: "SkyPlaces", places: Array) -> Array:
         """Where an image that this `reaches` shows these places; NaN where its projection has none."""
         with _quiet():
-            angles = self._angles(places)
-            if self._system != other._system:
-                there = self._on_sky(places).transform_to(other.frame, merge_attributes=False).spherical
-                angles = there.lon.deg, there.lat.deg
-            pixels = np.column_stack(other.wcs.world_to_pixel_values(*angles[:: other._order]))
-        return pixels[:, ::-1] if other.x_first else pixels
+            if self._system == other._system:
+                return other._places(*self._angles(places))
+            return other._showing(self._on_sky(places))
 
     @property
     def _order(self) -> int:
@@ -69,6 +66,15 @@ class SkyPlaces:
         """Longitude and latitude."""
         world = self.wcs.pixel_to_world_values(*(places[:, ::-1] if self.x_first else places).T)
         return tuple(world[:: self._order])
+
+    def _places(self, *angles: Array) -> Array:
+        pixels = np.column_stack(self.wcs.world_to_pixel_values(*angles[:: self._order]))
+        return pixels[:, ::-1] if self.x_first else pixels
+
+    def _showing(self, coordinates: Any) -> Array:
+        """The places of a `SkyCoord` in any frame."""
+        there = coordinates.transform_to(self.frame, merge_attributes=False).spherical
+        return self._places(there.lon.deg, there.lat.deg)
 
     def _on_sky(self, places: Array) -> Any:
         from astropy.coordinates import SkyCoord

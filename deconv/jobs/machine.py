@@ -4,12 +4,14 @@ import math
 import os
 import resource
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from deconv.blocks import usable_cores
-from deconv.jobs.outcome import Resources
+from deconv.compiled.compilers import MEMORY, compiling
+from deconv.jobs.outcome import COMPILING, Resources, Tell
 
 SAFE_SHARE = 0.6
 PARENT = 80_000_000
@@ -50,6 +52,11 @@ class Allowance:
         if self.is_too_small:
             budget = self.memory // 4
         return Resources(self.threads or max(1, self.cores // workers), budget, may_tile=workers == 1)
+
+
+def compiling_for(resources: Resources, tell: Tell) -> AbstractContextManager[None]:
+    """While a job waits for its loops, its other cores compile too, if it has the memory for that."""
+    return compiling(min(resources.threads, resources.budget // MEMORY) - 1, partial(tell, COMPILING))
 
 
 def memory_limit(root: Path = Path("/")) -> int:

@@ -9,6 +9,7 @@ from deconv.report.summary import Summary
 
 Tell = Callable[[str], None]
 """Hears what a job is doing now. It may raise to stop the job."""
+COMPILING = "compiling loops for this processor, which only the first run has to do"
 
 
 @dataclass(frozen=True)

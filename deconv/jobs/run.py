@@ -19,8 +19,10 @@ from deconv.io.formats import output_format
 from deconv.io.storage import TruncatedError, slabs
 from deconv.io.write import write_frame
 from deconv.jobs import arrivals
+from deconv.jobs.address_space import with_its_cause
 from deconv.jobs.canvas import Canvas
 from deconv.jobs.freshness import finished, origin_of, unconverged
+from deconv.jobs.machine import compiling_for
 from deconv.jobs.outcome import Outcome, Resources, Status, Tell
 from deconv.jobs.products import StarList, check_output, stage_products
 from deconv.jobs.solve import Solved, TileRunner, memory_for, solve_part
@@ -40,7 +42,8 @@ _RECORDED_PARTS = 20
 
 def execute(job: Job, resources: Resources, tell: Tell, run_tiles: TileRunner | None = None) -> Outcome:
     """Do a job, unless it is up to date or another run has it."""
-    return _guarded(job, partial(_claim_and_make, job, resources, tell, run_tiles))
+    with compiling_for(resources, tell):
+        return _guarded(job, partial(_claim_and_make, job, resources, tell, run_tiles))
 
 
 def rehearse(job: Job) -> Outcome:
@@ -63,7 +66,8 @@ def _guarded(job: Job, action: Callable[[], Outcome]) -> Outcome:
         outcome = action()
     except BusyError:
         outcome = Outcome(job, Status.BUSY, f"{job.inputs[0]}: another run is working on it")
-    except Exception as error:  # One frame must never end the night.
+    except Exception as raised:  # One frame must never end the night.
+        error = with_its_cause(raised)
         message = explain(error)
         if not isinstance(error, SettingsError) and not any(str(path) in message for path in job.inputs):
             message = f"{job.inputs[0]}: {message}"

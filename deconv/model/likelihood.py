@@ -7,12 +7,9 @@ import numpy as np
 
 from deconv.arrays import Array
 from deconv.blocks import Workers
-from deconv.compiled import compiled, log_ratio
+from deconv.compiled import RUN, compiled, log_ratio
 from deconv.model.blur import Operator
 from deconv.solvers.protocols import NoiseModel
-
-_RUN = 1024
-"""Pixels that are added in their own precision before the sum goes on in float64."""
 
 
 class Likelihood(ABC):
@@ -129,8 +126,8 @@ class Poisson(Likelihood):
 @compiled
 def _gaussian(m: Array, data: Array, weight: Array) -> float:
     chi2 = 0.0
-    for start in range(0, m.size, _RUN):
-        run, seen, trust, part = m[start : start + _RUN], data[start:], weight[start:], m.dtype.type(0)
+    for start in range(0, m.size, RUN):
+        run, seen, trust, part = m[start : start + RUN], data[start:], weight[start:], m.dtype.type(0)
         for i in range(run.size):
             residual = run[i] - seen[i]
             run[i] = residual * trust[i]
@@ -145,8 +142,8 @@ def _poisson(
 ) -> None:
     # In terms of the residual r = z - u, L = z log1p(r / u) - r keeps its digits when z is large.
     one = m.dtype.type(1)
-    for start in range(0, m.size, _RUN):
-        run, seen, trust, z = m[start : start + _RUN], data[start:], weight[start:], counts[start:]
+    for start in range(0, m.size, RUN):
+        run, seen, trust, z = m[start : start + RUN], data[start:], weight[start:], counts[start:]
         loss, square = m.dtype.type(0), m.dtype.type(0)
         for i in range(run.size):
             residual = (seen[i] - run[i]) * trust[i]

@@ -52,10 +52,7 @@ class _State:
         x, gradient, trial, slope, self.scaling = (lined_up(start.shape, start.dtype) for _ in range(5))
         np.clip(start, bounds.lower, bounds.upper, out=x)
         self.point, self.spare = objective.at(x, Point(x, 0.0, gradient)), Point(trial, 0.0, slope)
-        self.limits = [
-            np.ascontiguousarray(b).reshape(-1) if np.ndim(b) else x.dtype.type(b)
-            for b in (bounds.lower, bounds.upper)
-        ]
+        self.limits = bounds.for_loops(x.dtype)
         self.coarsen = coarsen
         self.coarse: Coarse | None = None
         self.free = lined_up((x.size,), np.dtype(bool))

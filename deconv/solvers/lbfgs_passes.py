@@ -3,10 +3,7 @@
 from typing import Any
 
 from deconv.arrays import Array
-from deconv.compiled import compiled, entry, inlined
-
-_RUN = 1024
-"""Elements that stay in the fastest cache while the stored vectors pass over them, two at a time."""
+from deconv.compiled import RUN, compiled, entry, inlined
 
 
 @inlined
@@ -39,8 +36,8 @@ def descent(
 ) -> None:
     """out = a sum of the changes less the gradient, on the free variables."""
     other, p, q = _pair(weights, 0)
-    for at in range(start, stop, _RUN):
-        run, slope, loose = out[at : min(at + _RUN, stop)], gradient[at:], free[at:]
+    for at in range(start, stop, RUN):
+        run, slope, loose = out[at : min(at + RUN, stop)], gradient[at:], free[at:]
         a, b = changes[0, at:], changes[other, at:]
         for i in range(run.size):
             run[i] = (p * a[i] + q * b[i] - slope[i]) * loose[i]
@@ -53,8 +50,8 @@ def descent(
 @compiled
 def products(start: int, stop: int, sums: Array, changes: Array, free: Array, x: Array) -> None:
     """The sums are the products of x with the changes, on the free variables."""
-    for at in range(start, stop, _RUN):
-        run, loose = x[at : min(at + _RUN, stop)], free[at:]
+    for at in range(start, stop, RUN):
+        run, loose = x[at : min(at + RUN, stop)], free[at:]
         for k in range(0, len(changes), 2):
             other = min(k + 1, len(changes) - 1)
             a, b = changes[k, at:], changes[other, at:]
@@ -79,8 +76,8 @@ def scaled_descent(
     out: Array,
 ) -> None:
     """`descent`, a diagonal scaling and `products`, in one pass."""
-    for at in range(start, stop, _RUN):
-        run, scale = out[at : min(at + _RUN, stop)], scaling[at:]
+    for at in range(start, stop, RUN):
+        run, scale = out[at : min(at + RUN, stop)], scaling[at:]
         descent(at, at + run.size, sums, weights, changes, gradient, free, out)
         for i in range(run.size):
             run[i] *= scale[i]
@@ -106,8 +103,8 @@ def step(
 ) -> None:
     """From the scaled descent in `trial` to the projected point, and its step to `row`. Sums the slope."""
     real, (other, p, q) = x.dtype.type, _pair(weights, 0)
-    for at in range(start, stop, _RUN):
-        run, here, loose = trial[at : min(at + _RUN, stop)], x[at:], free[at:]
+    for at in range(start, stop, RUN):
+        run, here, loose = trial[at : min(at + RUN, stop)], x[at:], free[at:]
         a, b = steps[0, at:], steps[other, at:]
         for i in range(run.size):
             run[i] = gamma * run[i] + p * a[i] + q * b[i]
@@ -126,8 +123,8 @@ def step(
 @compiled
 def spread(start: int, stop: int, sums: Array, change: Array, scaling: Array) -> None:
     """The sum is the change, times the scaling, times the change."""
-    for at in range(start, stop, _RUN):
-        run, scale, total = change[at : min(at + _RUN, stop)], scaling[at:], change.dtype.type(0)
+    for at in range(start, stop, RUN):
+        run, scale, total = change[at : min(at + RUN, stop)], scaling[at:], change.dtype.type(0)
         for i in range(run.size):
             total += run[i] * run[i] * scale[i]
         sums[0] += total
@@ -156,8 +153,8 @@ def survey(
     """
     memory, real = len(steps), x.dtype.type
     zero = real(0)
-    for at in range(start, stop, _RUN):
-        here, slope, loose, earlier = x[at : min(at + _RUN, stop)], gradient[at:], free[at:], before[at:]
+    for at in range(start, stop, RUN):
+        here, slope, loose, earlier = x[at : min(at + RUN, stop)], gradient[at:], free[at:], before[at:]
         taken, change, scale = steps[row, at:], changes[row, at:], scaling[at:]
         inside = steepness = size = length = scatter = zero
         for i in range(here.size):

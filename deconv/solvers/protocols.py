@@ -183,8 +183,10 @@ class Bounds:
         """The gradient without its binding components; zero at a KKT point."""
         return np.asarray(gradient * ~self.binding(x, gradient))
 
-    def block(self, part: slice) -> "Bounds":
-        """The bounds of a slice of the flattened variables."""
-        return Bounds(
-            *(b.reshape(-1)[part] if isinstance(b, np.ndarray) else b for b in (self.lower, self.upper))
+    def for_loops(self, dtype: np.dtype[Any]) -> tuple[Any, Any]:
+        """Each as a flat array or a number of this type, which `compiled.entry` takes alike."""
+        lower, upper = (
+            np.ascontiguousarray(b, dtype).reshape(-1) if np.ndim(b) else dtype.type(b)
+            for b in (self.lower, self.upper)
         )
+        return lower, upper

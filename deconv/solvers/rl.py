@@ -7,11 +7,8 @@ import numpy as np
 
 from deconv.arrays import Array
 from deconv.blocks import dot
-from deconv.compiled import compiled, entry
+from deconv.compiled import RUN, compiled, entry
 from deconv.solvers.protocols import Bounds, Composite, Measured, Point
-
-_RUN = 1024
-"""Pixels that are added in their own precision before the sum goes on in float64."""
 
 
 def block_gains(objective: Composite) -> list[Array]:
@@ -27,13 +24,12 @@ def richardson_lucy(objective: Composite, bounds: Bounds, start: Array) -> Itera
     """x <- x A'(z / u) / A'1, which is x (1 - gradient / A'1). The start must be positive."""
     gains = block_gains(objective)
     x = bounds.project(start)
-    flat, update = x.reshape(-1), np.empty_like(x)
+    flat, update, limits = x.reshape(-1), np.empty_like(x), bounds.for_loops(x.dtype)
 
     def multiply(gradient: Array, gain: Array) -> Array:
         def block(part: slice) -> Array:
-            limits, sums = bounds.block(part), np.zeros(2)
-            lower, upper = (b if np.ndim(b) else x.dtype.type(b) for b in (limits.lower, limits.upper))
-            _multiply(flat[part], gradient.reshape(-1)[part], gain.reshape(-1)[part], lower, upper, sums)
+            planes, sums = (flat, gradient.reshape(-1), gain.reshape(-1)), np.zeros(2)
+            _multiply(part.start, part.stop, sums, *planes, *limits)
             return sums
 
         return objective.workers.sum(block, x.size)
@@ -55,16 +51,13 @@ def richardson_lucy(objective: Composite, bounds: Bounds, start: Array) -> Itera
 
 
 @compiled
-def _multiply(x: Array, gradient: Array, gain: Array, lower: Any, upper: Any, sums: Array) -> None:
+def _multiply(
+    start: int, stop: int, sums: Array, x: Array, gradient: Array, gain: Array, lower: Any, upper: Any
+) -> None:
     """The sums are the squares of the step and of the new x."""
-    for at in range(0, x.size, _RUN):
-        run, slope, rate, moved, size = (
-            x[at : at + _RUN],
-            gradient[at:],
-            gain[at:],
-            x.dtype.type(0),
-            x.dtype.type(0),
-        )
+    for at in range(start, stop, RUN):
+        run, slope, rate = x[at : min(at + RUN, stop)], gradient[at:], gain[at:]
+        moved = size = x.dtype.type(0)
         for i in range(run.size):
             step = slope[i] * rate[i] * run[i]
             new = run[i] = min(max(run[i] - step, entry(lower, at + i)), entry(upper, at + i))

@@ -11,9 +11,8 @@ import numpy as np
 
 from deconv.arrays import Array, Shape
 from deconv.blocks import lined_up
-from deconv.compiled import compiled, inlined, log_ratio
+from deconv.compiled import compiled, inlined, log_ratio, rounded_up
 
-_LANES = 16
 _G, _RATES, _PULLS, _WEIGHTS, _LINES = 0, 3, 6, 9, 10
 """The lines of the room: three rows each of g, dg/df and the gradient in g, and the weights of r^2 / 2."""
 
@@ -40,12 +39,12 @@ def layout_of(shape: Shape, rim: int, dtype: np.dtype[Any]) -> Layout:
     masks = [lined_up(shape[1:], dtype) for _ in range(2)]
     for mask, width in zip(masks, (1, rim), strict=True):
         mask[tuple(slice(width, -width) if n > 2 else slice(None) for n in shape[1:])] = 1
-    pad = -(-2 * (sum(middle) + last) // _LANES) * _LANES
+    pad = rounded_up(2 * (sum(middle) + last))
     return Layout(int(shape[0] > 2), sum(middle), last, pad, *(mask.reshape(-1) for mask in masks))
 
 
 def room_for(layout: Layout) -> Array:
-    return lined_up((_LINES, -(-layout.inside.size // _LANES) * _LANES + 2 * layout.pad), layout.inside.dtype)
+    return lined_up((_LINES, rounded_up(layout.inside.size) + 2 * layout.pad), layout.inside.dtype)
 
 
 @compiled
