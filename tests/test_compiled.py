@@ -118,7 +118,7 @@ def every(values, step) -> float:
 
 
 def test_a_loop_that_could_raise_is_refused():
-    with pytest.raises(TypeError, match="every could raise"):
+    with pytest.raises(TypeError, match=r"every could raise .*step cannot be zero"):
         every(np.ones(3), 1)
 
 

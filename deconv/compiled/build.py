@@ -4,6 +4,7 @@ This alone leans on Numba's internals, and it changes them, so only a compiler's
 """
 
 import ctypes
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -52,14 +53,18 @@ def translate(loop: Loop, kinds: Sequence[Kind], symbol: str) -> bytes:
     needed = [value.name for value in (*module.functions, *module.global_variables) if value.is_declaration]
     # A function of the loop that failed to link might raise, for all that LLVM knows.
     if _REPORTS_AN_EXCEPTION in needed and not any(name.startswith("_ZN") for name in needed):
-        raise RefusedError(
-            f"the loop {loop.function.__qualname__} could raise an exception, which would be lost"
-        )
+        texts = re.findall(r"[a-z][a-z ]{12,}", "".join(_pickled(module)))
+        raise RefusedError(f"the loop {loop.function.__qualname__} could raise ({'; '.join(texts)})")
     if foreign := [
         name for name in needed if not (name.startswith("llvm.") or hasattr(ctypes.CDLL(None), name))
     ]:
         raise LookupError(f"{loop.function.__qualname__} needs Numba's own {', '.join(foreign)}")
     return bytes(target.emit_object(module))
+
+
+def _pickled(module: Any) -> list[str]:
+    """The exceptions that the code holds, as LLVM prints their bytes."""
+    return [str(value).partition('c"')[2] for value in module.global_variables if "pickledata" in value.name]
 
 
 def _assembled(kinds: Sequence[Kind], types: list[Any], names: dict[str, Any]) -> str:
