@@ -17,11 +17,13 @@ from deconv.diversity.modal.restarts import attainable
 from deconv.diversity.modal.search import LADDER, ModalFit, WavefrontSearch
 from deconv.diversity.modal.strengths import Halo
 from deconv.settings.solver import Stop
-from deconv.solvers.driver import Rules
+from deconv.solvers.driver import Rules, Solution
 
 _RUNGS = LADDER[:3]
-_BANDS, _ORDER = (0.15, 0.2, 0.2, 0.2), 8
-"""After the stiff fit. In a wider band, or with finer modes, real frames have several answers."""
+_BANDS, _WIDER, _ORDER = (0.15, 0.2, 0.2), (0.3, 0.45, 1.0), 8
+"""After the stiff fit: the bands that are always used, those that are tried, and the finest modes."""
+_EXPLAINED = 0.12
+"""The share of a ring's power that a fit may leave. Past this, real frames have several answers."""
 _ROUND = Rules(60, patience=2)
 _PER_WEIGHT = 12.0
 """The prior's weight is the side of the cut-outs, in lambda/D, over this."""
@@ -61,19 +63,31 @@ def settle(
 ) -> Polished:
     """In place of `polish`, for a stiff fit, which is a safe start but much too soft.
 
-    The coarse modes are let go on the low frequencies, with the likeliest variances. Such data cannot give
-    the spectrum of the aberrations, so the halo is that of the prior beyond those modes.
+    The coarse modes are let go, with the likeliest variances, on as wide a band as they explain. Such data
+    cannot give the spectrum of the aberrations, so the halo is that of the prior beyond those modes.
     """
-    search, x, spread = replace(search, marginal=True, weight=1.0), fit.x, fit.spread
-    spectra = search.spectra
-    for number, cutoff in enumerate(_BANDS, 1):
-        x, is_last = search.normalised(x), number == len(_BANDS)
+    search = replace(search, marginal=True, weight=1.0)
+    spectra, band = search.spectra, search.spectra.band
+
+    def solve(fit: ModalFit, cutoff: float, is_last: bool = False) -> tuple[ModalFit, Solution]:
+        x = search.normalised(fit.x)
         spectra.untaper(search.psfs(x))
         evidence = spectra.likeliest(search.transfer(x))
         rules = LAST_ROUND.overridden(stop or Stop()) if is_last else _ROUND
         logged = partial(error, evidence) if error and is_last else None
-        solution = search.solve(x, evidence.below(spectra.band.count(cutoff)), _ORDER, spread, rules, logged)
-        x, spread = solution.x, search.spread_of(solution.x)
+        found = search.solve(x, evidence.below(band.count(cutoff)), _ORDER, fit.spread, rules, logged)
+        return ModalFit(found.x, search.spread_of(found.x)), found
+
+    for reached in _BANDS:
+        fit = solve(fit, reached)[0]
+    for cutoff in _WIDER:
+        wider, added = solve(fit, cutoff)[0], slice(band.count(reached), band.count(cutoff))
+        left = spectra.likeliest(search.transfer(wider.x)).variance - spectra.noise
+        if np.any((left.sum(axis=(0, 1)) > _EXPLAINED * spectra.power.sum(axis=(0, 1)))[added]):
+            break
+        fit, reached = wider, cutoff
+    fit, solution = solve(fit, reached, is_last=True)
+    x, spread = fit.x, fit.spread
     orders, scale = np.arange(1, search.modes.orders[-1] + 1), search.modes.prior.outer_scale
     strengths, beyond = spread / np.maximum(orders / 3, 1), orders > _ORDER
     taken, largest = Halo(strengths * beyond, scale), Halo(spread * beyond, scale)
