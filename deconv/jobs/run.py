@@ -20,12 +20,15 @@ from deconv.io.formats import output_format
 from deconv.io.storage import TruncatedError, slabs
 from deconv.io.write import write_frame
 from deconv.jobs import arrivals
+from deconv.jobs.address_space import with_its_cause
 from deconv.jobs.canvas import Canvas
 from deconv.jobs.freshness import finished, origin_of, unconverged
+from deconv.jobs.machine import compiling_for
 from deconv.jobs.outcome import Outcome, Resources, Status, Tell
 from deconv.jobs.products import StarList, check_output, stage_products
 from deconv.jobs.solve import Solved, TileRunner, memory_for, solve_part
 from deconv.loading.job import Job
+from deconv.loading.joining import joined_times
 from deconv.loading.parts import Inputs, Part, open_inputs
 from deconv.outputs import stamps
 from deconv.outputs.records import Records, stage_records
@@ -41,7 +44,8 @@ _RECORDED_PARTS = 20
 
 def execute(job: Job, resources: Resources, tell: Tell, run_tiles: TileRunner | None = None) -> Outcome:
     """Do a job, unless it is up to date or another run has it."""
-    return _guarded(job, partial(_claim_and_make, job, resources, tell, run_tiles))
+    with compiling_for(resources, tell):
+        return _guarded(job, partial(_claim_and_make, job, resources, tell, run_tiles))
 
 
 def rehearse(job: Job) -> Outcome:
@@ -64,7 +68,8 @@ def _guarded(job: Job, action: Callable[[], Outcome]) -> Outcome:
         outcome = action()
     except BusyError:
         outcome = Outcome(job, Status.BUSY, f"{job.inputs[0]}: another run is working on it")
-    except Exception as error:  # One frame must never end the night.
+    except Exception as raised:  # One frame must never end the night.
+        error = with_its_cause(raised)
         message = explain(error)
         if not isinstance(error, SettingsError) and not any(str(path) in message for path in job.inputs):
             message = f"{job.inputs[0]}: {message}"
@@ -118,7 +123,8 @@ def _claim_and_make(job: Job, resources: Resources, tell: Tell, run_tiles: TileR
         with Staging() as staging:
             written = staging.add(job.output)
             history = list(_history(job, records.results))
-            write_frame(written, job.output, frame, canvas.images, history, canvas.rendering)
+            rendering = replace(canvas.rendering, joined=joined_times(inputs.frames))
+            write_frame(written, job.output, frame, canvas.images, history, rendering)
             listed = stars.parts if stars else []
             products = stage_products(staging, job.output, output, frame, canvas.rendering, listed)
             finished(job, origin)  # Raises if a file has taken the output's place during the solve.

@@ -18,9 +18,12 @@ def points_on(frame: Frame, image: Image, index: Index, entries: Sequence[str]) 
     """For one part of an image."""
     pitch, offset = site_of(image, index)
     shape = tuple(pitch * image.shape[image.axes.index(letter)] for letter in "YX")
-    found = known_points(
-        entries, shape, lambda degrees: (sky := sky_of(frame, image)) and sky.pixels(degrees)
-    )
+
+    def to_pixels(degrees: Array) -> Array | None:
+        sky = sky_of(frame, image)
+        return None if sky is None or sky.frame is None else sky.pixels(degrees)
+
+    found = known_points(entries, shape, to_pixels)
     return KnownPoints((found.places - offset) / pitch, found.ids)
 
 

@@ -105,7 +105,7 @@ class Inputs:
             members = self._members(place)
             first = next(_indices(image, None))
             sources = [
-                PartKernels(frame, m.image, m.settings, m.planes.get("bad"), self._library.warnings.append)
+                PartKernels(frame, m.image, m.settings, m.planes.get("bad"), self._library)
                 for frame, m in zip(self.frames, members, strict=True)
             ]
             kernels = [source.at(first) for source in sources]
@@ -149,8 +149,7 @@ class Inputs:
     def _name(self, image: Image, index: Index) -> str:
         alone = len(self.frames[0].science) == 1
         if isinstance(image.arrangement, Mosaic):
-            site, colours = index[0] or 0, image.arrangement.colours
-            colour = colours[site] + (str(colours[: site + 1].count("G")) if colours[site] == "G" else "")
+            colour = image.arrangement.site_name(index[0] or 0)
             return f"{(image.name or 'image') if alone else image.label} {colour}"
         axes = zip(image.axes.lower().replace("q", "p"), image.shape, index, strict=True)
         position = [f"{letter}{i}" for letter, n, i in axes if i is not None and n > 1]

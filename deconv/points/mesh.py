@@ -131,11 +131,14 @@ class Mesh:
         return np.asarray(sums.reshape(self._cells[0], len(functions), self._cells[1], len(functions)))
 
 
-@compiled
 def add_product(stencil: Array, values: Array, out: Array) -> None:
     """out += stencil x values. Entries that would lie past an edge are 0, so rows may run together."""
-    size, width = values.size, values.shape[1]
-    entries, source, target = stencil.reshape(25, size), values.reshape(size), out.reshape(size)
+    _add_product(stencil.reshape(25, -1), values.reshape(-1), values.shape[1], out.reshape(-1))
+
+
+@compiled
+def _add_product(entries: Array, source: Array, width: int, target: Array) -> None:
+    size = source.size
     for k in range(25):
         shift = (k // 5 - 2) * width + k % 5 - 2
         first, last = max(-shift, 0), min(size - shift, size)

@@ -1,6 +1,7 @@
 """The PSF files that people have, and which of their PSFs each part gets."""
 
 import itertools
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -74,6 +75,17 @@ def test_an_stdpsf_library_is_read_at_the_places_of_a_subarray():
     assert width(used_psf(frame, "--psf", "STDPSF_ANY_F1.fits")) == pytest.approx(1.2, rel=0.005)
 
 
+def test_a_psf_file_is_opened_once_for_all_chips(monkeypatch):
+    extensions("a.fits", [(name, field(), {}) for name in ("CCD1", "CCD2")])
+    extensions("p.fits", [(name, spot(1.3), {}) for name in ("CCD1", "CCD2")])
+    opened, plain = [], Path.open
+    monkeypatch.setattr(
+        Path, "open", lambda path, *a, **k: (opened.append(path.name), plain(path, *a, **k))[1]
+    )
+    deconv("run", "a.fits", "--psf", "p.fits", "--dry-run")
+    assert opened.count("p.fits") == 1
+
+
 def test_an_stdpsf_library_of_two_chips():
     cube = np.array([spot(4 * sigma, 61) for sigma in [1.0] * 28 + [1.4] * 28])
     places = {f"IPSFX{i + 1:02d}": 682 * i for i in range(7)}
@@ -83,6 +95,17 @@ def test_an_stdpsf_library_of_two_chips():
         frame = save("a.fits", field(), CCDCHIP=chip)
         assert width(used_psf(frame, "--psf", "lib.fits")) == pytest.approx(sigma, rel=0.005)
     assert "CCDCHIP" in deconv("run", save("a.fits", field()), "--psf", "lib.fits", code=1).output
+
+
+def test_an_stdpsf_library_of_four_chips():
+    sigmas = {3: 0.8, 4: 1.0, 2: 1.2, 1: 1.4}
+    cube = [spot(4 * sigmas[chip], 61) for chip in np.kron([[3, 4], [2, 1]], np.ones((3, 3), int)).ravel()]
+    places = enumerate((50, 425, 800, 850, 1225, 1600), 1)
+    cards = {f"{key}{i:02d}": place for i, place in places for key in ("IPSFX", "JPSFY")}
+    save("lib.fits", np.array(cube), NXPSFS=6, NYPSFS=6, **cards)
+    for name, chip in ((1, 1), (2, 2), ("WF3", 3), ("4", 4)):
+        frame = save("a.fits", field(), DETECTOR=name)
+        assert width(used_psf(frame, "--psf", "lib.fits")) == pytest.approx(sigmas[chip], rel=0.005)
 
 
 @pytest.mark.parametrize(

@@ -89,6 +89,8 @@ def aligned(
     free_sky: bool,
 ) -> tuple[list[Calibration], dict[str, Choice]]:
     """The calibrations with each frame's place, by a method of `joint.align`. Free skies are matched."""
+    # Until a frame has its flux scale, its values may be past the range of float32.
+    reading = replace(reading, precision="float64")
     first, shape = partial(calibrations[0].prepare, observations[0], reading), observations[0].data.shape
     done, choices = [calibrations[0]], {}
     for number, (observation, calibration) in enumerate(
