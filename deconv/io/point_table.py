@@ -39,15 +39,15 @@ def read_point_table(path: Path, extension: str | None = None) -> PointTable:
     )
     if pixels is None and sky is None:
         raise InputError(
-            f"{path}: a table of points needs the columns x and y, or ra and dec; it has {', '.join(table.colnames[:12]) or 'none'}"
+            f"{path}: a table of points needs the columns x and y, or ra and dec; it has "
+            f"{', '.join(table.colnames[:12]) or 'none'}"
         )
     ids = next((named[name] for name in _IDS if name in named), None)
     return PointTable(
-        pixels and np.column_stack([_numbers(path, column) for column in pixels]),
-        sky
-        and np.column_stack(
-            [_degrees(path, column, unit) for column, unit in zip(sky, ("hourangle", "deg"), strict=True)]
-        ),
+        None if pixels is None else np.column_stack([_numbers(path, column) for column in pixels]),
+        None
+        if sky is None
+        else np.column_stack([_degrees(path, sky[0], "hourangle"), _degrees(path, sky[1], "deg")]),
         [""] * len(table)
         if ids is None
         else ["" if name is np.ma.masked else str(name).strip() for name in ids],

@@ -106,7 +106,8 @@ class Births:
         return first.smoothed(filled)
 
     def _significance(self, planes: list[Array]) -> tuple[Array, Array]:
-        """Of a further point at each pixel, by a plane of sigmas a frame; and the standard error of its flux."""
+        """Of a further point at each pixel, by a plane of sigmas a frame; and the standard error of its
+        flux."""
         fit = self._fit
         if len(planes) == 1:
             [image] = fit.images

@@ -93,7 +93,7 @@ class DetectionImage:
             [0, (a * a - b * b - c * c + d * d) / 2, a * b - c * d],
             [0, a * c - b * d, a * d + b * c],
         ]
-        return np.array(turn) * (width / self.width) ** 2
+        return np.asarray(np.array(turn) * (width / self.width) ** 2)
 
     def placed(self, sources: Array, fluxes: Array, width: float) -> Placed:
         """With these fluxes. Their shapes are against a PSF of this width."""
@@ -114,7 +114,8 @@ class DetectionImage:
         return total
 
     def add_model_error(self, places: Array, amounts: Array, variance: Array) -> None:
-        """Add how far pixels may miss the model, if so much of each point's flux is put in the wrong place."""
+        """Add how far pixels may miss the model, if so much of each point's flux is put in the wrong
+        place."""
         squares, highest = self._error_pattern
         amounts = np.square(self.area * amounts)
         reaches = np.searchsorted(-highest, -(_NEGLIGIBLE**2) * self.sky_variance / (amounts + 1e-30)) - 1
@@ -276,7 +277,9 @@ class _Stamps:
             keys.tolist(), (rows[:, :, None] * across[:, None]).reshape(len(keys), -1), strict=True
         ):
             splines.append(
-                sum(float(shares[n]) * self._node(key % 2 == 1, n) for n in np.flatnonzero(shares).tolist())
+                np.add.reduce(
+                    [float(shares[n]) * self._node(key % 2 == 1, n) for n in np.flatnonzero(shares).tolist()]
+                )
             )
         sides = np.array([len(spline) for spline in splines])
         directory = np.column_stack([self._splines.size + np.cumsum(sides**2) - sides**2, sides])

@@ -19,9 +19,9 @@ from deconv.points.detection import DetectionImage, core_radius
 from deconv.points.mesh import Mesh
 from deconv.points.neighbours import in_order, touching
 from deconv.points.normal import Normal, Slopes
-from deconv.psf.kernel import FINE
-from deconv.points.stamps import Placed
 from deconv.points.sources import CORE, SHAPE, SOURCE, columns, is_certain, places_of, stretch_of
+from deconv.points.stamps import Placed
+from deconv.psf.kernel import FINE
 
 _MESH = 2.0
 """Widths of the PSF between the knots of a mesh."""
@@ -221,12 +221,14 @@ class Fit:
         return Linearised(sources, shaped, slopes, own, pulls, chi2, pixels)
 
     def _firmness(self, sources: Array) -> Array:
-        """The precision of the prior on each one's place: a known point's, or the middle of a saturated core."""
+        """The precision of the prior on each one's place: a known point's, or the middle of a saturated
+        core."""
         errors = np.where(sources["known"] >= 0, _KNOWN_PLACE * self.width, _CORE_PLACE)
         return np.asarray((is_certain(sources) & ~sources["is_assumed"]) / errors**2)
 
     def step(self, which: Array | None = None) -> Array:
-        """A damped step of some sources, or of all and the meshes. Gives the chi-square of each one's move."""
+        """A damped step of some sources, or of all and the meshes. Gives the chi-square of each one's
+        move."""
         meshes = self.meshes if which is None else []
         which = np.arange(len(self.sources)) if which is None else which
         found = self.linearised(which, np.flatnonzero(self.sources["is_extended"][which]))
@@ -283,7 +285,8 @@ class Fit:
         return own
 
     def _held(self, found: Linearised) -> Array:
-        """A flux that is as good as 0 and is pulled below it stays, so that no neighbour counts on its move."""
+        """A flux that is as good as 0 and is pulled below it stays, so that no neighbour counts on its
+        move."""
         own, fluxes = self.damped(found, _DAMPING), found.sources["flux"]
         precisions = own[: len(fluxes), 0, 0]
         precisions[(found.pulls[: len(fluxes), 0] * fluxes < 0) & (fluxes**2 * precisions < 0.1)] *= 1e3

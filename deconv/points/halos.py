@@ -1,7 +1,7 @@
 """The halo of a saturated star, which reaches far past where other stars could show the PSF.
 
-A wing that is drawn too strong would leave a moat, and one too weak a ring. So each star's wing is corrected by
-its own rings of pixels, as far as it takes to leave light that only falls outward.
+A wing that is drawn too strong would leave a moat, and one too weak a ring. So each star's wing is corrected
+by its own rings of pixels, as far as it takes to leave light that only falls outward.
 """
 
 import math
@@ -42,7 +42,8 @@ def halo_corrections(image: DetectionImage, points: Array, light: Array) -> Arra
         if np.isnan(profile).all():
             continue
         own = np.pad(own, (0, far))[:far]
-        # From the outside in, the least light that is no moat, and that leaves the star no more than it may have.
+        # From the outside in, the least light that is no moat, and that leaves the star no more than it may
+        # have.
         floor = np.fmax.accumulate((profile - _WING_ERROR * own * (np.arange(far) < far - 1))[::-1])[::-1]
         # A corner in what is left, as where the PSF ends, would be sharpened into a rim.
         side = 2 * round(_ROUNDED * far) + 1

@@ -23,7 +23,8 @@ _BENDS = (
 
 
 class Mesh:
-    """Matrices over the knots are stencils, (5, 5, rows, columns): the entry for each knot and each offset."""
+    """Matrices over the knots are stencils, (5, 5, rows, columns): the entry for each knot and each
+    offset."""
 
     def __init__(self, shape: Shape, spacing: int, corner: Shape) -> None:
         """The knots lie alike in every region of a frame, given the `corner` at which it begins."""

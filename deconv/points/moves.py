@@ -75,7 +75,8 @@ def reshape(fit: Fit, no_star: Mask) -> Array:
 
 
 def split(fit: Fit, is_open: Mask, tolerance: float, crowding: Array) -> None:
-    """Try as two points the open sources that are drawn out along one axis only, and keep what is more probable."""
+    """Try as two points the open sources that are drawn out along one axis only, and keep what is more
+    probable."""
     sources, shear = fit.sources, _shear(fit.sources)
     slack = 0.25 * shear + _CLEAR * np.hypot(sources["size_err"], tolerance)
     is_long = (shear > _CLEAR * np.hypot(sources["shear_err"], tolerance)) & (

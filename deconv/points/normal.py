@@ -249,7 +249,7 @@ class Normal:
     def _preconditioned(self, vector: Array) -> Array:
         out = vector * self._scales
         _through_own(self._inverses, self.parts(vector)[0], self.parts(out)[0])
-        return out
+        return np.asarray(out)
 
 
 @compiled

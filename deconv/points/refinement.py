@@ -190,7 +190,9 @@ def _match_shape(image: DetectionImage, census: _Census | None, signed: bool, kn
                 fit.model_error = _LEAST_ERROR
                 fit.reweigh()
                 search.run(0, is_final=False)
-                best = replace(best, misfit=best_stars(fit, search.beliefs.tolerance, radius, galaxies).misfit)
+                best = replace(
+                    best, misfit=best_stars(fit, search.beliefs.tolerance, radius, galaxies).misfit
+                )
             break
         image = replace(image, psf=correction.kernel())
         if (moved := _change(image.psf, best.kernel)) < _SETTLED:

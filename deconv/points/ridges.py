@@ -1,7 +1,7 @@
 """Whether a peak is only a bump on a line of light: a satellite's trail, a diffraction spike or a filament.
 
-A row of points fits such a line well, and each of them looks like a star once the others are taken out. So the
-line is looked for in the data.
+A row of points fits such a line well, and each of them looks like a star once the others are taken out. So
+the line is looked for in the data.
 """
 
 import math

@@ -62,7 +62,7 @@ class Search:
                         & self._is_sparse(born)
                     )
                 ]
-            if turn > 1 and len(born) <= _DONE * before or not before + len(born):
+            if (turn > 1 and len(born) <= _DONE * before) or not before + len(born):
                 break
             fit.exchange(np.zeros(0, int), born)
             fit.sort()

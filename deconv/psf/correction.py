@@ -25,7 +25,8 @@ _STARS_FOR = (8, 20)
 """The fewest stars that can show a linear and a quadratic variation."""
 _STARS_TO_SCATTER = 3
 _GAIN = 0.03
-"""How much one correction may change the PSF's scale. The stars cannot tell, since their fluxes take it up."""
+"""How much one correction may change the PSF's scale. The stars cannot tell, since their fluxes take it
+up."""
 _OWN = 0.008
 """How much each star may differ from the rest."""
 _NODES, _FAST = (6, 10), 0.06
@@ -65,7 +66,8 @@ class Correction:
         self._amounts = np.zeros(self._groups.size)
         self._detail = np.zeros((2 * FINE * radius + 1,) * 2)
         self._clipped = self._detail[None] * 0
-        """What it took to keep the PSF from being negative. The stars' residuals are counted from without it."""
+        """What it took to keep the PSF from being negative. The stars' residuals are counted from without
+        it."""
         self._steps = FINE if self.width < 3.5 else 2 if self.width < 7 else 1
         self._designs: dict[tuple[float, ...], Array] = {}
 

@@ -16,8 +16,8 @@ _FEWEST_CLIPPED = 5
 """Pixels of a flat top. Any star that falls on the corner of a pixel has four."""
 _FLAT, _ABRUPT = 0.57, 0.85
 """The radius of the top contour over that of the lowest: 0.37 for a Gaussian, 0.74 if it is clipped at a
-third. And the gap of the upper two contours over that of the lower two: 0.7 at most if it is clipped, and 1 at
-least at the edge of a blurred disc."""
+third. And the gap of the upper two contours over that of the lower two: 0.7 at most if it is clipped, and 1
+at least at the edge of a blurred disc."""
 
 
 def highest_peaks(pixels: Array, reach: int, side: int) -> Array:

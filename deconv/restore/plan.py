@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from deconv.arrays import Region, whole
 from deconv.blocks import Workers, one_blas_thread
 from deconv.errors import InputError
@@ -18,7 +16,14 @@ from deconv.restore.appraisal.residuals import pedestal
 from deconv.restore.calibration import refining
 from deconv.restore.calibration.calibrate import Calibration, aligned, frames_over, refined_psf
 from deconv.restore.choice.choose import choose
-from deconv.restore.choice.recipes import check_settings, first_recipe, has_local_floor, lists_points, prior_name, refines
+from deconv.restore.choice.recipes import (
+    check_settings,
+    first_recipe,
+    has_local_floor,
+    lists_points,
+    prior_name,
+    refines,
+)
 from deconv.restore.choice.sample import sample_regions
 from deconv.restore.choice.search import Search
 from deconv.restore.fit.problem import Recipe

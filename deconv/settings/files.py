@@ -66,7 +66,7 @@ def anchored(key: Key, value: Any, folder: Path | None) -> Any:
 def named_files(settings: Settings) -> Iterator[tuple[Key, str]]:
     """Each setting that names a file, with that name. A list gives one pair for each of its files."""
     for key in FILES:
-        value = reduce(getattr, key, settings)
+        value: Any = reduce(getattr, key, settings)
         for item in value if isinstance(value, list) else [value]:
             if names_file(key, item):
                 yield key, item

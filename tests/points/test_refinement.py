@@ -5,8 +5,7 @@ import pytest
 
 from benchmarks.skies import binned
 from deconv import deconvolve
-from deconv.psf.detail import difference
-from deconv.psf.detail import detailed, local
+from deconv.psf.detail import detailed, difference, local
 from deconv.psf.kernel import FINE, Kernel
 from deconv.psf.models import gaussian
 from tests.points.fields import OPTICS, blob, given, lattice, observe

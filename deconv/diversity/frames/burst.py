@@ -117,7 +117,7 @@ class Burst:
     def _survey(self, t: int, k: int, observation: Observation, settings: Settings) -> None:
         sampling, everything = self.sampling, whole(self.shape)
         by_band = settings.noise.outliers and has_room(sampling)
-        found = survey(observation, settings, alone=False)
+        found = survey(observation, settings)
         self.unit = self.unit or max(found.sigma, 1e-4 * found.mean)
         reading = Reading(self.unit, settings.precision, settings.noise.outliers and not by_band)
         frame = prepare_frame(observation, found, reading, everything)

@@ -28,8 +28,8 @@ def diagnose(tally: Tally, noiseless: bool, psf: Refined, is_whole: bool, is_joi
         )
     if tally.clipped:
         yield (
-            f"{sum(size for size, _ in tally.clipped):.0f} saturated pixels, at {_places(tally.clipped)}, give "
-            "only a lower bound; the flux there is a guess, so measure it on a shorter exposure"
+            f"{sum(size for size, _ in tally.clipped):.0f} saturated pixels, at {_places(tally.clipped)}, "
+            "give only a lower bound; the flux there is a guess, so measure it on a shorter exposure"
         )
     if tally.outliers > _MANY_OUTLIERS * max(tally.pixels, 1) and not psf.is_confirmed:
         yield (
@@ -48,7 +48,8 @@ def _of_the_image(tally: Tally, psf: Refined, is_joint: bool) -> Iterator[str]:
     )
     if misses := [spot for spot in tally.misses if spot[0] > _BEYOND_REPAIR * psf.is_tried]:
         cause = (
-            "the frames differ there, as when something moves or changes. Fit them one by one, or use deconv series"
+            "the frames differ there, as when something moves or changes. Fit them one by one, or use "
+            "deconv series"
             if is_joint and psf.is_confirmed
             else f"the PSF may be wrong for that source. {cure}"
         )
@@ -58,15 +59,16 @@ def _of_the_image(tally: Tally, psf: Refined, is_joint: bool) -> Iterator[str]:
         )
     if tally.moats:
         yield (
-            f"the result has a dark ring or gap, up to {max(tally.moats)[0]:.0f} sigma deep, beside the source at "
-            f"{_places(tally.moats)}, where the frame has none. Unless the scene has such a gap, the PSF is wrong "
-            "for that source: do not measure faint light near it, and use --resolution to soften it"
+            f"the result has a dark ring or gap, up to {max(tally.moats)[0]:.0f} sigma deep, beside the "
+            f"source at {_places(tally.moats)}, where the frame has none. Unless the scene has such a gap, "
+            "the PSF is wrong for that source: do not measure faint light near it, and use --resolution to "
+            "soften it"
         )
     if tally.worms:
         yield (
-            f"the quiet parts of the result, as at {_places(tally.worms)}, are about as rough as the frame's, or "
-            "rougher. Unless that is the scene's own texture, the noise was put too low: give noise.sigma, or "
-            "raise prior.smoothness"
+            f"the quiet parts of the result, as at {_places(tally.worms)}, are about as rough as the "
+            "frame's, or rougher. Unless that is the scene's own texture, the noise was put too low: give "
+            "noise.sigma, or raise prior.smoothness"
         )
     if (chi2 := tally.square / max(tally.pixels, 1)) > _POOR:
         yield (

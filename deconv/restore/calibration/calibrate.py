@@ -76,7 +76,7 @@ def refined_psf(
         shape,
         core_width(psf.mean),
         partial(refine, correct=correct, signed=signed),
-        observation.known and observation.known.places,
+        observation.known.places if observation.known else None,
         fft,
     )
 

@@ -1,4 +1,5 @@
-"""Where the scene leaves the background: the level from which the prior counts, and the bound under dark places.
+"""Where the scene leaves the background: the level from which the prior counts, and the bound under dark
+places.
 
 The default prior smooths in proportion to the light. That suits a galaxy, whose detail is a good share of its
 light, but on a smooth pedestal it would let the noise grow into worms. So there it counts from just below the

@@ -17,7 +17,8 @@ _NEARLY = 0.3
 
 
 def of_points(image: DetectionImage, points: Array, misfit: float) -> Array:
-    """For a frame from which these were subtracted, and whose PSF misses the share `misfit` of a bright star."""
+    """For a frame from which these were subtracted, and whose PSF misses the share `misfit` of a bright
+    star."""
     variance = np.zeros(image.signal.shape, np.float32)
     shares = np.maximum(np.hypot(_shares(points), 1.5 * misfit), SATURATED_ERROR * (points["hole"] > 0))
     image.add_model_error(places_of(points), shares * points["flux"], variance)

@@ -18,7 +18,8 @@ from deconv.restore.fit.subtraction import StarSubtracted
 def with_residual_flux(
     problem: Problem, x: Array, predictions: Sequence[Array], subtracted: StarSubtracted
 ) -> tuple[Array, Array]:
-    """The extended light and the points, each with the share of the residuals that is due to its own error."""
+    """The extended light and the points, each with the share of the residuals that is due to its own
+    error."""
     points, portions = subtracted.points.copy(), subtracted.portions
     if not np.ndim(portions[0].extended_error) or x.shape != problem.grid.shape:
         return x, points

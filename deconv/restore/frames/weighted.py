@@ -124,7 +124,8 @@ def prepare_frame(
     good = ~np.isnan(patch.data) & np.isfinite(sky)
     signal = np.where(good, patch.data - sky, 0) / np.result_type(patch.data, dtype).type(unit)
     clipped = None if survey.saturation is None else good & (patch.data >= survey.saturation)
-    ceiling, bounded = 0.0, None
+    ceiling: Array | float = 0.0
+    bounded = None
     if clipped is not None and clipped.any() and survey.saturation is not None:
         ceiling = (survey.saturation - sky) / unit
         bounded = _bounded(clipped, good & ~clipped, signal > 0.25 * ceiling)

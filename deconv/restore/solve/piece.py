@@ -106,10 +106,10 @@ def solve_piece(
     for portion, prediction in zip(subtracted.portions, predictions, strict=True):
         seen = stars if (m := portion.whole.matrix) is None else stars @ m[:, :2].T + m[:, 2]
         tallies.append(take_tally(portion.whole, portion.rest, prediction, seen, own))
-    scenes = (
+    scene, rest = (
         render.on_pixels(extended, problem.grid, some, output.upsample) for some in (points, points[:0])
     )
-    tallies[0] = tallies[0].with_result(frames[0], *scenes, own)
+    tallies[0] = tallies[0].with_result(frames[0], scene, rest, own)
     return Piece(
         image,
         errors,

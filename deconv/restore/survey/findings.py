@@ -62,8 +62,8 @@ def survey(
     screen = overview.screen
     if screen.sites:
         warnings.append(
-            "the pixels have a pattern of two by two, which was evened out; if the frame is a raw colour mosaic, "
-            "give its header BAYERPAT to keep the colours"
+            "the pixels have a pattern of two by two, which was evened out; if the frame is a raw colour "
+            "mosaic, give its header BAYERPAT to keep the colours"
         )
     if screened := overview.screened + sum(int(blot.sum()) for _, blot in screen.blots):
         choices["left out"] = Choice(screened, f"pixels: {screen.describe()}")

@@ -1,7 +1,7 @@
 """Saturated stars whose cores a pipeline has filled in, often far below the level at which they clipped.
 
-Such a core is ragged, or flat along its rows, as nothing is that came through the PSF with its noise. Round it
-lies the round, steep halo of a bright star.
+Such a core is ragged, or flat along its rows, as nothing is that came through the PSF with its noise. Round
+it lies the round, steep halo of a bright star.
 """
 
 import math

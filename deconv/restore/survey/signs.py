@@ -37,8 +37,8 @@ def zero_level(observation: Observation, survey: Survey, overview: Overview) -> 
         data = np.where(find_outliers(patch, survey.law, psf), np.nan, patch.data)
         smooth = box_mean(data, (side, side)).ravel()
         middle, lowest = float(median(smooth)), float(np.fmin.reduce(smooth))
-        if middle - lowest > _DEEP * float(deviation(smooth)) and lowest < -_SUBTRACTED * abs(level):
-            # The ring that sharpening or resampling leaves beside a bright star is far fainter than that star.
-            if level - lowest > 0.05 * (float(np.fmax.reduce(smooth)) - level):
-                return level
+        is_deep = middle - lowest > _DEEP * float(deviation(smooth)) and lowest < -_SUBTRACTED * abs(level)
+        # The ring that sharpening or resampling leaves beside a bright star is far fainter than that star.
+        if is_deep and level - lowest > 0.05 * (float(np.fmax.reduce(smooth)) - level):
+            return level
     return None
