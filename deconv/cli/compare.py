@@ -22,7 +22,7 @@ from deconv.report.text import brief, printable
     "solvers",
     multiple=True,
     metavar="NAMES",
-    help="Solvers, subtracted by commas; NAME:KEY=VALUE sets a parameter [default: all that suit the problem].",
+    help="Solvers, split by commas; NAME:KEY=VALUE sets a parameter [default: all that suit the problem].",
 )
 @options.problem_options
 @options.truth_option
