@@ -10,7 +10,7 @@ from deconv.arrays import Array, Mask
 from deconv.filters import box_max, median
 from deconv.points.detection import DetectionImage, core_radius
 from deconv.points.fit import Fit
-from deconv.points.neighbours import has_near
+from deconv.points.neighbours import has_near, pairs_within
 from deconv.points.sources import is_certain, places_of
 from deconv.psf.correction import Stars
 from deconv.psf.detail import radii
@@ -21,6 +21,8 @@ _PIXELS = 250_000
 """In the cut-outs of all the stars."""
 _CLEAN = 0.2
 """The share of the bright stars that no faint companion spoils, even in a crowd."""
+_RINGS, _RING_FLUX = 4.0, 0.03
+"""How far out, in widths, a part of a star's pattern may pass for a source, and with what share of its flux."""
 _FLOOR = 0.015
 """The share of a star's peak by which any pixel of its core may miss the model."""
 
@@ -40,6 +42,14 @@ def is_whole(image: DetectionImage, sources: Array) -> Mask:
     half = math.ceil(image.width)
     cores = _squares(image.good, sources, half)
     return np.asarray((cores.mean(axis=(1, 2)) > 0.85) & cores[:, half, half] & (sources["hole"] == 0))
+
+
+def outshone(sources: Array, width: float) -> Mask:
+    """The sources that may be only a ring or a spike of a far brighter one."""
+    first, second = pairs_within(places_of(sources), places_of(sources), _RINGS * width)
+    found = np.zeros(len(sources), bool)
+    found[first[np.abs(sources["flux"][first]) < _RING_FLUX * sources["flux"][second]]] = True
+    return found & ~is_certain(sources)
 
 
 def best_stars(fit: Fit, tolerance: float, radius: int, galaxies: Array) -> PsfStars:

@@ -9,7 +9,7 @@ from deconv.arrays import Array
 from deconv.errors import InputError
 from deconv.points.detection import DetectionImage, core_radius
 from deconv.points.fit import Fit
-from deconv.points.psf_stars import BRIGHT, best_stars, is_whole
+from deconv.points.psf_stars import BRIGHT, best_stars, is_whole, outshone
 from deconv.points.search import Beliefs, Search
 from deconv.points.seeds import seed
 from deconv.points.sources import MEASURED, columns, new_sources, places_of
@@ -78,7 +78,9 @@ class _Census:
     galaxies: Array
     """The places of the sources that are wider than a star there."""
     stars: Array
-    """The rest as points, if their widths change so much over the field that they would not pass for any."""
+    """Those that are taken for stars until the PSF has been corrected, as points."""
+    varies: bool
+    """Their widths change so much over the field that one correction will not do."""
 
 
 def correction_radius(width: float) -> int:
@@ -135,8 +137,10 @@ def _take_census(image: DetectionImage) -> _Census | None:
         return None
     stellar = widths_over_field(shapes[:, 0], errors, places, locus.log_size)
     is_wider = shapes[:, 0] > stellar + _USUAL_ERROR + 2 * errors
-    stars = new_sources(places, sources["flux"] / (1 + sources["size"] / 2))[~is_wider]
-    return _Census(locus, places[is_wider], stars if stars.size and np.std(stellar) > _SLIGHT else stars[:0])
+    varies = bool(stellar.size and np.std(stellar) > _SLIGHT)
+    is_star = ~is_wider & (varies | (locus.members & (not image.psf.is_guess)))
+    stars = new_sources(places, sources["flux"] / (1 + sources["size"] / 2))[is_star]
+    return _Census(locus, places[is_wider], stars, varies)
 
 
 def _is_credible(locus: Locus) -> bool:
@@ -199,6 +203,10 @@ def _match_shape(image: DetectionImage, census: _Census | None, signed: bool, kn
             return replace(best, kernel=image.psf)
         search.beliefs = replace(search.beliefs, tolerance=math.hypot(0.025, scatter))
         fit.model_error = min(max(found.misfit, _LEAST_ERROR), _FIRST_ERROR)
+        if turn < 2:
+            fit.exchange(outshone(fit.sources, fit.width), fit.sources[:0])
+        if census and not census.varies:
+            fit.sources["is_assumed"] = False
         fit.use([image])
         search.run(int(turn < 2), 0.6 * BRIGHT, False)
     return best

@@ -77,14 +77,15 @@ def test_blind_shows_each_wavefront():
     assert re.findall(r"<figcaption>Frame \d: (\d\.\d)", made) == ["1.0", "2.0", "3.0"]
 
 
-def test_a_large_frame_is_binned_and_its_detail_is_on_the_source():
+def test_a_large_frame_is_binned_and_a_named_place_has_a_close_up():
     data = np.random.default_rng(0).normal(size=(1601, 1500))
     data[1200:1210, 300:310] += 50
     data[20, 20], data[:, 700] = 1e4, np.nan
-    whole, detail = views(data)
+    whole, typical, detail = views(data, [(1204, 306)])
     assert whole.of(data).shape == (534, 500)
     assert whole.of(data, noise_like=True)[50:300].std() == pytest.approx(1, abs=0.02)
     assert np.count_nonzero(detail.of(data) > 25) == 100
+    assert np.nanmax(typical.of(data)) < 25
     before, after = figures(data + 5, 2 * data + 5, background=5)
     assert (before.flux, after.sharpness) == pytest.approx((np.nansum(data), 4 * np.nansum(data**2)))
 
