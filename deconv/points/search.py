@@ -13,7 +13,7 @@ from deconv.points import moves, population
 from deconv.points.births import Births
 from deconv.points.fit import Fit
 from deconv.points.measure import measure
-from deconv.points.neighbours import has_near
+from deconv.points.neighbours import has_near, pairs_within
 from deconv.points.population import DEFECT, STAR, WHOLE
 from deconv.points.sources import columns, places_of
 
@@ -22,6 +22,8 @@ _DONE = 0.04
 """The search ends after a round that changes less than this share of the sources."""
 _CROWDED = 0.04
 """Stars in a square of the PSF's width, from which close companions are common."""
+_CLOSE, _TAIL = 1.3, 2.8
+"""In widths: how far an error of the PSF may pass for a companion, and a tail that it lacks altogether."""
 _RESTLESS = 3.0
 """The chi-square of a step after which a source gets more of its own."""
 
@@ -56,12 +58,7 @@ class Search:
             # A peak that came to nothing would come to nothing again.
             born = born[~has_near(places_of(born), failed, 0.3 * fit.width)]
             if not is_final:
-                born = born[
-                    ~(
-                        has_near(places_of(born), places_of(fit.sources), 1.3 * fit.width)
-                        & self._is_sparse(born)
-                    )
-                ]
+                born = born[~(self._is_too_close(born) & self._is_sparse(born))]
             if (turn > 1 and len(born) <= _DONE * before) or not before + len(born):
                 break
             fit.exchange(np.zeros(0, int), born)
@@ -83,6 +80,11 @@ class Search:
                 homes = columns(fit.sources, ("home_y", "home_x"))
                 failed = places_of(born[~has_near(places_of(born), homes, 1e-3)])
         self._settle(is_final)
+
+    def _is_too_close(self, born: Array) -> Mask:
+        sources, places = self.fit.sources, places_of(born)
+        reaches = np.where(sources["is_assumed"], _TAIL, _CLOSE) * self.fit.width
+        return np.isin(np.arange(len(born)), pairs_within(places_of(sources), places, reaches)[1])
 
     def _is_sparse(self, sources: Array) -> Mask:
         return np.asarray(self._births.crowding(sources) < _CROWDED)
