@@ -9,6 +9,8 @@ NAMES = (
     "rings",
     "injection",
     "crowds",
+    "saturated",
+    "frames",
     "stars",
     "measuring",
     "joint",

@@ -113,10 +113,11 @@ class DetectionImage:
                 total = total + blur.forward(image, image)[self._wide.frame]
         return total
 
-    def add_model_error(self, places: Array, amounts: Array, variance: Array) -> None:
-        """Add how far pixels may miss the model, if so much of each point's flux is put in the wrong
-        place."""
-        squares, highest = self._error_pattern
+    def add_model_error(self, places: Array, amounts: Array, variance: Array, is_rising: bool = True) -> None:
+        """Add how far pixels may miss the model, if so much of each point's flux is put in the wrong place.
+        If `is_rising`, the share grows outward, since less is known of a wing.
+        """
+        squares, highest = self._error_patterns[is_rising]
         amounts = np.square(self.area * amounts)
         reaches = np.searchsorted(-highest, -(_NEGLIGIBLE**2) * self.sky_variance / (amounts + 1e-30)) - 1
         centres = np.round(self.pixels_of(places)).astype(int)
@@ -213,7 +214,7 @@ class DetectionImage:
         return self._wing_blurs[is_large]
 
     @cached_property
-    def _error_pattern(self) -> tuple[Array, Array]:
+    def _error_patterns(self) -> list[tuple[Array, Array]]:
         """The square of a point's model error, and its highest value at each radius or further out."""
         reach = max(max(self.central.shape) // 2, self.stamp_radius)
         psf, radius = centred(self.central, reach), radii(reach)
@@ -223,9 +224,8 @@ class DetectionImage:
             np.maximum(box_max(psf, (1, 3)), box_max(psf, (3, 1))),
             0.3 * highest[np.round(radius).astype(int)],
         )
-        # The further out, the less is known of a wing.
-        squares = np.square(pattern) * (1 + np.minimum(2 * radius / self.width, 20) ** 2)
-        return squares.astype(np.float32), _outer_maximum(squares, radius)[: reach + 1]
+        each = (np.square(pattern) * rise for rise in (1, 1 + np.minimum(2 * radius / self.width, 20) ** 2))
+        return [(squares.astype(np.float32), _outer_maximum(squares, radius)[: reach + 1]) for squares in each]
 
 
 def _outer_maximum(values: Array, radius: Array) -> Array:

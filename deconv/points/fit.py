@@ -31,8 +31,8 @@ _CORE_PLACE = 0.15
 """The same for a saturated star, in pixels. Its wings alone would follow any lopsided halo."""
 _EXTENDED_ERROR = 0.06
 """The share of an extended source's light by which it may differ from its shape."""
-SATURATED_ERROR = 0.06
-"""The model error of a saturated star, of which only the wings and the spikes are seen."""
+_SATURATED_ERROR = 0.05
+"""The share of a saturated star's wing that is lumps. The mesh takes what is smooth of its error."""
 _LONGEST_MOVE = 0.35
 """In one step, in widths."""
 _DAMPING = 2e-3
@@ -103,14 +103,16 @@ class Fit:
         extended = sources[sources["is_extended"]]
         variances = [np.zeros_like(residual) for residual in self.residuals]
         self._draw(extended, _EXTENDED_ERROR * extended["flux"], variances)
-        shares = np.maximum(self.model_error, SATURATED_ERROR * (sources["hole"] > 0))
-        amounts = shares * sources["flux"] / (1 + sources["size"])
+        is_saturated = sources["hole"] > 0
+        amounts = self.model_error * ~is_saturated * sources["flux"] / (1 + sources["size"])
+        saturated, share = sources[is_saturated], max(_SATURATED_ERROR, 4 * self.model_error)
         for number, (image, variance) in enumerate(zip(self.images, variances, strict=True)):
             wings = image.wings(sources, sources["flux"])
             self.residuals[number] += self._wings[number] - wings
             self._wings[number] = wings
             np.square(variance, out=variance)
             image.add_model_error(places_of(sources), amounts, variance)
+            image.add_model_error(places_of(saturated), share * saturated["flux"], variance, False)
             variance += image.shared * self._noise_variance(number)
             if self.confusion is not None:
                 variance += (
@@ -290,6 +292,7 @@ class Fit:
         own, fluxes = self.damped(found, _DAMPING), found.sources["flux"]
         precisions = own[: len(fluxes), 0, 0]
         precisions[(found.pulls[: len(fluxes), 0] * fluxes < 0) & (fluxes**2 * precisions < 0.1)] *= 1e3
+        precisions[found.sources["is_held"]] *= 1e6
         return own
 
     def _stepped(self, sources: Array, cores: Array, shaped: Array, shapes: Array) -> Array:

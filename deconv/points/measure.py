@@ -51,8 +51,9 @@ def measure(fit: Fit, which: Array | None = None, neighbours: int = 5) -> None:
     sources["size_err"] = np.sqrt(np.abs(free[:, 0, 0]) * clutter) / scale
     sources["shear_err"] = np.sqrt(np.abs(free[:, 1, 1] + free[:, 2, 2]) / 2 * clutter) / scale
     errors = np.sqrt(np.abs(np.diagonal(held, axis1=1, axis2=2)).T * (1 + excess / pixels))
-    sources["flux_err"], sources["y_err"], sources["x_err"] = errors
-    sources["flux_err"] *= np.sqrt(1 + _UNDER_STAR * fit.confused_share(sources))
+    errors[0] *= np.sqrt(1 + _UNDER_STAR * fit.confused_share(sources))
+    sources["flux_err"] = np.where(sources["is_held"], sources["flux_err"], errors[0])
+    sources["y_err"], sources["x_err"] = errors[1:]
     sources["chi2"] = chi2 / np.maximum(pixels - 3, 1)
     sources["misfit"] = np.sqrt(excess / (own + 1e-30)) / np.abs(sources["flux"])
     precision = np.maximum(core[:, 0, 0], 1e-30)

@@ -15,6 +15,7 @@ from deconv.points.fit import Fit
 from deconv.points.measure import measure
 from deconv.points.neighbours import has_near, pairs_within
 from deconv.points.population import DEFECT, STAR, WHOLE
+from deconv.points.seeds import weigh_saturated
 from deconv.points.sources import columns, places_of
 
 ROUNDS = 9
@@ -99,6 +100,7 @@ class Search:
         if not is_final:
             measure(fit, neighbours=2)
             return
+        weigh_saturated(fit)
         fit.reweigh()
         fit.descend(np.flatnonzero(fit.step() > 1), 1)
         measure(fit)

@@ -6,6 +6,7 @@ import scipy
 from deconv.arrays import Array, Mask
 from deconv.points.detection import DetectionImage
 from deconv.points.fit import Fit
+from deconv.points.halos import edge_flux
 from deconv.points.neighbours import has_near, nearest, pairs_within
 from deconv.points.sources import SOURCE, new_sources, places_of
 
@@ -37,9 +38,28 @@ def seed(fit: Fit, known: Array | None, assumed: Array | None = None) -> None:
         seeds = np.concatenate([seeds, assumed])
     if len(seeds):
         fit.exchange(np.zeros(0, int), seeds)
-        fit.step()
-        fit.step()
+        weigh_saturated(fit)
         fit.reweigh()
+        # The meshes stay, or they would take the stars that are still to be found.
+        fit.descend(np.arange(len(fit.sources)), 2)
+        weigh_saturated(fit)
+        fit.reweigh()
+
+
+def weigh_saturated(fit: Fit) -> None:
+    """Give the saturated stars of a single frame their fluxes, which the fit then leaves alone. It would share
+    their wings with the mesh.
+    """
+    which = np.flatnonzero(fit.sources["hole"] > 0)
+    if len(fit.images) > 1 or not which.size:
+        return
+    stars, [image] = fit.sources[which], fit.images
+    others = np.delete(fit.sources, which)
+    light = image.signal - fit.light(others, others["flux"])[0]
+    for star in stars:
+        if found := edge_flux(image, star, light):
+            star["flux"], star["flux_err"], star["is_held"] = *found, True
+    fit.update(which, stars)
 
 
 def by_saturated(fit: Fit, sources: Array) -> Mask:
@@ -49,9 +69,8 @@ def by_saturated(fit: Fit, sources: Array) -> Mask:
         return np.zeros(len(sources), bool)
     stars = fit.sources[fit.sources["hole"] > 0]
     found = has_near(places_of(sources), np.argwhere(clipped), _CLOSE * fit.width + 0.5)
-    found[pairs_within(places_of(stars), places_of(sources), 1.6 * stars["hole"] + _CLOSE * fit.width)[1]] = (
-        True
-    )
+    reaches = stars["hole"] + np.minimum(0.6 * stars["hole"], fit.width) + _CLOSE * fit.width
+    found[pairs_within(places_of(stars), places_of(sources), reaches)[1]] = True
     return found
 
 

@@ -20,6 +20,8 @@ SOURCE = np.dtype(
         ("known", "i8"),
         # The radius of its saturated core.
         ("hole", "f8"),
+        # Its flux was measured apart from the fit.
+        ("is_held", "?"),
         # It is taken for a star, to measure the PSF on.
         ("is_assumed", "?"),
         # It was born on a line of light.

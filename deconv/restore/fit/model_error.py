@@ -5,11 +5,12 @@ import numpy as np
 from deconv.arrays import Array
 from deconv.filters import box_mean
 from deconv.points.detection import DetectionImage
-from deconv.points.fit import SATURATED_ERROR
 from deconv.points.sources import places_of
 
 _LEAST, _MOST = 0.02, 0.2
 """The share of a point's light that the model may put in the wrong pixels."""
+_SATURATED = 0.06
+"""The same for a saturated star, of which only the wings and the spikes are seen."""
 _ROUGH, _KNOT = 0.02, 0.02
 """The same for the fine features of the extended light, and for a source that is nearly a point."""
 _NEARLY = 0.3
@@ -20,7 +21,7 @@ def of_points(image: DetectionImage, points: Array, misfit: float) -> Array:
     """For a frame from which these were subtracted, and whose PSF misses the share `misfit` of a bright
     star."""
     variance = np.zeros(image.signal.shape, np.float32)
-    shares = np.maximum(np.hypot(_shares(points), 1.5 * misfit), SATURATED_ERROR * (points["hole"] > 0))
+    shares = np.maximum(np.hypot(_shares(points), 1.5 * misfit), _SATURATED * (points["hole"] > 0))
     image.add_model_error(places_of(points), shares * points["flux"], variance)
     return np.asarray(np.sqrt(variance))
 

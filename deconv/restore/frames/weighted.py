@@ -15,6 +15,9 @@ from deconv.restore.survey.outliers import find_outliers
 from deconv.restore.types import Observation
 from deconv.solvers.protocols import NoiseModel
 
+_FULL = 0.95
+"""The share of the saturation level from which a pixel beside a clipped one is full too."""
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -128,6 +131,7 @@ def prepare_frame(
     bounded = None
     if clipped is not None and clipped.any() and survey.saturation is not None:
         ceiling = (survey.saturation - sky) / unit
+        clipped = _with_bleeds(clipped, signal > _FULL * ceiling, good)
         bounded = _bounded(clipped, good & ~clipped, signal > 0.25 * ceiling)
         # The last pixel of a bleed is only partly full, and resampling makes its sides ring.
         bled = clipped if bounded is None else clipped & ~bounded
@@ -195,6 +199,15 @@ def side_by_side(frames: Sequence[WeightedFrame], gap: int) -> WeightedFrame:
     fills = {"signal": 0, "variance": 1, "trust": 1, "ceiling": 0, "support": True}
     fills |= dict.fromkeys(("good", "finite", "clipped", "bounded"), False)
     return replace(first, **{name: join(name, fill) for name, fill in fills.items()})
+
+
+def _with_bleeds(clipped: Mask, full: Mask, good: Mask) -> Mask:
+    """Each column has a well of its own, and one that is full for long may have been taken for a hot one."""
+    from scipy.ndimage import binary_closing, binary_propagation
+
+    clipped = binary_propagation(clipped, mask=full | clipped)
+    across = np.ones((1,) * (clipped.ndim - 1) + (7,), bool)
+    return np.asarray(clipped | (binary_closing(clipped, across) & ~good))
 
 
 def _bounded(clipped: Mask, good: Mask, bright: Mask) -> Mask | None:
