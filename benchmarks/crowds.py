@@ -52,11 +52,11 @@ def agreement(first: Array, second: Array, box: tuple[float, float] = (-1, np.in
     return float(np.mean(found))
 
 
-def steadiness(side: int, seed: int) -> Iterator[list[object]]:
+def steadiness(side: int, share: float, seed: int) -> Iterator[list[object]]:
     for name in _STEADY:
         case, (first, last) = suite.make(name, seed, side), (37, side - 90)
         whole = deconv.deconvolve(case.data, case.psf, **LISTED)
-        image, tiled, count = in_tiles(case.data, case.psf, 0.35)
+        image, tiled, count = in_tiles(case.data, case.psf, share)
         crop = deconv.deconvolve(case.data[first:last, first:last], case.psf, **LISTED).catalog
         crop["x"] += first
         crop["y"] += first
@@ -67,7 +67,7 @@ def steadiness(side: int, seed: int) -> Iterator[list[object]]:
             agreement(whole.catalog, other),
         )
         gap = np.linalg.norm(image - whole.image) / np.linalg.norm(whole.image - case.sky)
-        yield [name, len(whole.catalog), count, *(f"{share:.1%}" for share in shares), f"{gap:.2%}"]
+        yield [name, len(whole.catalog), count, *(f"{part:.1%}" for part in shares), f"{gap:.2%}"]
 
 
 def probabilities(stars: float, galaxies: float, seed: int, side: int = 400) -> tuple[Array, Array]:
@@ -92,10 +92,9 @@ def calibration(seeds: range) -> Iterator[list[object]]:
 
 
 def main() -> None:
-    table(
-        ["600 x 600", "Points", "Tiles", "Same in tiles", "In a crop", "With SciPy's FFT", "Tiles' image"],
-        steadiness(600, 8),
-    )
+    heads = ["Points", "Tiles", "Same in tiles", "In a crop", "With SciPy's FFT", "Tiles' image"]
+    table(["900 x 900, in tiles of a cell", *heads], steadiness(900, 0.5, 8))
+    table(["600 x 600, in tiles under a cell", *heads], steadiness(600, 0.35, 8))
     heads = [f"p_star {low:.1f} to {low + 0.2:.1f}" for low in _BINS[:-1]]
     table(["Stars among the sources", *heads], calibration(range(20, 32)))
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from astropy.io import fits
-from scipy import ndimage
+from scipy import ndimage, signal
 
 import deconv
 from benchmarks import scenes, suite
@@ -54,9 +54,9 @@ def public_problems() -> Iterator[list[object]]:
         )
         problem = scenes.Problem(name, data, psf, truth, sky, 0)
         # scikit-image takes the origin of an even PSF one pixel lower.
-        signal, odd = np.maximum(data - sky, 0), psf[1:, 1:].astype(float)
+        light, odd = np.maximum(data - sky, 0), psf[1:, 1:].astype(float)
         peer = min(
-            problem.error(richardson_lucy(signal, odd, n, clip=False) + sky) for n in (10, 30, 100, 300)
+            problem.error(richardson_lucy(light, odd, n, clip=False) + sky) for n in (10, 30, 100, 300)
         )
         yield [name, problem.error(data), peer, problem.error(deconv.deconvolve(data, psf).image)]
     data, psf, hubble = (
@@ -68,6 +68,26 @@ def public_problems() -> Iterator[list[object]]:
             f"HSC against HST, margin {margin}",
             *(against_hubble(image, hubble, margin) for image in images),
         ]
+
+
+def pairs() -> Iterator[list[object]]:
+    """Subaru's fields against Hubble's. Richardson-Lucy has the best of nine counts, with and without a sky."""
+    from skimage.restoration import richardson_lucy
+
+    folder = public_data()
+    for field in sorted(folder.glob("pairs/*/")) if folder else ():
+        data, psf, hubble, beam = (
+            fits.getdata(field / f"{k}.fits").astype(float) for k in ("hsc", "psf", "hst", "hst_psf")
+        )
+        images = [deconv.deconvolve(data, psf).image] + [
+            richardson_lucy(np.pad(np.maximum(data + sky, 0), 30, "reflect"), psf / psf.sum(), count, False)[
+                30:-30, 30:-30
+            ]
+            for sky in (0, -data.min())
+            for count in (5, 10, 15, 20, 30, 50, 80, 120, 200)
+        ]
+        ours, *theirs = (against_hubble(signal.fftconvolve(v, beam, "same"), hubble, 4) for v in images)
+        yield [field.name, min(theirs), ours, ours / min(theirs)]
 
 
 def volumes_and_planets(seed: int) -> Iterator[list[object]]:
@@ -84,6 +104,7 @@ def main(seeds: tuple[int, ...] = (8, 9)) -> None:
     half("Tuning half", suite.TUNING, list(seeds))
     half("Held-out half", suite.HELD_OUT, list(seeds))
     table(["Public problem", "As it is", "scikit-image", "deconv"], public_problems())
+    table(["Subaru against Hubble", "Richardson-Lucy", "deconv", "Ratio"], pairs())
     table(["In the 2-norm", "Baseline", "deconv"], volumes_and_planets(seeds[0]))
 
 

@@ -60,7 +60,7 @@ def solve(
     tile = tile or Tile(whole(first.data.shape), whole(first.data.shape))
     cells = [tile]
     if plan.recipe.is_local and len(tile.outer) == 2:
-        cells = lay_cells(tile, plan.calibrations[0].refined.kernel, output.upsample)
+        cells = lay_cells(tile, first.data.shape, plan.calibrations[0].refined.kernel, output.upsample)
 
     def task(cell: Tile, workers: Workers, observe: Callable[[Record], None]) -> Piece:
         fft = FFT(workers, settings.fft)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deconv.arrays import Array, Region
+from deconv.arrays import Array, Region, Shape
 from deconv.psf.detail import core_width
 from deconv.psf.kernel import Kernel
 from deconv.restore.regions import overlap
@@ -35,16 +35,22 @@ def cell_side(psf: Kernel, upsample: int) -> tuple[int, int]:
     return max(_SIDE // upsample, 8 * margin, 2 * max(psf.shape)), margin
 
 
-def lay_cells(tile: Tile, psf: Kernel, upsample: int) -> list[Tile]:
-    """Cells of about equal size over a 2-D tile."""
+def cell_borders(length: int, side: int) -> list[int]:
+    """Along one axis of a whole frame."""
+    count = max(round(length / side), 1)
+    return [length * i // count for i in range(count + 1)]
+
+
+def lay_cells(tile: Tile, shape: Shape, psf: Kernel, upsample: int) -> list[Tile]:
+    """The cells of a 2-D frame of this shape that lie in a tile. They are the same in any tile that is made of
+    whole ones, and so is the result.
+    """
     (side, margin), spans = cell_side(psf, upsample), []
-    for own, outer in zip(tile.inner, tile.outer, strict=True):
-        count = max(round((own.stop - own.start) / side), 1)
-        ends = [own.start + (own.stop - own.start) * i // count for i in range(count + 1)]
-        starts, stops = (
-            [outer.start, *(e - margin for e in ends[1:-1])],
-            [*(e + margin for e in ends[1:-1]), outer.stop],
-        )
+    for own, outer, length in zip(tile.inner, tile.outer, shape, strict=True):
+        borders = cell_borders(length, side)
+        ends = [own.start, *(b for b in borders if own.start + margin < b < own.stop - margin), own.stop]
+        starts = [max(outer.start, end - margin) if end in borders else outer.start for end in ends[:-1]]
+        stops = [min(outer.stop, end + margin) if end in borders else outer.stop for end in ends[1:]]
         spans.append(list(zip(map(slice, starts, stops), map(slice, ends, ends[1:]), strict=True)))
     return [Tile((rows[0], columns[0]), (rows[1], columns[1])) for rows, columns in itertools.product(*spans)]
 

@@ -11,7 +11,7 @@ from deconv.model.priors import PRIORS
 from deconv.psf.kernel import Kernel
 from deconv.restore.choice.recipes import lists_points, prior_name
 from deconv.restore.fit.views import grid_shape
-from deconv.restore.solve.cells import Tile, cell_side
+from deconv.restore.solve.cells import Tile, cell_borders, cell_side
 from deconv.settings.schema import Settings
 
 _LEAST_OVERLAP = (8, 32, 32)
@@ -45,8 +45,18 @@ def lay_tiles(shape: Shape, kernel: Kernel, settings: Settings, budget: int, fra
     overlap = [max(width // 2 + low // 2, low) for width, low in zip(kernel.shape, least, strict=True)]
     counts = [1] * len(shape)
 
+    is_in_cells = len(shape) == 2 and PRIORS[prior_name(settings)].multilevel
+    side = cell_side(kernel, settings.output.upsample)[0] if is_in_cells else 1
+
+    def borders(axis: int) -> list[int]:
+        """On those of the cells, as long as a tile can hold one."""
+        cells, count = cell_borders(shape[axis], side), counts[axis]
+        if count < len(cells):
+            return [cells[(len(cells) - 1) * i // count] for i in range(count + 1)]
+        return [shape[axis] * i // count for i in range(count + 1)]
+
     def inner(axis: int) -> int:
-        return -(-shape[axis] // counts[axis])
+        return int(np.diff(borders(axis)).max())
 
     def largest() -> Shape:
         return tuple(min(n, inner(a) + min(counts[a] - 1, 2) * overlap[a]) for a, n in enumerate(shape))
@@ -63,10 +73,7 @@ def lay_tiles(shape: Shape, kernel: Kernel, settings: Settings, budget: int, fra
                 f"even the smallest tile for this PSF needs {needed / 1e6:.0f} MB; raise --max-memory"
             )
         counts[axis] += 1
-    spans = [
-        [slice(n * i // count, n * (i + 1) // count) for i in range(count)]
-        for n, count in zip(shape, counts, strict=True)
-    ]
+    spans = [list(itertools.starmap(slice, itertools.pairwise(borders(axis)))) for axis in range(len(shape))]
     return [
         Tile(
             tuple(
