@@ -7,6 +7,7 @@ and speckles that several stars share are then added pixel by pixel, as far as t
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -106,6 +107,10 @@ class Correction:
         loss[:, :common] += normal[:, :common] @ _scatter(own[:, :common, :common], own[:, :common, -1])
         normal, pull = np.linalg.solve(loss, normal), np.linalg.solve(loss, pull)
         normal[:common, :common] += np.outer(*[self._gains()] * 2) / _GAIN**2
+        # Nor can they tell if it is brighter in one part of the field.
+        sums = np.kron(np.eye(5), self._local_sums) / _GAIN
+        normal[common:, common:] += sums.T @ sums
+        pull[common:] -= sums.T @ sums @ self._amounts[common:]
         allowed = len(GROUPS) + sum(len(stars.fluxes) >= least for least in _STARS_FOR)
         self._amounts = _most_probable(
             normal, shifts, pull + normal @ self._amounts, self._groups, 1 if only_width else allowed
@@ -167,6 +172,12 @@ class Correction:
         values[:, inner, inner] = fine[:, ::FINE, ::FINE]
         values, fine = (np.maximum(v, 0).reshape(*(grid or ()), *v.shape[1:]) for v in (values, fine))
         return replace(given, values=values, grid=grid, fine=fine.astype(np.float32), is_guess=False)
+
+    @cached_property
+    def _local_sums(self) -> Array:
+        """The light that each local mode adds."""
+        y, x = np.indices((2 * self.radius + 1,) * 2) - self.radius
+        return np.asarray(self._modes.at(y, x)[self._common :].sum(axis=(1, 2)))
 
     def _gains(self) -> Array:
         """By what share each common mode makes the PSF brighter."""
