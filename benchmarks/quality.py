@@ -71,7 +71,8 @@ def public_problems() -> Iterator[list[object]]:
 
 
 def pairs() -> Iterator[list[object]]:
-    """Subaru's fields against Hubble's. Richardson-Lucy has the best of nine counts, with and without a sky."""
+    """Subaru's fields against Hubble's. Richardson-Lucy has the best of nine counts, with and without a
+    sky."""
     from skimage.restoration import richardson_lucy
 
     folder = public_data()

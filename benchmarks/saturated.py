@@ -78,7 +78,9 @@ def judged(case: Saturated, psf: Array | str) -> tuple[int, float, float, Array]
     """
     result, field = deconv.deconvolve(case.data, psf, output={"catalog": True}), case.field
     own = result.catalog[np.hypot(*(places_in(result.catalog) - field.places[0]).T) < 3 * case.width]
-    radii = np.hypot(*(np.indices(case.data.shape)[:, None] - field.places.T[..., : 1 + _NEIGHBOURS, None, None]))
+    radii = np.hypot(
+        *(np.indices(case.data.shape)[:, None] - field.places.T[..., : 1 + _NEIGHBOURS, None, None])
+    )
     profile = np.array([np.median(result.image[radii[0].astype(int) == r]) for r in range(2, 60)])
     moat = np.max(np.maximum.accumulate(profile[::-1])[::-1] - profile) / np.sqrt(SKY)
     # Light that the halo has left is taken from the pixels that are as far from the star.
@@ -96,7 +98,15 @@ def rows() -> Iterator[list[object]]:
             case = saturated(over, fwhm, seed)
             for name, psf in (("given", skies.binned(with_spikes(1.04 * fwhm))), ("stars", "stars")):
                 count, flux, moat, near = judged(case, psf)
-                yield [fwhm, over, name, count, flux, float(moat), f"{np.median(near):.2f}, least {near.min():.2f}"]
+                yield [
+                    fwhm,
+                    over,
+                    name,
+                    count,
+                    flux,
+                    float(moat),
+                    f"{np.median(near):.2f}, least {near.min():.2f}",
+                ]
 
 
 def main() -> None:

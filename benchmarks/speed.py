@@ -124,7 +124,9 @@ def iterations() -> None:
                 "",
                 "",
             ]
-        cell = flat[lay_cells(Tile(whole(flat.shape), whole(flat.shape)), flat.shape, Kernel(PSF), 1)[6].outer]
+        cell = flat[
+            lay_cells(Tile(whole(flat.shape), whole(flat.shape)), flat.shape, Kernel(PSF), 1)[6].outer
+        ]
         ours = our_iteration(cell, PSF, prior={"name": "hessian", "alpha": 0.7}, threads=1)
         yield [
             "lbfgs, hessian, one cell on one thread",

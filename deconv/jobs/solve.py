@@ -15,6 +15,7 @@ from deconv.loading.parts import Part
 from deconv.points import catalog
 from deconv.psf.kernel import Kernel
 from deconv.report.summary import describe
+from deconv.restore.frames.alignment import zoom_of
 from deconv.restore.plan import Plan, make_plan
 from deconv.restore.run import restore, solve
 from deconv.restore.solve.cells import Tile
@@ -43,12 +44,12 @@ class Solved:
 
 def memory_for(part: Part) -> int:
     """Bytes that the part takes to solve in one piece."""
-    return memory_needed(part.shape, _widest(part), part.settings, len(part.observations))
+    return memory_needed(part.shape, _widest(part), part.settings, *_frames_and_zoom(part))
 
 
 def tiles_for(part: Part, budget: int) -> list[Tile]:
     """The tiles of a part; one, if it fits the budget."""
-    return lay_tiles(part.shape, _widest(part), part.settings, budget, len(part.observations))
+    return lay_tiles(part.shape, _widest(part), part.settings, budget, *_frames_and_zoom(part))
 
 
 def solve_part(
@@ -115,6 +116,10 @@ def telling(tell: Tell, prefix: str = "") -> Progress:
             tell(f"{prefix}{stage}, iteration {record.iteration}{fit}")
 
     return progress
+
+
+def _frames_and_zoom(part: Part) -> tuple[int, float]:
+    return len(part.observations), zoom_of(part.observations)
 
 
 def _widest(part: Part) -> Kernel:

@@ -54,6 +54,8 @@ class DetectionImage:
     fft: FFT
     matrix: Array | None = None
     """(2, 3): from the places of sources to pixels of `signal`; None if they are the same."""
+    bend: Callable[[Array], Array] | None = None
+    """What distortion adds to that, at (n, 2) places."""
     shared: float = 1.0
     """How many pixels share one sample of the noise, which then averages down less."""
 
@@ -83,7 +85,11 @@ class DetectionImage:
 
     def pixels_of(self, places: Array) -> Array:
         """Where sources lie on this frame."""
-        return places if self.matrix is None else np.asarray(places @ self.linear.T + self.matrix[:, 2])
+        if self.matrix is None:
+            return places
+        return np.asarray(
+            places @ self.linear.T + self.matrix[:, 2] + (self.bend(places) if self.bend else 0)
+        )
 
     def shape_map(self, width: float) -> Array:
         """(3, 3): from a source's shape against a PSF of this width to that against this frame's."""
@@ -225,7 +231,9 @@ class DetectionImage:
             0.3 * highest[np.round(radius).astype(int)],
         )
         each = (np.square(pattern) * rise for rise in (1, 1 + np.minimum(2 * radius / self.width, 20) ** 2))
-        return [(squares.astype(np.float32), _outer_maximum(squares, radius)[: reach + 1]) for squares in each]
+        return [
+            (squares.astype(np.float32), _outer_maximum(squares, radius)[: reach + 1]) for squares in each
+        ]
 
 
 def _outer_maximum(values: Array, radius: Array) -> Array:

@@ -27,8 +27,9 @@ _ROUNDED = 0.25
 
 
 def edge_flux(image: DetectionImage, star: Array, light: Array) -> tuple[float, float] | None:
-    """A saturated star's flux and its error, from the brightest pixels that are left of it. There it outshines
-    any background, and other stars have shown the PSF best. `light` is the frame less all other sources.
+    """A saturated star's flux and its error, from the brightest pixels that are left of it. There it
+    outshines any background, and other stars have shown the PSF best. `light` is the frame less all other
+    sources.
     """
     centre, reach = image.pixels_of(places_of(star[None]))[0], image.radius_of(True)
     box = tuple(slice(max(round(c) - reach, 0), max(round(c) + reach + 1, 0)) for c in centre)

@@ -22,7 +22,8 @@ _PIXELS = 250_000
 _CLEAN = 0.2
 """The share of the bright stars that no faint companion spoils, even in a crowd."""
 _RINGS, _RING_FLUX = 4.0, 0.03
-"""How far out, in widths, a part of a star's pattern may pass for a source, and with what share of its flux."""
+"""How far out, in widths, a part of a star's pattern may pass for a source, and with what share of its
+flux."""
 _FLOOR = 0.015
 """The share of a star's peak by which any pixel of its core may miss the model."""
 

@@ -16,7 +16,7 @@ from deconv.points.sources import MEASURED, columns, new_sources, places_of
 from deconv.psf.correction import Correction
 from deconv.psf.detail import difference, normalised, stretched
 from deconv.psf.kernel import Kernel
-from deconv.psf.locus import Locus, find_locus, widths_over_field
+from deconv.psf.locus import Locus, find_locus, swelling, widths_over_field
 from deconv.psf.models import fwhm_of
 from deconv.psf.stars import NO_STARS
 
@@ -58,6 +58,8 @@ class Refined:
     """The share of a bright star's light that the PSF usually misses."""
     known: int = 0
     """How many of the stars the user gave."""
+    swelling: float = 0.0
+    """How many times as wide the brightest stars are as the faint ones, if the frame is not linear."""
 
     @property
     def is_confirmed(self) -> bool:
@@ -67,7 +69,7 @@ class Refined:
     @property
     def is_starry(self) -> bool:
         """Whether further sources are likely to be stars. A few that the user has picked do not show that."""
-        return self.stars > (self.known if self.known <= _PICKED else 0)
+        return not self.swelling and self.stars > (self.known if self.known <= _PICKED else 0)
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,16 @@ def refine(image: DetectionImage, known: Array | None, correct: bool, signed: bo
     """Compare the image's PSF with its stars and, if asked, correct it. If `signed`, they may have negative
     neighbours. `known` are (n, 2) places that hold a point.
     """
-    given, census, widths = image.psf, _take_census(image), None
+    sources = _brightest(image)
+    found = _refined(image, _take_census(image, sources), known, correct, signed)
+    swollen = swelling(columns(sources, MEASURED), sources["flux"] / (1 + sources["size"]))
+    return replace(found, swelling=math.exp(swollen)) if swollen > _WIDEST else found
+
+
+def _refined(
+    image: DetectionImage, census: _Census | None, known: Array | None, correct: bool, signed: bool
+) -> Refined:
+    given, widths = image.psf, None
     if census is None and (known is None or not correct):
         return Refined(given, is_tried=correct)
     if census and not given.is_guess:
@@ -119,13 +130,16 @@ def refine(image: DetectionImage, known: Array | None, correct: bool, signed: bo
     return replace(found, kernel=kernel, change=difference(kernel.mean, given.mean), widths=widths)
 
 
-def _take_census(image: DetectionImage) -> _Census | None:
+def _brightest(image: DetectionImage) -> Array:
+    """The sources whose shapes are well measured."""
+    sources = Search(Fit([image], image.signal.shape, 0.005), Beliefs(TOLERANCE)).shapes(BRIGHT, _SHAPES)
+    return np.asarray(sources[is_whole(image, sources) & (sources["size_err"] < 0.2)])
+
+
+def _take_census(image: DetectionImage, sources: Array) -> _Census | None:
     """None if the sources show no stellar locus."""
     narrowest = min(max(math.log(_SHARPEST / fwhm_of(image.psf.mean)), -0.7), -0.3)
-    sources = Search(Fit([image], image.signal.shape, 0.005), Beliefs(TOLERANCE)).shapes(BRIGHT, _SHAPES)
-    sources = sources[
-        is_whole(image, sources) & (sources["size_err"] < 0.2) & (sources["log_size"] > narrowest)
-    ]
+    sources = sources[sources["log_size"] > narrowest]
     shapes, errors, places = columns(sources, MEASURED), sources["size_err"], places_of(sources)
     if image.psf.is_guess:  # Its width is that of the stars already.
         locus: Locus | None = Locus(np.zeros(3), 0.0, np.ones(len(places), bool), 0.0)
@@ -166,7 +180,7 @@ def _match_shape(image: DetectionImage, census: _Census | None, signed: bool, kn
     # Until the PSF has its own rings and spikes, they would be fitted as neighbours.
     fit = Fit([image], image.signal.shape, _FIRST_ERROR)
     seed(fit, known, census.stars if census else None)
-    search = Search(fit, Beliefs(math.hypot(0.04, scatter), 0.7, signed))
+    search = Search(fit, Beliefs(math.hypot(0.04, scatter), 0.7, signed, bool(census and census.varies)))
     search.run(2, 0.6 * BRIGHT, False)
     best, lowest, moved = Refined(image.psf, scatter), math.inf, 0.0
     galaxies = census.galaxies if census else np.zeros((0, 2))

@@ -39,6 +39,8 @@ class Beliefs:
     """Among the sources. If it is 1, the frame has no extended light."""
     signed: bool = False
     """Sources may be negative."""
+    has_tails: bool = False
+    """The PSF changes much over the field, so the sources that are taken for stars may have tails."""
 
 
 class Search:
@@ -84,7 +86,7 @@ class Search:
 
     def _is_too_close(self, born: Array) -> Mask:
         sources, places = self.fit.sources, places_of(born)
-        reaches = np.where(sources["is_assumed"], _TAIL, _CLOSE) * self.fit.width
+        reaches = np.where(sources["is_assumed"] & self.beliefs.has_tails, _TAIL, _CLOSE) * self.fit.width
         return np.isin(np.arange(len(born)), pairs_within(places_of(sources), places, reaches)[1])
 
     def _is_sparse(self, sources: Array) -> Mask:

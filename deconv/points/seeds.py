@@ -47,8 +47,8 @@ def seed(fit: Fit, known: Array | None, assumed: Array | None = None) -> None:
 
 
 def weigh_saturated(fit: Fit) -> None:
-    """Give the saturated stars of a single frame their fluxes, which the fit then leaves alone. It would share
-    their wings with the mesh.
+    """Give the saturated stars of a single frame their fluxes, which the fit then leaves alone. It would
+    share their wings with the mesh.
     """
     which = np.flatnonzero(fit.sources["hole"] > 0)
     if len(fit.images) > 1 or not which.size:

@@ -29,6 +29,8 @@ _FREEDOM = 8.0
 """Of Student's t. A faint neighbour or a corner of the field makes some shapes stand off."""
 _FOR_SURFACE, _MOST = 20, 0.75
 """The fewest sources that can show how the PSF changes over the field, and the share that must agree."""
+_ROUND, _ORDERLY = 0.1, 0.6
+"""The shear up to which a source may be a swollen star, and a rank correlation that galaxies do not reach."""
 _TRIED = 60
 """The best measured sources, each of which is tried as the middle of the locus."""
 
@@ -92,6 +94,19 @@ def widths_over_field(sizes: Array, errors: Array, places: Array, middle: float)
         weights = 1 / (errors**2 + alike**2 + (sizes - surface) ** 2)
         surface = design @ np.linalg.lstsq(design * weights[:, None], sizes * weights, rcond=None)[0]
     return surface if np.mean(np.abs(sizes - surface) < 2 * np.hypot(errors, _ALIKE)) > _MOST else level
+
+
+def swelling(shapes: Array, peaks: Array) -> float:
+    """By how much, in the log, the brightest stars are wider than the faint ones, if their widths follow
+    their peaks as closely as on a frame that is not linear; else 0.
+    """
+    is_round = np.hypot(shapes[:, 1], shapes[:, 2]) < _ROUND
+    sizes = shapes[is_round, 0][np.argsort(peaks[is_round], kind="stable")]
+    if sizes.size < _FOR_SURFACE:
+        return 0.0
+    faint, bright = np.array_split(sizes, 2)
+    order = np.corrcoef(np.argsort(np.argsort(bright)), np.arange(bright.size))[0, 1]
+    return float(order > _ORDERLY) * float(np.median(bright[-bright.size // 3 :]) - np.quantile(faint, 0.3))
 
 
 def _evidence(shapes: Array, errors: Array, alike: float | None) -> float:

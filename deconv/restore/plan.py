@@ -29,6 +29,7 @@ from deconv.restore.choice.search import Search
 from deconv.restore.fit.problem import Recipe
 from deconv.restore.fit.render import finest_beam
 from deconv.restore.fit.subtraction import Listing, StarSubtracted, can_hold_points, subtract_points
+from deconv.restore.frames.alignment import zoom_of
 from deconv.restore.frames.weighted import Reading, WeightedFrame, side_by_side
 from deconv.restore.survey.background import Sky
 from deconv.restore.survey.findings import survey
@@ -42,6 +43,8 @@ __all__ = ["Plan", "calibrate", "check_settings", "make_plan"]
 
 _NARROWEST_BEAM = 1.5
 """Output pixels. A narrower one would be poorly sampled."""
+_NOT_LINEAR = 2.5
+"""So much smoother is the result of a frame that no blur of a scene explains."""
 
 
 @dataclass(frozen=True)
@@ -102,7 +105,7 @@ def make_plan(
             "drop --points and prior.extended"
         )
     in_one = bool(first.psf.grid) or any(c.alignment.mapping is not None for c in calibrations)
-    regions = sample_regions(overview, first.psf.shape, in_one)
+    regions = sample_regions(overview, first.psf.shape, in_one, zoom_of(observations))
 
     is_whole = regions == [whole(first.data.shape)]
 
@@ -140,6 +143,8 @@ def make_plan(
         settings.stop,
         calibrations[0].refined.stars,
     )
+    if calibrations[0].refined.swelling and reasons["alpha"] == "cv":
+        chosen = chosen.weighted(_NOT_LINEAR * chosen.alpha)
     shift = None
     if tiled and free_sky and not recipe.is_local:
         problem = search.problem(chosen)

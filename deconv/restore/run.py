@@ -16,6 +16,7 @@ from deconv.points.catalog import SATURATED
 from deconv.restore.appraisal.diagnosis import diagnose
 from deconv.restore.calibration.refining import width_warning
 from deconv.restore.fit.render import finest_beam
+from deconv.restore.frames.alignment import zoom_of
 from deconv.restore.plan import Plan, make_plan
 from deconv.restore.solve.assembly import Assembly
 from deconv.restore.solve.cells import Tile, lay_cells
@@ -60,7 +61,12 @@ def solve(
     tile = tile or Tile(whole(first.data.shape), whole(first.data.shape))
     cells = [tile]
     if plan.recipe.is_local and len(tile.outer) == 2:
-        cells = lay_cells(tile, first.data.shape, plan.calibrations[0].refined.kernel, output.upsample)
+        cells = lay_cells(
+            tile,
+            first.data.shape,
+            plan.calibrations[0].refined.kernel,
+            output.upsample * zoom_of(observations),
+        )
 
     def task(cell: Tile, workers: Workers, observe: Callable[[Record], None]) -> Piece:
         fft = FFT(workers, settings.fft)
@@ -122,6 +128,7 @@ def _warnings(plan: Plan, assembly: Assembly, output: Output, pitch: int, is_who
         and plan.listing.extended
         and plan.listing.known is None
         and not plan.listing.starry
+        and not plan.calibrations[0].refined.swelling
     ):
         yield (
             "no bright source is a star, so faint ones were taken as extended and the catalogue may lack "

@@ -10,7 +10,11 @@ MATRIX = np.array([[0.9, 0.2, -0.7], [-0.25, 1.05, 1.3]])
 
 
 def warped(psf, shape):
-    return WarpedBlur(Blur(psf, shape, FFT(Workers(1), "ducc0")), MATRIX)
+    return WarpedBlur(
+        Blur(psf, shape, FFT(Workers(1), "ducc0")),
+        lambda at: at @ MATRIX[:, :2].T + MATRIX[:, 2],
+        *shape[-2:],
+    )
 
 
 @pytest.mark.parametrize("shape", [(12, 15), (3, 10, 9)])

@@ -48,9 +48,10 @@ def frames_over(
     frames = []
     for number, (observation, calibration) in enumerate(zip(observations, calibrations, strict=True), 1):
         if placed := calibration.alignment.over(region, observation.data.shape):
-            frame = replace(
-                calibration.prepare(observation, reading, placed[0]), matrix=placed[1], number=number
-            )
+            part, matrix = placed
+            bend = None if matrix is None else calibration.alignment.bend(region, part, matrix)
+            frame = calibration.prepare(observation, reading, part)
+            frame = replace(frame, matrix=matrix, bend=bend, number=number)
             frames.append(inside(frame, extent(region)))
     return without_transients(frames) if reading.outliers else frames
 

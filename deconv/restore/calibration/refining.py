@@ -71,7 +71,13 @@ def describe(refined: Refined, given: Array) -> Choice:
 
 
 def width_warning(refined: Refined) -> list[str]:
-    """If the PSF that was given is far from the frame's most compact sources."""
+    """If the PSF that was given is far from the frame's most compact sources, or no PSF can suit them."""
+    if refined.swelling:
+        return [
+            f"the frame is not linear: its brightest stars are {refined.swelling:.2f} times as wide as its "
+            "faint ones, as after a stretch or on a photographic plate. No PSF suits them all, and fluxes "
+            "will be wrong; use the linear frame if there is one"
+        ]
     if not refined.widths:
         return []
     given, found = refined.widths

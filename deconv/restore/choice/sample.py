@@ -13,13 +13,14 @@ _SIDE = 128
 _PATCHES = 4
 
 
-def sample_regions(overview: Overview, psf: Shape, in_one: bool) -> list[Region]:
+def sample_regions(overview: Overview, psf: Shape, in_one: bool, zoom: float = 1.0) -> list[Region]:
     """Patches drawn in proportion to their structure, since that is where a wrong choice shows.
 
-    Frames that are warped, or whose PSF varies, need theirs `in_one` piece.
+    Frames that are warped, or whose PSF varies, need theirs `in_one` piece. It is smaller where another frame
+    has `zoom` times the pixels a side.
     """
     shape = overview.shape
-    if math.prod(shape) <= (_WHOLE if len(shape) == 2 else 3 * _WHOLE):
+    if zoom**2 * math.prod(shape) <= (_WHOLE if len(shape) == 2 else 3 * _WHOLE):
         return [whole(shape)]
     means = np.nan_to_num(overview.means, nan=float(np.nanmedian(overview.means)))
     worth = sum(
@@ -29,6 +30,7 @@ def sample_regions(overview: Overview, psf: Shape, in_one: bool) -> list[Region]
         return overview.pick(np.asarray(worth) ** 2, (48, 80, 80), 1)
     # The margin of a wide PSF costs more than a small patch.
     if in_one or max(psf) > _SIDE or min(shape) < _SIDE:
-        rows = min(shape[0], max(2 * _SIDE, 4 * _SIDE**2 // shape[1]))
-        return overview.pick(np.asarray(worth) ** 2, (rows, 4 * _SIDE**2 // rows), 1)
+        side = max(round(2 * _SIDE / zoom), 64)
+        rows = min(shape[0], max(side, side**2 // shape[1]))
+        return overview.pick(np.asarray(worth) ** 2, (rows, side**2 // rows), 1)
     return overview.pick(np.sqrt(worth), (_SIDE, _SIDE), _PATCHES)

@@ -108,6 +108,7 @@ def detection_image(
         locate or (lambda pixels: pixels + frame.corner),
         fft,
         frame.matrix,
+        frame.bend,
         # Noise that is nearly as smooth as the PSF is partly filtered out with the PSF's own detail.
         1 + (frame.redundancy - 1) / (1 + frame.redundancy * float(np.sum(np.square(frame.psf.mean)))),
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -83,7 +84,7 @@ class View:
         self._gain = 1 / frame.slope if frame.model == "poisson" else 1.0
         blur = self._blur(grain, tight)
         if frame.matrix is not None:
-            blur = WarpedBlur(blur, self._to_object(frame.matrix, grid))
+            blur = WarpedBlur(blur, partial(self._to_object, frame.matrix), *grid.shape[-2:])
         self.term = self._term(blur, one_sided and frame.bounded is not None)
 
     def predict(self, x: Array) -> Array:
@@ -129,16 +130,18 @@ class View:
         )
         return blur if blur.varies else blur.mean
 
-    def _to_object(self, matrix: Array, grid: Grid) -> Array:
-        """From this view's grid to the object's, given the map from the first frame's pixels to
-        this one's.
-        """
-
-        def onto(placed: Grid) -> Array:
-            shifts = [s.start + (self._factor - 1) / 2 for s in placed.frame[-2:]]
-            return np.array([[self._factor, 0, shifts[0]], [0, self._factor, shifts[1]], [0, 0, 1]])
-
-        return np.asarray(onto(grid) @ np.linalg.inv(onto(self._own) @ np.vstack([matrix, [0, 0, 1]])))[:2]
+    def _to_object(self, matrix: Array, pixels: Array) -> Array:
+        """From this view's grid to the object's, given the map from the first frame's pixels to this
+        one's."""
+        ours, theirs = (
+            np.array([s.start for s in grid.frame[-2:]]) + (self._factor - 1) / 2
+            for grid in (self._own, self._grid)
+        )
+        back = np.linalg.inv(matrix[:, :2]).T
+        places = ((pixels - ours) / self._factor - matrix[:, 2]) @ back
+        if self.frame.bend:
+            places -= self.frame.bend(places) @ back
+        return np.asarray(self._factor * places + theirs)
 
     def _term(self, blur: Operator, one_sided: bool) -> Likelihood:
         frame, embed, gain, workers = self.frame, self._embedded, self._gain, self._fft.workers

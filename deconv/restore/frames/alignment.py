@@ -1,7 +1,7 @@
 """Where each of several frames lies against the first, and how its flux scale and sky compare."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,9 +10,14 @@ import scipy
 from deconv.arrays import Array, Region, Shape, whole
 from deconv.errors import InputError
 from deconv.restore.frames.weighted import WeightedFrame
+from deconv.restore.types import Observation
 
 _POWERS = [(i, n - i) for n in range(4) for i in range(n, -1, -1)]
 """Of y and x in a mapping: 1, y, x, and on to the cubes."""
+_ALIKE = 1.1
+"""A zoom that the margins of the estimates of memory cover."""
+_STRAIGHT = 0.003
+"""Pixels of distortion."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,15 @@ class Alignment:
         matrix = self.linear(region, tuple(low))
         return (*region[:-2], *(slice(int(a), int(b)) for a, b in zip(low, high, strict=True))), matrix
 
+    def bend(self, region: Region, part: Region, matrix: Array) -> Callable[[Array], Array] | None:
+        """`WeightedFrame.bend` for what `over` gave; None if it is too small to matter."""
+        ours, theirs = (np.array([s.start for s in box[-2:]]) for box in (region, part))
+
+        def bend(places: Array) -> Array:
+            return np.asarray(self.at(places + ours) - theirs - places @ matrix[:, :2].T - matrix[:, 2])
+
+        return bend if np.abs(bend(lattice(region, 4) - ours)).max() > _STRAIGHT else None
+
     def describe(self, shape: Shape) -> dict[str, float]:
         """For the summary: at the middle of the first frame."""
         middle = (np.array(shape[-2:]) - 1) / 2
@@ -68,6 +82,14 @@ class Alignment:
         return {name: round(float(value), 4) + 0.0 for name, value in facts.items()} | {
             "flux_scale": self.scale * area
         }
+
+
+def zoom_of(observations: Sequence[Observation]) -> float:
+    """How many times as long a side the part of any frame has that shows a square of the first."""
+    first = whole(observations[0].data.shape)
+    maps = (Alignment(o.mapping).linear(first, (0, 0)) for o in observations if o.mapping is not None)
+    zoom = max((float(np.abs(matrix[:, :2]).sum(axis=1).max()) for matrix in maps), default=1.0)
+    return zoom if zoom > _ALIKE else 1.0
 
 
 def fit_mapping(transform: Callable[[Array], Array], shape: Shape) -> Array:

@@ -1,6 +1,6 @@
 """A region of a frame made ready to fit: the sky taken off, and every doubtful pixel at weight zero."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -57,6 +57,8 @@ class WeightedFrame:
     ceiling: Array | float = 0.0
     matrix: Array | None = None
     """(2, 3): from y and x in the first frame's region to this one's; None if they are the same."""
+    bend: Callable[[Array], Array] | None = None
+    """What distortion adds to that, in this frame's pixels, at (n, 2) places of the first frame's region."""
     number: int = 1
     """Among the observations."""
     trust: Array | float = 1.0

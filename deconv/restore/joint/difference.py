@@ -68,7 +68,8 @@ def compare(ours: Picture, theirs: Picture, found: Alignment, reach: float) -> C
     good = ours.good & (resampled(theirs.good, matrix, size) > 0.9)
     holes = inside & ~good
     gain = theirs.unit / (ours.unit * found.scale)
-    laid = scipy.ndimage.affine_transform(theirs.signal, matrix, output_shape=size, mode="nearest")
+    places = theirs.pixels_of(np.indices(size).reshape(2, -1).T + ours.corner, found)
+    laid = scipy.ndimage.map_coordinates(theirs.signal, places.T, mode="nearest").reshape(size)
     laid_variance = resampled(theirs.variance, matrix, size) * (gain / zoom) ** 2
     a = _blurred(ours.signal, ours.variance, good, holes, their_psf, sigma)
     b = _blurred(gain * laid - found.sky / ours.unit, laid_variance, good, holes, ours.psf, sigma)

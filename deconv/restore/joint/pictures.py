@@ -71,6 +71,10 @@ class Picture:
         """(2, 3): from a region of the first frame to this picture."""
         return found.linear(region, self.corner) / self.pitch
 
+    def pixels_of(self, places: Array, found: Alignment) -> Array:
+        """The same with any distortion, for (n, 2) places of the whole first frame."""
+        return np.asarray((found.at(places) - self.corner[-2:]) / self.pitch)
+
     def _coarser(self, zoom: float) -> "Picture":
         """Without the detail that pixels so much wider would alias, and on fewer pixels."""
         sigma, pitch = _ANTI_ALIAS * math.sqrt(zoom**2 - 1), int(zoom)

@@ -29,10 +29,10 @@ class Tile:
     inner: Region
 
 
-def cell_side(psf: Kernel, upsample: int) -> tuple[int, int]:
+def cell_side(psf: Kernel, upsample: float) -> tuple[int, int]:
     """The usual side of a cell's kept part, and the margin that it is solved with."""
     margin = max(16, math.ceil(4 * core_width(psf.mean)))
-    return max(_SIDE // upsample, 8 * margin, 2 * max(psf.shape)), margin
+    return max(int(_SIDE / upsample), 8 * margin, 2 * max(psf.shape)), margin
 
 
 def cell_borders(length: int, side: int) -> list[int]:
@@ -41,9 +41,9 @@ def cell_borders(length: int, side: int) -> list[int]:
     return [length * i // count for i in range(count + 1)]
 
 
-def lay_cells(tile: Tile, shape: Shape, psf: Kernel, upsample: int) -> list[Tile]:
-    """The cells of a 2-D frame of this shape that lie in a tile. They are the same in any tile that is made of
-    whole ones, and so is the result.
+def lay_cells(tile: Tile, shape: Shape, psf: Kernel, upsample: float) -> list[Tile]:
+    """The cells of a 2-D frame of this shape that lie in a tile. They are the same in any tile that is made
+    of whole ones, and so is the result.
     """
     (side, margin), spans = cell_side(psf, upsample), []
     for own, outer, length in zip(tile.inner, tile.outer, shape, strict=True):

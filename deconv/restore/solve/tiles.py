@@ -17,8 +17,12 @@ from deconv.settings.schema import Settings
 _LEAST_OVERLAP = (8, 32, 32)
 
 
-def memory_needed(shape: Shape, kernel: Kernel, settings: Settings, frames: int = 1) -> int:
-    """Bytes that the solve of a frame or tile takes, from above, on the threads of two cells."""
+def memory_needed(
+    shape: Shape, kernel: Kernel, settings: Settings, frames: int = 1, zoom: float = 1.0
+) -> int:
+    """Bytes that the solve of a frame or tile takes, from above, on the threads of two cells. `zoom` is as
+    `cells.zoom_of` gives it.
+    """
     prior, output, size = PRIORS[prior_name(settings)], settings.output, np.dtype(settings.precision).itemsize
     own, memory, periodic = 30, settings.solver.memory, settings.boundary == "periodic"
     if settings.solver.name in ("auto", "lbfgs"):
@@ -32,21 +36,25 @@ def memory_needed(shape: Shape, kernel: Kernel, settings: Settings, frames: int 
     )
     tight, solved, planes = prior.multilevel and not periodic, tuple(shape), 0
     if tight and len(shape) == 2:
-        side, margin = cell_side(kernel, output.upsample)
+        side, margin = cell_side(kernel, output.upsample * zoom)
         solved = tuple(min(n, 3 * side // 2 + 2 * margin) for n in shape)
         planes = math.prod(shape) * (size * (1 + output.errors) * output.upsample**2 + size + 8)
-    grid = grid_shape(solved, [kernel], output.upsample, periodic, tight)
+    grid = grid_shape(
+        (*solved[:-2], *(round(zoom * n) for n in solved[-2:])), [kernel], output.upsample, periodic, tight
+    )
     return math.prod(grid) * arrays * size * (2 if solved != tuple(shape) else 1) + planes
 
 
-def lay_tiles(shape: Shape, kernel: Kernel, settings: Settings, budget: int, frames: int = 1) -> list[Tile]:
+def lay_tiles(
+    shape: Shape, kernel: Kernel, settings: Settings, budget: int, frames: int = 1, zoom: float = 1.0
+) -> list[Tile]:
     """The fewest tiles of about equal size that each fit the budget, in bytes."""
     least = _LEAST_OVERLAP[-len(shape) :]
     overlap = [max(width // 2 + low // 2, low) for width, low in zip(kernel.shape, least, strict=True)]
     counts = [1] * len(shape)
 
     is_in_cells = len(shape) == 2 and PRIORS[prior_name(settings)].multilevel
-    side = cell_side(kernel, settings.output.upsample)[0] if is_in_cells else 1
+    side = cell_side(kernel, settings.output.upsample * zoom)[0] if is_in_cells else 1
 
     def borders(axis: int) -> list[int]:
         """On those of the cells, as long as a tile can hold one."""
@@ -61,7 +69,7 @@ def lay_tiles(shape: Shape, kernel: Kernel, settings: Settings, budget: int, fra
     def largest() -> Shape:
         return tuple(min(n, inner(a) + min(counts[a] - 1, 2) * overlap[a]) for a, n in enumerate(shape))
 
-    while (needed := memory_needed(largest(), kernel, settings, frames)) > budget:
+    while (needed := memory_needed(largest(), kernel, settings, frames, zoom)) > budget:
         axis = max(range(len(shape)), key=lambda a: inner(a) / overlap[a])
         if settings.boundary == "periodic":
             raise InputError(

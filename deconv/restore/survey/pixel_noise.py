@@ -1,13 +1,14 @@
 """Measures the noise in the pixels, and how it grows with the level."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from deconv.arrays import Array
 from deconv.restore.survey.correlation import Correlation, measure_correlation
-from deconv.restore.survey.filters import FOURTH, SECOND, energy, separable
+from deconv.restore.survey.filters import FOURTH, SECOND, along, energy, separable
 from deconv.restore.survey.patch import Patch
 
 _SYSTEMATIC = 0.04
@@ -17,6 +18,15 @@ _NEIGHBOURS = 128
 _FEWEST_COUNTS = 200
 _THINNED = 40_000
 """Of more responses than this, only some of the faint ones are used: those are plentiful."""
+Filter = Callable[[Array, Array], Array]
+_FILTERS: list[tuple[Array, Filter]] = [
+    (FOURTH, separable),
+    (FOURTH, partial(along, axis=-1)),
+    (SECOND, partial(along, axis=-1)),
+]
+"""Where scattered bad pixels leave too few whole squares, rows must do, though they pass more of the
+scene."""
+_ENOUGH = 2000
 
 
 @dataclass(frozen=True)
@@ -44,7 +54,11 @@ def measure_scatter(patches: Sequence[Patch], psf: Array, unit: float, has_beam:
     """
     samples = [(p.data / p.data.dtype.type(unit), p.variance) for p in patches]
     whole = all(np.array_equal(p.data[..., ::7], np.rint(p.data[..., ::7]), equal_nan=True) for p in patches)
-    responses = np.concatenate([_responses(*sample, whole) for sample in samples], axis=1)
+    pixels = sum(np.count_nonzero(~np.isnan(data)) for data, _ in samples)
+    for taps, through in _FILTERS:
+        responses = np.concatenate([_responses(*sample, whole, taps, through) for sample in samples], axis=1)
+        if responses.shape[1] >= min(_ENOUGH, 0.05 * pixels):
+            break
     if responses.shape[1] < 16:
         spread = np.concatenate([data[~np.isnan(data)] for data, _ in samples]).astype(np.float64)
         return Scatter(float(np.var(spread)) * unit**2, 0.0, np.inf, float(spread.mean()) * unit)
@@ -74,14 +88,15 @@ def measure_scatter(patches: Sequence[Patch], psf: Array, unit: float, has_beam:
     )
 
 
-def _responses(data: Array, variance: Array | None, counts: bool) -> Array:
+def _responses(data: Array, variance: Array | None, counts: bool, taps: Array, through: Filter) -> Array:
     """For each good pixel: the squared response, the level and map that it sees, and the local curvature."""
     if max(data.shape[-2:]) < len(FOURTH):
         return np.empty((4, 0))
-    power = separable(data, FOURTH) ** 2
-    structure = separable(separable(data, SECOND) ** 2, np.ones(3) / 3) if min(data.shape[-2:]) > 4 else power
-    level = separable(data, FOURTH**2)
-    shape = np.ones_like(level) if variance is None else separable(variance, FOURTH**2)
+    power = through(data, taps) ** 2
+    has_room = min(data.shape[-2:]) > 4 and taps is FOURTH
+    structure = through(through(data, SECOND) ** 2, np.ones(3) / 3) if has_room else power
+    level = through(data, taps**2)
+    shape = np.ones_like(level) if variance is None else through(variance, taps**2)
     good = ~np.isnan(power)
     # Stretches of one value say nothing of the noise, unless the frame is mostly such and not of
     # whole `counts`, which may be photons on an empty sky.
