@@ -182,6 +182,9 @@ def _match_shape(image: DetectionImage, census: _Census | None, signed: bool, kn
     seed(fit, known, census.stars if census else None)
     search = Search(fit, Beliefs(math.hypot(0.04, scatter), 0.7, signed, bool(census and census.varies)))
     search.run(2, 0.6 * BRIGHT, False)
+    if (rings := outshone(fit.sources, fit.width)).any():
+        fit.exchange(rings, fit.sources[:0])
+        search.run(0, is_final=False)
     best, lowest, moved = Refined(image.psf, scatter), math.inf, 0.0
     galaxies = census.galaxies if census else np.zeros((0, 2))
     for turn in range(_TURNS):
