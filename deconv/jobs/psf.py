@@ -14,7 +14,7 @@ from deconv.loading import templates
 from deconv.loading.job import Job
 from deconv.loading.parts import Part, open_inputs
 from deconv.loading.psf_file import GRID
-from deconv.loading.psf_source import READY, is_stars, load_kernel
+from deconv.loading.psf_source import READY, is_measured, load_kernel
 from deconv.model.fft import FFT
 from deconv.outputs.overwrite import check_replaceable
 from deconv.psf.kernel import Kernel
@@ -59,7 +59,7 @@ def _kernel(settings: Settings, frame: Path | None, output: Path, size: int) -> 
         with open_inputs(Job((frame.absolute(),), (settings,), output)) as inputs:
             part = next(inputs.parts())
             return _as_used(part), part.settings, part.observations[0].pitch
-    if source and (is_stars(source) or templates.is_template(source)):
+    if source and (is_measured(source) or templates.is_template(source)):
         raise SettingsError("this PSF depends on a frame; give one: deconv psf FRAME --psf ... -o OUT")
     return load_kernel(settings, source=source, data=np.broadcast_to(0.0, (size, size))), settings, 1
 

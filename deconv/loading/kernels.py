@@ -6,7 +6,7 @@ from deconv.io.frame import Frame, Image
 from deconv.io.storage import FixedAxes, Mapped, as_float
 from deconv.loading.companions import Index, Library, Plane, cut
 from deconv.loading.psf_choice import Target
-from deconv.loading.psf_source import is_file, is_stars, load_kernel
+from deconv.loading.psf_source import is_file, is_measured, load_kernel
 from deconv.psf.kernel import Kernel
 from deconv.psf.sampling import at_every_other_pixel
 from deconv.settings.schema import Settings
@@ -21,7 +21,7 @@ class PartKernels:
         self._frame, self._image, self._settings, self._mask = frame, image, settings, mask
         self._warn, source = library.warnings.append, settings.psf.source
         self._file = library.psf_file(str(source)) if is_file(source) else None
-        self._by_part = self._file.depends_on_pixels if self._file else is_stars(source)
+        self._by_part = self._file.depends_on_pixels if self._file else is_measured(source)
         self._by_channel = bool(self._file and self._file.depends_on_channel and not settings.psf.grid)
         self._loaded: dict[object, Kernel] = {}
 
@@ -47,7 +47,7 @@ class PartKernels:
             target=Target(field, image, self._frame.science, *_channel(image, index), stated, self._warn),
             file=self._file,
         )
-        if is_mosaic and not is_stars(source) and len(kernel.shape) == 2:
+        if is_mosaic and not is_measured(source) and len(kernel.shape) == 2:
             return at_every_other_pixel(kernel)
         return kernel
 

@@ -13,14 +13,17 @@ from deconv.io.frame import Facts
 from deconv.loading.psf_choice import Target
 from deconv.loading.psf_file import READY, PsfFile, middle_plane
 from deconv.psf.kernel import Kernel
-from deconv.psf.models import beam_kernel, is_model, model_kernel
+from deconv.psf.models import beam_kernel, is_model, model_kernel, moffat
 from deconv.settings.optics import Optics
 from deconv.settings.schema import Settings
 
-__all__ = ["READY", "is_file", "is_stars", "load_kernel"]
+__all__ = ["READY", "is_file", "is_measured", "load_kernel"]
 
 _STAR_FIELD = 2048
 """The side of the central part of a frame in which stars are looked for."""
+_STAND_IN = 2.0
+"""The FWHM in pixels under which a frame is surveyed before its limb is measured. It is narrow, so that no
+real feature is taken for a defect."""
 
 
 def load_kernel(
@@ -54,6 +57,8 @@ def load_kernel(
         return _from_optics(settings.optics, data.shape, facts.pixel_scale)
     if is_model(source):
         return model_kernel(source)
+    if source.strip().lower() == "limb":
+        return Kernel(moffat(_STAND_IN), notes=("from the limb of the frame",), is_guess=True, on_limb=True)
 
     from deconv.psf.stars import stars_kernel
 
@@ -65,14 +70,14 @@ def load_kernel(
     return stars_kernel(pixels, saturation)
 
 
-def is_stars(source: str | None) -> bool:
-    """Whether the PSF is to be built from the stars of the frame."""
-    return source is not None and source.strip().lower() == "stars"
+def is_measured(source: str | None) -> bool:
+    """Whether the PSF is to be built from the frame's own stars or limb."""
+    return source is not None and source.strip().lower() in ("stars", "limb")
 
 
 def is_file(source: str | None) -> bool:
     """Whether the PSF is read from a file."""
-    return source is not None and not is_model(source) and not is_stars(source)
+    return source is not None and not is_model(source) and not is_measured(source)
 
 
 def _from_optics(optics: Optics, shape: Shape, pixel_scale: float | None) -> Kernel:
@@ -80,7 +85,7 @@ def _from_optics(optics: Optics, shape: Shape, pixel_scale: float | None) -> Ker
 
     if not optics.model_fields_set:
         raise SettingsError(
-            "no PSF: give --psf a file, stars, gaussian:FWHM or moffat:FWHM, or describe the optics"
+            "no PSF: give --psf a file, stars, limb, gaussian:FWHM or moffat:FWHM, or describe the optics"
         )
     pupil = io.read_image(optics.pupil, prefer="PUPIL")[0] if optics.pupil else None
     phase, facts = io.read_image(optics.phase, prefer="PHASE") if optics.phase else (None, Facts())

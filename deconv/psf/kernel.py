@@ -27,6 +27,8 @@ class Kernel:
     """
     is_guess: bool = False
     """It has only the width of the frame's stars, and the rest is still to be measured on them."""
+    on_limb: bool = False
+    """It is a guess that only stands in until the PSF has been measured on a limb."""
 
     @property
     def shape(self) -> Shape:

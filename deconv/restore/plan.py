@@ -15,6 +15,7 @@ from deconv.psf.kernel import Kernel
 from deconv.restore.appraisal.residuals import pedestal
 from deconv.restore.calibration import refining
 from deconv.restore.calibration.calibrate import Calibration, aligned, frames_over, refined_psf
+from deconv.restore.calibration.limbs import on_limb
 from deconv.restore.choice.choose import choose
 from deconv.restore.choice.recipes import (
     check_settings,
@@ -194,12 +195,14 @@ def calibrate(
         choices["lower"] = Choice(None, "pixels, which show negative sources")
     for number, (observation, found) in enumerate(zip(observations, surveys, strict=True), 1):
         refined = Refined(observation.psf)
-        if correct or observation.psf.is_guess or lists_points(settings):
+        if (correct or observation.psf.is_guess or lists_points(settings)) and not observation.psf.on_limb:
             refined = refined_psf(observation, found, reading, correct, "lower" in choices, fft)
         if (correct and len(observation.psf.shape) == 2) or observation.psf.is_guess:
-            choices["refined psf" + f" {number}" * (number > 1)] = refining.describe(
-                refined, observation.psf.mean
-            )
+            said = refining.describe(refined, observation.psf.mean)
+            if tested := on_limb(observation, found, refined, reading, settings.background == "auto"):
+                refined, found, said = tested.refined, tested.survey, tested.choice
+                choices |= found.choices if number == 1 else {}
+            choices["refined psf" + f" {number}" * (number > 1)] = said
         calibrations.append(Calibration(found, refined))
     return calibrations, reading, overviews[0], choices
 

@@ -1,0 +1,128 @@
+"""Brings a frame's limb to the measurement of its PSF, and decides what to take from it."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from deconv.arrays import Array, Region
+from deconv.errors import InputError
+from deconv.limb.locating import Sighting, locate
+from deconv.limb.measure import Measured, measure
+from deconv.limb.pictures import read_binned
+from deconv.points.refinement import Refined
+from deconv.psf.detail import core_width, difference
+from deconv.psf.kernel import Kernel
+from deconv.psf.models import fwhm_of
+from deconv.restore.frames.weighted import Reading, prepare_frame, sky_over
+from deconv.restore.survey.background import Sky
+from deconv.restore.survey.findings import Survey
+from deconv.restore.types import Choice, Observation
+
+NO_LIMB = (
+    "--psf limb found no limb: it needs a long, unsaturated edge of a disc against the dark, and a disc at "
+    "least five times as wide as the blur. Give a PSF file, stars, or moffat:FWHM"
+)
+_FEW_STARS = 8
+"""From so many, a frame is a field of stars, and not a planet with its moons."""
+_SOFTEST = 2.2
+"""An edge that is so many times as wide as a given PSF is the object's own, as a nebula's is."""
+_FAR = 1.6
+"""The ratio of widths from which a given PSF is likely to be that of another frame."""
+_ALONE, _ROUND = 0.7, 0.95
+"""Unless the user says that there is a limb: a bright disc must hold this share of the bright pixels, and a
+dark one must have this ratio of axes."""
+_UNSURE = 0.15
+"""The error of the log of the transfer from which there is a warning."""
+_PLAIN_VEIL = 0.05
+
+
+@dataclass(frozen=True)
+class OnLimb:
+    """The frame's PSF and its survey, after a limb has tested them."""
+
+    refined: Refined
+    survey: Survey
+    choice: Choice
+
+
+def on_limb(
+    observation: Observation, survey: Survey, refined: Refined, reading: Reading, free_sky: bool
+) -> OnLimb | None:
+    """None if there is no limb to go by."""
+    psf, shape = refined.kernel, observation.data.shape
+    if len(shape) != 2 or psf.grid or refined.stars >= _FEW_STARS:
+        return None
+    given = None if psf.on_limb else psf.values
+    # A halo that fills the frame passes for a sky that varies.
+    level = survey.sky.level if free_sky and survey.sky else 0.0
+    flat = replace(survey, sky=Sky(level)) if free_sky else survey
+
+    def glance(region: Region) -> Array:
+        pixels = survey.screen.read(observation, region).data
+        is_clipped = pixels >= (math.inf if survey.saturation is None else survey.saturation)
+        return np.where(is_clipped, np.nan, pixels - sky_over(observation, flat, region)) / survey.sigma
+
+    sighting = locate(glance, shape, None if given is None else fwhm_of(given))
+    measured = None
+    if sighting and (given is None or _is_plain(sighting, glance, given)):
+        light, variance = _pixels(replace(observation, psf=psf), flat, reading, sighting)
+        measured = measure(light, variance, sighting, given, -level / survey.sigma if free_sky else None)
+    if sighting is None or measured is None:
+        if given is None:
+            raise InputError(NO_LIMB)
+        return None
+    return _taken(measured, sighting, observation.psf, refined, survey, level if free_sky else None)
+
+
+def _is_plain(sighting: Sighting, glance, given: Array) -> bool:
+    """Whether nothing but a disc is likely to have made the edge."""
+    limb, ellipse = sighting.limb, sighting.limb.ellipse
+    if limb.width * sighting.factor > _SOFTEST * max(core_width(given), fwhm_of(given)):
+        return False
+    seen = len(limb.places) * limb.step / (2 * math.pi * ellipse.radius)
+    if limb.is_dark:
+        return ellipse.minor > _ROUND * ellipse.major and seen > _ALONE
+    light = read_binned(glance, sighting.region, 2 * sighting.factor)
+    y, x = np.indices(light.shape)
+    distance = ellipse.nearest(2 * (x + 1j * y) + 0.5 + 0.5j)[1]
+    known = ~np.isnan(light)
+    light = light - np.quantile(light[known], 0.02)
+    is_bright = light > 0.5 * np.quantile(light[known & (np.abs(distance + limb.width) < limb.width + 2)], 0.8)
+    return bool(np.mean(distance[is_bright] < limb.width) > _ALONE)
+
+
+def _pixels(observation: Observation, survey: Survey, reading: Reading, sighting: Sighting) -> tuple[Array, Array]:
+    """The light round a limb and its variance, binned, in sigmas of the sky."""
+    from deconv.limb.pictures import binned
+    frame = prepare_frame(observation, survey, replace(reading, unit=survey.sigma), sighting.region)
+    variance = frame.variance_at(frame.signal) * frame.redundancy / sighting.factor**2
+    light, variance = (np.where(frame.good, plane, np.nan).astype(float) for plane in (frame.signal, variance))
+    return binned(light, sighting.factor), binned(variance, sighting.factor)
+
+
+def _taken(
+    measured: Measured, sighting: Sighting, first: Kernel, refined: Refined, survey: Survey, level: float | None
+) -> OnLimb:
+    ellipse, before, after = sighting.in_frame.ellipse, fwhm_of(refined.kernel.mean), fwhm_of(measured.psf)
+    warnings, source = [], "measured on the frame's limb"
+    if measured.agrees:
+        source = "kept: the limb agrees with it"
+    else:
+        kernel = Kernel(measured.psf, notes=first.notes)
+        refined = replace(refined, kernel=kernel, change=difference(kernel.mean, first.mean), is_tried=True)
+        if level is not None:
+            sky = min(level, level + survey.sigma * measured.sky) if not measured.veil else 0.0
+            said = {"background": Choice(sky, "the limb's dark side")}
+            survey = replace(survey, sky=Sky(sky), choices=survey.choices | said)
+    facts = {
+        "stars": refined.stars,
+        "change": refined.change,
+        "fwhm": fwhm_of(refined.kernel.mean),
+        "given_fwhm": fwhm_of(first.mean),
+        "limb_x": ellipse.centre.real,
+        "limb_y": ellipse.centre.imag,
+        "limb_radius": ellipse.radius,
+        "error": measured.error, "rag": measured.raggedness, "power": measured.power, 'veil': measured.veil
+    }
+    return OnLimb(refined, replace(survey, warnings=survey.warnings + warnings), Choice(facts, source))
