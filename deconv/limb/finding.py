@@ -71,7 +71,7 @@ def _edges(picture: Array) -> _Edges:
     # One hot pixel should not make a ring of edges.
     picture = np.minimum(picture, box_max(box_min(picture + ~known, 2), 3))
     smooth = gaussian(picture * known, _SMOOTHING) / np.maximum(gaussian(known * 1.0, _SMOOTHING), 1e-9)
-    down, across = np.gradient(smooth)
+    down, across = (np.asarray(np.gradient(smooth, axis=axis)) for axis in (0, 1))
     slope = np.hypot(down, across)
     # White noise of unit variance has second differences of variance 6, and slopes of 1 / (8 pi sigma^4).
     error = spread(steps) / span / math.sqrt(48 * math.pi) / _SMOOTHING**2

@@ -1,12 +1,13 @@
 """The most probable PSF for the sectors, by damped steps between which the scene's scatter is measured."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from deconv.arrays import Array
 from deconv.limb.likelihood import Layout, Likelihood
-from deconv.limb.mixture import Family, P
+from deconv.limb.mixture import Family
 from deconv.limb.scene import Scatter, Scene
 from deconv.limb.sectors import Sectors
 
@@ -16,7 +17,7 @@ _SHIFT, _SHIFT_AMONG = 0.5, 0.3
 """In widths: the same for the true edge about the ellipse, and among its sectors."""
 _STRIDE, _LOCAL_STRIDE = 2.0, 0.3
 """The longest step in a number of the PSF, and in a sector's shift or power."""
-_FEWEST, _MOST, _SETTLED = 6, int(P('IT',20)), P('TOL',0.3)
+_FEWEST, _MOST, _SETTLED = 6, 20, 0.3
 """Steps, and the gain in log probability at which they end."""
 _TRIES = 5
 
@@ -35,25 +36,54 @@ class Solution:
     shifts: Array
     """Of the edge in each sector, in widths."""
     powers: Array
+
+
+@dataclass(frozen=True)
+class _State:
+    x: Array
     scatter: Scatter
-    it: int
-    cost: float
+    covariance: Array
+    kept: float = 1.0
+    """The share of a level sky that is left when the halo is taken out."""
 
 
-def fit_psf(sectors: Sectors, family: Family, scene: Scene) -> Solution:
-    likelihood, scatter = Likelihood(sectors, family, scene), scene.first_scatter()
-    layout, damping = likelihood.layout, 1.0
-    mean = np.zeros(layout.size)
+def fit_psf(sectors: Sectors, family: Family, scene: Scene, zero: float | None) -> Solution:
+    """`zero` is the value of a pixel that holds nothing, if the sky is unknown."""
+    likelihood = Likelihood(sectors, family, scene)
+    layout, mean = likelihood.layout, np.zeros(likelihood.layout.size)
     mean[layout.shear] = family.shear.real, family.shear.imag
     mean[layout.powers] = scene.usual_power
-    x = mean.copy()
+    found = _descend(likelihood, mean, _State(mean, scene.first_scatter(), np.zeros(0)), _FEWEST)
+    sky = scene.zero + float(found.x[layout.sky] / found.kept)
+    error = math.sqrt(found.covariance[layout.sky, layout.sky]) / found.kept
+    # A far wing looks like a sky. As many frames have had their sky taken off as have not, so none at all is
+    # the more probable where its misfit is less than the Occam factor of a free one.
+    if zero is not None and 0 < (sky - zero) / error < math.sqrt(2 * math.log1p(scene.sky_doubt / error)):
+        pull = found.covariance[layout.sky] * (zero - sky) / (found.kept * error**2)
+        start = np.where(np.arange(layout.size) == layout.sky, 0, found.x + pull)
+        likelihood = Likelihood(sectors, family, scene.with_sky(zero))
+        found, sky, error = _descend(likelihood, mean, replace(found, x=start), 1), zero, 0.0
+    return Solution(
+        found.x[layout.psf],
+        found.covariance[layout.psf, layout.psf],
+        complex(*found.x[layout.shear]),
+        sky,
+        error,
+        found.x[layout.shifts],
+        found.x[layout.powers],
+    )
+
+
+def _descend(likelihood: Likelihood, mean: Array, start: _State, fewest: int) -> _State:
+    """Levenberg and Marquardt's steps, under a prior of this `mean`."""
+    layout, scene, x, scatter, damping = likelihood.layout, likelihood.scene, start.x, start.scatter, 1.0
     for turn in range(_MOST):
         local, precision = likelihood.quadratic(x, scatter), _precision(layout, scene, scatter)
         curvature, pull = local.curvature + precision, precision @ (x - mean)
         for _ in range(_TRIES):
             step = -np.linalg.solve(curvature + damping * precision, local.gradient + pull)
-            longest = np.abs(step[layout.psf]).max() / _STRIDE, np.abs(step[layout.shared :]).max() / _LOCAL_STRIDE
-            step /= max(1, *longest)
+            sizes = np.abs(step)
+            step /= max(1, sizes[layout.psf].max() / _STRIDE, sizes[layout.shared :].max() / _LOCAL_STRIDE)
             cost, residuals = likelihood.cost(x + step, scatter)
             gain = local.cost - cost - step @ (pull + precision @ step / 2)
             if gain > 0:
@@ -61,22 +91,11 @@ def fit_psf(sectors: Sectors, family: Family, scene: Scene) -> Solution:
             damping = 5 * damping + 1
         else:
             step, gain, residuals = 0 * step, 0.0, likelihood.cost(x, scatter)[1]
-        if P('V',0): print(turn, round(local.cost,1), round(gain,2), round(damping,2), np.median(scatter.texture,axis=0).round(3), np.median(x[layout.powers]).round(3), x[layout.sky].round(2), round(scatter.uneven,3))
         x, damping = x + step, damping / 3
-        if turn >= _FEWEST and gain < _SETTLED:
+        if turn >= fewest and gain < _SETTLED:
             break
         scatter = scene.rescaled(scatter, residuals, x[layout.powers])
-    covariance = np.linalg.inv(curvature)
-    return Solution(
-        x[layout.psf],
-        covariance[layout.psf, layout.psf],
-        complex(*x[layout.shear]),
-        scene.zero + float(x[layout.sky] / local.kept),
-        float(np.sqrt(covariance[layout.sky, layout.sky]) / local.kept),
-        x[layout.shifts],
-        x[layout.powers],
-        scatter, turn, local.cost
-    )
+    return _State(x, scatter, np.linalg.inv(curvature), local.kept)
 
 
 def _precision(layout: Layout, scene: Scene, scatter: Scatter) -> Array:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from deconv.arrays import Array
-from deconv.limb.mixture import Family, P
+from deconv.limb.mixture import Family
 from deconv.limb.response import CORE, STEP, Responses
 from deconv.limb.scene import LOG_DEPTH, STEPS, Residuals, Scatter, Scene
 from deconv.limb.sectors import Sectors
@@ -55,7 +55,7 @@ class Likelihood:
         point, layout = _Point(self, x, scatter, True), self.layout
         slopes, gradients = point.slopes()
         gradient = np.bincount(layout.of_sectors.ravel(), gradients.ravel())
-        gradient[layout.psf] -= P('JAC',1) * len(slopes) * point.response.log_jacobian[1:]
+        gradient[layout.psf] -= len(slopes) * point.response.log_jacobian[1:]
         curvature, at = np.zeros((layout.size,) * 2), layout.of_sectors
         np.add.at(curvature, (at[..., None], at[:, None]), slopes.swapaxes(1, 2) @ point.inverse @ slopes)
         return Quadratic(point.cost, gradient, curvature, 1 - point.response.halo[:, 0].sum())
@@ -84,7 +84,7 @@ class _Point:
         self._pull = (self.inverse @ self.data[..., None])[..., 0]
         self._amounts, self._weighted = (self._pull[:, None] @ self.design)[:, 0], self.inverse @ self.design
         roots = np.diagonal(np.linalg.cholesky(covariance), axis1=1, axis2=2)
-        jacobian = P('JAC',1) * len(roots) * self.response.log_jacobian[0]
+        jacobian = len(roots) * self.response.log_jacobian[0]
         self.cost = float(np.sum(self.data * self._pull) / 2 + np.log(roots).sum() - jacobian)
 
     @property
@@ -107,14 +107,22 @@ class _Point:
             for k, share in enumerate((1 - self._share, self._share))
         )
         of_table = response.edge[:, 1:].astype(np.float32).take(self._index + (self._share > 0.5), axis=0)
-        of_edge = (steps.astype(np.float32).swapaxes(1, 2)[:, None] @ of_table)[:, :, 0] * scene.bend[..., None]
+        of_edge = (steps.astype(np.float32).swapaxes(1, 2)[:, None] @ of_table)[:, :, 0] * scene.bend[
+            ..., None
+        ]
         of_halo, of_sky = -self._blurred @ response.halo[:, 1:], -1.0 * scene.known
         shifted = self._rises * self._squeeze / STEP
         sheared = self._rises * self._gaps / STEP
         powered = self._edges @ np.diff(self._surfaces * LOG_DEPTH[:, None], axis=1, prepend=0)
         # The power changes the covariance as much as the mean, so it takes the average information.
-        of_power = powered @ amounts[..., None] + P('AI',1) * self.design @ (pull[:, None] @ powered).swapaxes(1, 2)
-        slopes = [of_halo - of_edge, (sheared @ steps) * turns[:, None], of_sky[..., None], shifted @ steps, -of_power]
+        of_power = powered @ amounts[..., None] + self.design @ (pull[:, None] @ powered).swapaxes(1, 2)
+        slopes = [
+            of_halo - of_edge,
+            (sheared @ steps) * turns[:, None],
+            of_sky[..., None],
+            shifted @ steps,
+            -of_power,
+        ]
         gradients = [
             (pull[:, None] @ of_halo)[:, 0] + by_table @ response.edge[:, 1:],
             -np.sum(by_edges * sheared, axis=(1, 2))[:, None] * turns,

@@ -7,20 +7,24 @@ import numpy as np
 
 from deconv.arrays import Array
 from deconv.limb.fit import Solution, fit_psf
+from deconv.limb.halo import with_uneven_halo
 from deconv.limb.locating import Sighting
-from deconv.limb.mixture import Family, P
+from deconv.limb.mixture import Family
 from deconv.limb.pictures import blurred, filled
 from deconv.limb.scene import Scene
 from deconv.limb.sectors import cut_sectors
+from deconv.psf.detail import centred
 
+_REACH = 0.75
+"""The most that a PSF reaches, in sides of the picture: from the disc to the corners."""
 _SPHERE = 0.75
 """The least ratio of the axes of a globe. A flatter ellipse is the edge of its rings."""
 _PASSED = 0.1
 """PSFs are compared at the frequencies of which they pass this share, or of their core's share if less."""
-_CAUTION = P('CA',0.7)
+_CAUTION = 0.7
 """Standard errors by which the PSF is made sharper than the best fit. One that is too soft rings, while one
 that is too sharp only leaves some blur."""
-_ALIKE = P('AL',0.07)
+_ALIKE = 0.07
 """The rms difference of the logs of two transfers that a limb cannot be trusted to show. It is that of some
 3% in the width of a Gaussian."""
 _VEILED, _UNVEILED = 0.35, 0.85
@@ -43,12 +47,6 @@ class Measured:
     """No higher than the level that is left where no light falls."""
     veil: float
     """The share of the light that was put in the widest wing, to account for the floor of a dark disc."""
-    sectors: int
-    raggedness: float
-    """How far the edge strays from a smooth curve, in widths."""
-    power: float
-    """The cosine of the angle of emission, to this power, gives the brightness near the limb."""
-    fit: object = None
 
 
 def measure(
@@ -58,41 +56,41 @@ def measure(
     that holds nothing, or None if the sky has been taken off. None if too little of the limb has good pixels.
     """
     limb, ellipse = sighting.limb, sighting.limb.ellipse
-    reach = P('RE',0.5) * max(light.shape) / limb.width
+    reach = _REACH * max(light.shape) / limb.width
     if (sectors := cut_sectors(light, variance, limb, reach)) is None:
         return None
     family = Family(reach, limb.width * sighting.factor, given)
     scene = Scene(sectors, not limb.is_dark and ellipse.minor > _SPHERE * ellipse.major, zero is not None)
     level = float(np.median(scene.level))
-    found = fit_psf(sectors, family, scene)
+    found = fit_psf(sectors, family, scene, zero)
     frequencies, slopes = _log_transfer_slopes(family, found.numbers)
     toward_sharp = found.covariance @ slopes.mean(axis=0)
     error = math.sqrt(slopes.mean(axis=0) @ toward_sharp)
     psf = family.drawn(found.numbers + _CAUTION * toward_sharp / error, found.shear)
     sky, veil = found.sky - found.sky_error, 0.0
+    if not limb.is_dark:
+        psf = with_uneven_halo(psf, light - found.sky, variance, sighting)
     if limb.is_dark and zero is not None and 0 < sky - zero < _VEILED * (scene.zero + level - zero):
         psf, veil = _veiled(psf, light - zero, sighting, sky - zero)
-        sky = zero
+        sky = zero + (sky - zero) * (1 - _UNVEILED) / 2
     return Measured(
         psf,
         error,
         given is not None and _agrees(family, found, frequencies, error),
         sky,
         veil,
-        len(found.shifts),
-        float(np.median(np.abs(np.diff(found.shifts, 2)))) if len(found.shifts) > 2 else 0.0,
-        2 * float(np.median(found.powers)),
-        found,
     )
 
 
 def _log_transfer_slopes(family: Family, numbers: Array) -> tuple[Array, Array]:
-    """The frequencies that the PSF passes, and at each the slope of the log of its transfer in each number."""
+    """The frequencies that the PSF passes, and at each the slope of the log of its transfer in each
+    number."""
     frequencies = np.linspace(0.02, 1.2, 60)
     nudged = numbers[:, None] + _NUDGE * np.eye(len(numbers), len(numbers) + 1, 1)
     smooth, wings, detail = family.transfers(nudged, np.append(0, frequencies))
     transfer = (smooth + detail)[1:]
-    is_passed = np.minimum.accumulate(transfer[:, 0]) > min(_PASSED * 1.5 * (1 - wings[0, 0]), _PASSED, transfer[2, 0])
+    least = min(_PASSED * min(1.5 * (1 - wings[0, 0]), 1), transfer[2, 0])
+    is_passed = np.minimum.accumulate(transfer[:, 0]) > least
     logs = np.log(transfer[is_passed])
     return frequencies[is_passed], (logs[:, 1:] - logs[:, :1]) / _NUDGE
 
@@ -102,7 +100,6 @@ def _agrees(family: Family, found: Solution, frequencies: Array, error: float) -
     gaps = np.log((smooth + detail)[:, 0] / np.maximum(family.given_at(frequencies), 1e-3))
     # A shear changes the log of the transfer by about as much, in rms over the directions.
     gap = math.hypot(math.sqrt(np.mean(gaps**2)), abs(found.shear - family.shear))
-    if P('V',0): print('gap',gap,error,found.shear,family.shear)
     return gap < math.hypot(_ALIKE, 1.5 * error)
 
 
@@ -114,5 +111,4 @@ def _veiled(psf: Array, light: Array, sighting: Sighting, floor: float) -> tuple
     around = float(blurred(filled(light), sigma / sighting.factor)[tuple(at)])
     share = min(_UNVEILED * floor / max(around, floor), _VEILED)
     taps = np.exp(-0.5 * np.square(np.arange(-radius, radius + 1) / sigma))
-    from deconv.psf.detail import centred
     return (1 - share) * centred(psf, radius) + share * np.outer(taps, taps) / taps.sum() ** 2, share

@@ -13,24 +13,23 @@ from deconv.arrays import Array
 from deconv.filters import interpolate
 from deconv.psf.cleaning import non_negative
 from deconv.psf.detail import centred, radii, round_off
-import os
-P=lambda k,v: float(os.environ.get(k,v))
 
-_NARROWEST, _RATIO, _SIGMAS = P('S0',0.2), 1.45, 2.8
+_NARROWEST, _RATIO, _SIGMAS = 0.2, 1.45, 2.8
 """The sigma of the first Gaussian; the ratio of each to the last; and how many of the widest are drawn."""
-_USUAL, _WINGS, _CUSP = 0.4, 1.5, P('DN',2.5)
+_USUAL, _WINGS, _CUSP = 0.4, 1.5, 2.5
 """The sigma that usually has the most light, the power by which wider ones have less, and the curvature by
 which narrower ones do."""
 _HALO = (0.6, 1.2)
 """The sigmas over which the core gives way to the halo."""
-_BUMPS, _BUMP_LENGTH, _SLOPE = P('BU',1.5), P('ELL',0.7), P('SL',0.6)
+_BUMPS, _BUMP_LENGTH, _SLOPE = 1.5, 0.7, 0.6
 """Standard deviations of the log of the weights: of bumps, which are so long in log sigma, and of the
 power of the wings."""
 _STRETCH, _DETAIL = 0.25, 0.3
 """Standard deviations of the log of the core's width, and of the log of the detail's strength."""
-_FOLLOWED = 1e-4
-"""The least weight for which a given PSF speaks. Fainter wings may have been cut off or left out."""
+_UNFOLLOWED = 0.1
+"""The share of the usual weights that is added to a given PSF's, whose wings may have been cut off."""
 _DETAIL_REACH = 8.0
+"""How far the rings and speckles of a given PSF are kept."""
 _NEGLIGIBLE = 5e-4
 """The share of the light that may be cut off."""
 _FREQUENCIES = np.linspace(0, 8, 1025)
@@ -64,7 +63,7 @@ class Family:
             _BUMPS**2 * (1 + gaps) * np.exp(-gaps) + _SLOPE**2 * np.outer(rise, rise)
         )
         self.count = len(logs) + 2
-        self.start, self.shear = np.zeros(self.count), 0j
+        self.shear = 0j
         self._detail = np.zeros(_FREQUENCIES.size)
         if given is not None:
             self._follow(given)
@@ -117,7 +116,7 @@ class Family:
         weights = scipy.optimize.nnls(np.vstack([np.full(len(self.sigmas), 10), design, steps]), wanted)[0]
         weights /= weights.sum()
         usual = np.exp(self._mean) / np.exp(self._mean).sum()
-        self._mean = np.log(weights + P('FL',0.1) * usual)
+        self._mean = np.log(weights + _UNFOLLOWED * usual)
         self.shear = _shear(given, self.width)
         near = math.ceil(_DETAIL_REACH * self.width)
         smooth = self._on_pixels(weights, self.sigmas, self.shear, near)
@@ -127,12 +126,11 @@ class Family:
 
     def _on_pixels(self, weights: Array, sigmas: Array, shear: complex, radius: int) -> Array:
         y, x = (np.indices((2 * radius + 1,) * 2) - radius) / self.width
-        places = x + 1j * y
-        # Only the core is measured in each direction.
-        squares = np.abs(places - shear * places.conj() / (1 + np.abs(places / 3) ** 2)) ** 2
-        psf = np.zeros(squares.shape)
-        for weight, sigma in zip(weights, sigmas, strict=True):
-            one = np.exp(np.maximum(-squares / (2 * sigma**2), -60))
+        plain, sheared = y * y + x * x, np.square(np.abs(x + 1j * y - shear * (x - 1j * y)))
+        psf = np.zeros(plain.shape)
+        for weight, sigma, in_halo in zip(weights, sigmas, self.in_halo, strict=True):
+            # The shear is the core's alone.
+            one = np.exp(np.maximum((in_halo * (sheared - plain) - sheared) / (2 * sigma**2), -60))
             is_whole = radius > 5 * sigma * self.width
             psf += one * weight / (one.sum() if is_whole else 2 * math.pi * (sigma * self.width) ** 2)
         return psf
@@ -140,7 +138,7 @@ class Family:
 
 def _gaussians(products: Array) -> Array:
     """The transfer of a Gaussian, given frequency times sigma."""
-    return np.exp(np.maximum(-2 * np.square(np.pi * products), -60))
+    return np.asarray(np.exp(np.maximum(-2 * np.square(np.pi * products), -60)))
 
 
 def _round_transfer(psf: Array, width: float) -> Array:
@@ -150,7 +148,7 @@ def _round_transfer(psf: Array, width: float) -> Array:
     rings = np.where(distances < 30, np.rint(8 * distances), 8 * np.rint(distances)).astype(int)
     used = np.flatnonzero(counts := np.bincount(rings))
     middles, light = np.bincount(rings, distances)[used] / counts[used], np.bincount(rings, psf.ravel())[used]
-    held = _FREQUENCIES[_FREQUENCIES < min(0.7 * width, 4)]
+    held = _FREQUENCIES[min(0.7 * width, 4) > _FREQUENCIES]
     transfer = scipy.special.j0(2 * np.pi * np.outer(held / width, middles)) @ light
     return np.pad(transfer * round_off(held, held[-1]), (0, _FREQUENCIES.size - held.size))
 

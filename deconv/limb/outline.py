@@ -44,7 +44,9 @@ class Limb:
     def moved(self, factor: float, shift: complex) -> "Limb":
         """On other pixels, where a place p is factor p + shift."""
         ellipse, places = self.ellipse.moved(factor, shift), factor * self.places + shift
-        return replace(self, ellipse=ellipse, places=places, step=factor * self.step, width=factor * self.width)
+        return replace(
+            self, ellipse=ellipse, places=places, step=factor * self.step, width=factor * self.width
+        )
 
 
 def appraised(picture: Array, limb: Limb) -> Limb | None:
@@ -68,7 +70,9 @@ def appraised(picture: Array, limb: Limb) -> Limb | None:
     shown = np.count_nonzero(interpolate(1.0 * ~np.isnan(picture), at, 1) > 0.5)
     if is_seen.sum() * step < _LEAST_ARC * width or is_seen.sum() < _SEEN * shown:
         return None
-    merit = (1 - left) * math.sqrt(is_seen.sum() * step / (2 * math.pi * ellipse.radius) * is_seen.sum() * step)
+    merit = (1 - left) * math.sqrt(
+        is_seen.sum() * step / (2 * math.pi * ellipse.radius) * is_seen.sum() * step
+    )
     return replace(limb, places=limb.places[is_seen[gaps.argmin(axis=1)]], width=width, merit=merit)
 
 

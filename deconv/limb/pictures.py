@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from deconv.arrays import Array, Region, extent
+from deconv.arrays import Array, Mask, Region, Shape, extent
 from deconv.filters import box_mean
 
 Reader = Callable[[Region], Array]
@@ -12,6 +12,8 @@ Reader = Callable[[Region], Array]
 
 _STRIP = 1 << 21
 """Pixels read at a time."""
+_MARGIN = 0.08
+"""The share of a picture's side within which a wide blur depends much on what lies beyond its edges."""
 
 
 def binned(plane: Array, factor: int) -> Array:
@@ -36,6 +38,11 @@ def origin(region: Region, factor: int) -> complex:
     return complex(region[1].start, region[0].start) + (factor - 1) * (0.5 + 0.5j)
 
 
+def places(shape: Shape) -> Array:
+    """Of each pixel, as x + iy."""
+    return np.asarray(np.arange(shape[1]) + 1j * np.arange(shape[0])[:, None])
+
+
 def filled(plane: Array) -> Array:
     """With each NaN replaced from the nearest pixels that are known."""
     side = 3
@@ -49,6 +56,12 @@ def blurred(plane: Array, sigma: float) -> Array:
     """Under a Gaussian of any width. Beyond its edges the plane goes on as it is at them."""
     rows, columns = (_gaussian_matrix(n, sigma) for n in plane.shape)
     return np.asarray(rows @ plane.astype(np.float32, copy=False) @ columns.T)
+
+
+def inland(shape: Shape) -> Mask:
+    """The pixels that are not near an edge."""
+    margin = round(_MARGIN * min(shape))
+    return np.pad(np.ones([n - 2 * margin for n in shape], bool), margin)
 
 
 def _gaussian_matrix(n: int, sigma: float) -> Array:

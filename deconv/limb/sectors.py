@@ -7,9 +7,8 @@ import numpy as np
 
 from deconv.arrays import Array
 from deconv.filters import box_mean
-from deconv.limb.mixture import P
 from deconv.limb.outline import Limb
-from deconv.limb.pictures import blurred, filled
+from deconv.limb.pictures import blurred, filled, inland
 
 DEPTH, NEAR = 4.5, 3.0
 """In widths of the edge: how far the narrow bins go on the bright side, and on the dark."""
@@ -50,7 +49,7 @@ def cut_sectors(light: Array, variance: Array, limb: Limb, reach: float) -> Sect
 
     def sector_of(anomaly: Array) -> Array:
         turned = (anomaly - middles.mean() + math.pi) % (2 * math.pi) + middles.mean() - math.pi
-        return np.searchsorted((middles[1:] + middles[:-1]) / 2, turned)
+        return np.asarray(np.searchsorted((middles[1:] + middles[:-1]) / 2, turned))
 
     seen = np.bincount(sector_of(ellipse.nearest(limb.places)[0]), minlength=len(middles)) * limb.step
     y, x = np.nonzero(~np.isnan(light))
@@ -64,7 +63,7 @@ def cut_sectors(light: Array, variance: Array, limb: Limb, reach: float) -> Sect
     curvatures, sector = sign * width * curvatures, sector_of(anomaly)
     # Toward the centre of its curvature a sector is too thin to stand for the light beside it.
     is_used = (distance > -DEPTH) & ((distance > 0) | (distance * curvatures[sector] > -0.6))
-    is_used &= (distance < NEAR) | (np.minimum(np.minimum(y, light.shape[0] - 1 - y), np.minimum(x, light.shape[1] - 1 - x)) >= P('MG',0.08) * min(light.shape))
+    is_used &= (distance < NEAR) | inland(light.shape)[y, x]
     shape = len(middles), len(ends) - 1
     bins = (sector * shape[1] + np.searchsorted(ends[1:-1], distance))[is_used]
     y, x = y[is_used], x[is_used]
@@ -75,17 +74,21 @@ def cut_sectors(light: Array, variance: Array, limb: Limb, reach: float) -> Sect
         return None
 
     def means(values: Array) -> Array:
-        return np.asarray(np.bincount(bins, values, counts.size).reshape(shape) / np.maximum(counts, 1))[kept]
+        return np.asarray(
+            (np.bincount(bins, values, counts.size).reshape(shape) / np.maximum(counts, 1))[kept]
+        )
 
     sigmas = _FINEST * _RATIO ** np.arange(max(math.log(reach / _FINEST / 1.5, _RATIO), 2) + 1)
     whole, counted, level = filled(light).astype(np.float32), counts[kept], means(light[y, x])
     # Where the light changes along the limb, a bin's mean depends on where its few pixels happen to lie.
     at = np.where(counted, means(distance[is_used]), (ends[1:] + ends[:-1]) / 2)
-    across = np.square(np.gradient(filled(np.where(counted, level, np.nan)), axis=1) / np.gradient(at, axis=1))
+    across = np.square(
+        np.gradient(filled(np.where(counted, level, np.nan)), axis=1) / np.gradient(at, axis=1)
+    )
     across *= means(np.square(distance[is_used], dtype=float)) - at**2
     squares = counted * np.maximum(means(np.square(light[y, x])) - level**2 - across * (counted > 0), 0)
     spread = box_mean(squares, (1, 3)) / np.maximum(box_mean(np.maximum(counted - 1.0, 0), (1, 3)), 1)
-    spread *= np.where(ends[1:] < NEAR, P('SP',1), P('SF',0))
+    spread *= ends[1:] < NEAR
     return Sectors(
         at,
         level,

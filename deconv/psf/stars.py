@@ -20,7 +20,8 @@ from deconv.psf.peaks import Outline, highest_peaks, outline, plateau
 
 NO_STARS = (
     "--psf stars found no bright, unsaturated star; "
-    "give a PSF file, or moffat:FWHM with the width of a star in pixels"
+    "give a PSF file, or moffat:FWHM with the width of a star in pixels. "
+    "For a planet, the Moon or the Sun, use --psf limb"
 )
 _BRIGHT = 7.0
 """The peak, over the scatter of the pixels round it, from which a source's width can be judged."""

@@ -1,6 +1,7 @@
 """Brings a frame's limb to the measurement of its PSF, and decides what to take from it."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,11 +10,12 @@ from deconv.arrays import Array, Region
 from deconv.errors import InputError
 from deconv.limb.locating import Sighting, locate
 from deconv.limb.measure import Measured, measure
-from deconv.limb.pictures import read_binned
+from deconv.limb.pictures import Reader, binned, places, read_binned
 from deconv.points.refinement import Refined
 from deconv.psf.detail import core_width, difference
 from deconv.psf.kernel import Kernel
 from deconv.psf.models import fwhm_of
+from deconv.restore.calibration.refining import describe
 from deconv.restore.frames.weighted import Reading, prepare_frame, sky_over
 from deconv.restore.survey.background import Sky
 from deconv.restore.survey.findings import Survey
@@ -35,6 +37,7 @@ dark one must have this ratio of axes."""
 _UNSURE = 0.15
 """The error of the log of the transfer from which there is a warning."""
 _PLAIN_VEIL = 0.05
+"""The same for the share of the light that is put down to scattering."""
 
 
 @dataclass(frozen=True)
@@ -75,54 +78,75 @@ def on_limb(
     return _taken(measured, sighting, observation.psf, refined, survey, level if free_sky else None)
 
 
-def _is_plain(sighting: Sighting, glance, given: Array) -> bool:
+def _is_plain(sighting: Sighting, glance: Reader, given: Array) -> bool:
     """Whether nothing but a disc is likely to have made the edge."""
     limb, ellipse = sighting.limb, sighting.limb.ellipse
     if limb.width * sighting.factor > _SOFTEST * max(core_width(given), fwhm_of(given)):
         return False
-    seen = len(limb.places) * limb.step / (2 * math.pi * ellipse.radius)
     if limb.is_dark:
+        seen = len(limb.places) * limb.step / (2 * math.pi * ellipse.radius)
         return ellipse.minor > _ROUND * ellipse.major and seen > _ALONE
     light = read_binned(glance, sighting.region, 2 * sighting.factor)
-    y, x = np.indices(light.shape)
-    distance = ellipse.nearest(2 * (x + 1j * y) + 0.5 + 0.5j)[1]
+    distance = ellipse.nearest(2 * places(light.shape) + 0.5 + 0.5j)[1]
     known = ~np.isnan(light)
     light = light - np.quantile(light[known], 0.02)
-    is_bright = light > 0.5 * np.quantile(light[known & (np.abs(distance + limb.width) < limb.width + 2)], 0.8)
+    is_bright = light > 0.5 * np.quantile(
+        light[known & (np.abs(distance + limb.width) < limb.width + 2)], 0.8
+    )
     return bool(np.mean(distance[is_bright] < limb.width) > _ALONE)
 
 
-def _pixels(observation: Observation, survey: Survey, reading: Reading, sighting: Sighting) -> tuple[Array, Array]:
+def _pixels(
+    observation: Observation, survey: Survey, reading: Reading, sighting: Sighting
+) -> tuple[Array, Array]:
     """The light round a limb and its variance, binned, in sigmas of the sky."""
-    from deconv.limb.pictures import binned
     frame = prepare_frame(observation, survey, replace(reading, unit=survey.sigma), sighting.region)
     variance = frame.variance_at(frame.signal) * frame.redundancy / sighting.factor**2
-    light, variance = (np.where(frame.good, plane, np.nan).astype(float) for plane in (frame.signal, variance))
+    light, variance = (
+        np.where(frame.good, plane, np.nan).astype(float) for plane in (frame.signal, variance)
+    )
     return binned(light, sighting.factor), binned(variance, sighting.factor)
 
 
 def _taken(
-    measured: Measured, sighting: Sighting, first: Kernel, refined: Refined, survey: Survey, level: float | None
+    measured: Measured,
+    sighting: Sighting,
+    first: Kernel,
+    refined: Refined,
+    survey: Survey,
+    level: float | None,
 ) -> OnLimb:
-    ellipse, before, after = sighting.in_frame.ellipse, fwhm_of(refined.kernel.mean), fwhm_of(measured.psf)
-    warnings, source = [], "measured on the frame's limb"
-    if measured.agrees:
-        source = "kept: the limb agrees with it"
-    else:
-        kernel = Kernel(measured.psf, notes=first.notes)
+    ellipse, source = sighting.in_frame.ellipse, "kept: the limb agrees with it"
+    facts = {"limb_x": ellipse.centre.real, "limb_y": ellipse.centre.imag, "limb_radius": ellipse.radius}
+    facts["width_error"] = measured.error / 2
+    if measured.veil or not measured.agrees:
+        source, kernel = "measured on the frame's limb", Kernel(measured.psf, notes=first.notes)
         refined = replace(refined, kernel=kernel, change=difference(kernel.mean, first.mean), is_tried=True)
+        survey = replace(survey, warnings=[*survey.warnings, *_warnings(measured, first)])
+        facts |= {"scattered": measured.veil} if measured.veil else {}
         if level is not None:
-            sky = min(level, level + survey.sigma * measured.sky) if not measured.veil else 0.0
+            sky = level + survey.sigma * (measured.sky if measured.veil else min(measured.sky, 0))
             said = {"background": Choice(sky, "the limb's dark side")}
             survey = replace(survey, sky=Sky(sky), choices=survey.choices | said)
-    facts = {
-        "stars": refined.stars,
-        "change": refined.change,
-        "fwhm": fwhm_of(refined.kernel.mean),
-        "given_fwhm": fwhm_of(first.mean),
-        "limb_x": ellipse.centre.real,
-        "limb_y": ellipse.centre.imag,
-        "limb_radius": ellipse.radius,
-        "error": measured.error, "rag": measured.raggedness, "power": measured.power, 'veil': measured.veil
-    }
-    return OnLimb(refined, replace(survey, warnings=survey.warnings + warnings), Choice(facts, source))
+    elif refined.change:
+        source = "measured on the frame's stars, and the limb agrees with it"
+    return OnLimb(refined, survey, Choice(describe(refined, first.mean).value | facts, source))
+
+
+def _warnings(measured: Measured, first: Kernel) -> Iterator[str]:
+    before, after = fwhm_of(first.mean), fwhm_of(measured.psf)
+    if not first.is_guess and max(before / after, after / before) > _FAR:
+        yield (
+            f"the PSF has a FWHM of {before:.2f} pixels and the frame's limb shows {after:.2f}; it was made "
+            "to match the limb. If that edge is the object's own and not sharp, set psf.refine: false"
+        )
+    if measured.error > _UNSURE:
+        yield (
+            f"the limb fixes the PSF's width only to {measured.error / 2:.0%}, so the PSF was made narrower "
+            "than the best fit and some blur is left; a deeper frame, or more of the limb, would do better"
+        )
+    if measured.veil > _PLAIN_VEIL:
+        yield (
+            f"the dark disc is not black, and {measured.veil:.0%} of all light was taken to be scattered. If "
+            "its floor is a sky or a bias, give that level as background"
+        )
