@@ -13,6 +13,7 @@ from deconv.limb.mixture import Family
 from deconv.limb.pictures import blurred, filled
 from deconv.limb.scene import Scene
 from deconv.limb.sectors import cut_sectors
+from deconv.limb.vetting import is_smooth
 from deconv.psf.detail import centred
 
 _REACH = 0.75
@@ -53,7 +54,8 @@ def measure(
     light: Array, variance: Array, sighting: Sighting, given: Array | None, zero: float | None
 ) -> Measured | None:
     """`light` is the sighting's region, binned, and NaN where it is unknown. `zero` is the value of a pixel
-    that holds nothing, or None if the sky has been taken off. None if too little of the limb has good pixels.
+    that holds nothing, or None if the sky has been taken off. None if the edge is no limb, or has too few
+    good pixels.
     """
     limb, ellipse = sighting.limb, sighting.limb.ellipse
     reach = _REACH * max(light.shape) / limb.width
@@ -66,6 +68,8 @@ def measure(
     frequencies, slopes = _log_transfer_slopes(family, found.numbers)
     toward_sharp = found.covariance @ slopes.mean(axis=0)
     error = math.sqrt(slopes.mean(axis=0) @ toward_sharp)
+    if not is_smooth(found.shifts, error):
+        return None
     psf = family.drawn(found.numbers + _CAUTION * toward_sharp / error, found.shear)
     sky, veil = found.sky - found.sky_error, 0.0
     if not limb.is_dark:

@@ -29,6 +29,8 @@ class Kernel:
     """It has only the width of the frame's stars, and the rest is still to be measured on them."""
     on_limb: bool = False
     """It is a guess that only stands in until the PSF has been measured on a limb."""
+    misfit: float = 0.0
+    """The share of a point's light that it is known to put in the wrong pixels, through how it was made."""
 
     @property
     def shape(self) -> Shape:

@@ -10,7 +10,8 @@ from deconv.arrays import Array, Region
 from deconv.errors import InputError
 from deconv.limb.locating import Sighting, locate
 from deconv.limb.measure import Measured, measure
-from deconv.limb.pictures import Reader, binned, places, read_binned
+from deconv.limb.pictures import Reader, binned, read_binned
+from deconv.limb.vetting import is_disc, is_transit
 from deconv.points.refinement import Refined
 from deconv.psf.detail import core_width, difference
 from deconv.psf.kernel import Kernel
@@ -31,9 +32,10 @@ _SOFTEST = 2.2
 """An edge that is so many times as wide as a given PSF is the object's own, as a nebula's is."""
 _FAR = 1.6
 """The ratio of widths from which a given PSF is likely to be that of another frame."""
-_ALONE, _ROUND = 0.7, 0.95
-"""Unless the user says that there is a limb: a bright disc must hold this share of the bright pixels, and a
-dark one must have this ratio of axes."""
+_RESOLVED = 1.2
+"""The least radius of a disc, in widths of a given PSF. A smaller one may be a star that is out of focus."""
+_MISFIT = 0.03
+"""The share of a point's light that a PSF from a limb puts in the wrong pixels: it has no speckles."""
 _UNSURE = 0.15
 """The error of the log of the transfer from which there is a warning."""
 _PLAIN_VEIL = 0.05
@@ -68,7 +70,7 @@ def on_limb(
 
     sighting = locate(glance, shape, None if given is None else fwhm_of(given))
     measured = None
-    if sighting and (given is None or _is_plain(sighting, glance, given)):
+    if sighting and _may_be_limb(sighting, glance, given):
         light, variance = _pixels(replace(observation, psf=psf), flat, reading, sighting)
         measured = measure(light, variance, sighting, given, -level / survey.sigma if free_sky else None)
     if sighting is None or measured is None:
@@ -78,22 +80,16 @@ def on_limb(
     return _taken(measured, sighting, observation.psf, refined, survey, level if free_sky else None)
 
 
-def _is_plain(sighting: Sighting, glance: Reader, given: Array) -> bool:
-    """Whether nothing but a disc is likely to have made the edge."""
-    limb, ellipse = sighting.limb, sighting.limb.ellipse
-    if limb.width * sighting.factor > _SOFTEST * max(core_width(given), fwhm_of(given)):
-        return False
+def _may_be_limb(sighting: Sighting, glance: Reader, given: Array | None) -> bool:
+    """With a `given` PSF nobody has said that there is a limb, so the edge must suit that PSF too."""
+    limb = sighting.in_frame
+    if given is not None:
+        width = max(core_width(given), fwhm_of(given))
+        if limb.width > _SOFTEST * width or limb.ellipse.radius < _RESOLVED * width:
+            return False
     if limb.is_dark:
-        seen = len(limb.places) * limb.step / (2 * math.pi * ellipse.radius)
-        return ellipse.minor > _ROUND * ellipse.major and seen > _ALONE
-    light = read_binned(glance, sighting.region, 2 * sighting.factor)
-    distance = ellipse.nearest(2 * places(light.shape) + 0.5 + 0.5j)[1]
-    known = ~np.isnan(light)
-    light = light - np.quantile(light[known], 0.02)
-    is_bright = light > 0.5 * np.quantile(
-        light[known & (np.abs(distance + limb.width) < limb.width + 2)], 0.8
-    )
-    return bool(np.mean(distance[is_bright] < limb.width) > _ALONE)
+        return given is None or is_transit(limb)
+    return is_disc(read_binned(glance, sighting.region, sighting.factor), sighting.limb)
 
 
 def _pixels(
@@ -120,7 +116,10 @@ def _taken(
     facts = {"limb_x": ellipse.centre.real, "limb_y": ellipse.centre.imag, "limb_radius": ellipse.radius}
     facts["width_error"] = measured.error / 2
     if measured.veil or not measured.agrees:
-        source, kernel = "measured on the frame's limb", Kernel(measured.psf, notes=first.notes)
+        source, kernel = (
+            "measured on the frame's limb",
+            Kernel(measured.psf, notes=first.notes, misfit=_MISFIT),
+        )
         refined = replace(refined, kernel=kernel, change=difference(kernel.mean, first.mean), is_tried=True)
         survey = replace(survey, warnings=[*survey.warnings, *_warnings(measured, first)])
         facts |= {"scattered": measured.veil} if measured.veil else {}

@@ -119,7 +119,7 @@ def subtract_points(frames: Sequence[WeightedFrame], listing: Listing | None, ff
     that the extended layer digs no ring there and the choice of alpha does not hear of it.
     """
     if listing is None or not frames[0].good.any():
-        return StarSubtracted([Portion(frame) for frame in frames], np.zeros(0, SOURCE), np.zeros(0, int))
+        return StarSubtracted([_whole(frame, fft) for frame in frames], np.zeros(0, SOURCE), np.zeros(0, int))
     fit = _searched(frames, listing, fft)
     is_point = (fit.sources["p_star"] >= LISTED) & ~fit.sources["is_extended"]
     points, others = fit.sources[is_point], fit.sources[~is_point]
@@ -132,7 +132,7 @@ def subtract_points(frames: Sequence[WeightedFrame], listing: Listing | None, ff
         light += halo_corrections(image, drawn, light)
         errors = (
             model_error.of_points(image, drawn, listing.misfit),
-            model_error.of_the_rest(image, light, others, listing.misfit),
+            model_error.of_the_rest(image, light, others, max(listing.misfit, frame.psf.misfit)),
         )
         portions.append(
             Portion(
@@ -143,6 +143,16 @@ def subtract_points(frames: Sequence[WeightedFrame], listing: Listing | None, ff
             )
         )
     return StarSubtracted(portions, points, flags_of(points, fit.sources, fit.images, fit.width))
+
+
+def _whole(frame: WeightedFrame, fft: FFT) -> Portion:
+    """A frame in which no points are looked for."""
+    if not frame.psf.misfit or not frame.good.any():
+        return Portion(frame)
+    image, nothing = detection_image(frame, fft), np.zeros(frame.signal.shape, np.float32)
+    return Portion(
+        frame, nothing, 0.0, model_error.of_the_rest(image, nothing, np.zeros(0, SOURCE), frame.psf.misfit)
+    )
 
 
 def _searched(frames: Sequence[WeightedFrame], listing: Listing, fft: FFT) -> Fit:
