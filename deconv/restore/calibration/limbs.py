@@ -12,7 +12,7 @@ from deconv.limb.locating import Sighting, locate
 from deconv.limb.measure import Measured, measure
 from deconv.limb.pictures import Reader, binned, read_binned
 from deconv.limb.vetting import is_disc, is_transit
-from deconv.points.refinement import Refined
+from deconv.points.refinement import TOLERANCE, Refined
 from deconv.psf.detail import core_width, difference
 from deconv.psf.kernel import Kernel
 from deconv.psf.models import fwhm_of
@@ -30,6 +30,8 @@ _FEW_STARS = 8
 """From so many, a frame is a field of stars, and not a planet with its moons."""
 _SOFTEST = 2.2
 """An edge that is so many times as wide as a given PSF is the object's own, as a nebula's is."""
+_HAZY = 1.15
+"""From this ratio of widths, the frame's few stars are believed and not its limb."""
 _FAR = 1.6
 """The ratio of widths from which a given PSF is likely to be that of another frame."""
 _RESOLVED = 1.2
@@ -77,6 +79,9 @@ def on_limb(
         if given is None:
             raise InputError(NO_LIMB)
         return None
+    # Nothing is narrower than the PSF, whereas a limb may be hazy.
+    if refined.stars and fwhm_of(measured.psf) > _HAZY * fwhm_of(psf.mean):
+        return None
     return _taken(measured, sighting, observation.psf, refined, survey, level if free_sky else None)
 
 
@@ -120,7 +125,9 @@ def _taken(
             "measured on the frame's limb",
             Kernel(measured.psf, notes=first.notes, misfit=_MISFIT),
         )
-        refined = replace(refined, kernel=kernel, change=difference(kernel.mean, first.mean), is_tried=True)
+        # What passed for stars under the old PSF may be moons, so nothing is kept of what they showed.
+        tolerance, change = math.hypot(TOLERANCE, measured.error / 2), difference(kernel.mean, first.mean)
+        refined = Refined(kernel, tolerance, change=change, is_tried=True)
         survey = replace(survey, warnings=[*survey.warnings, *_warnings(measured, first)])
         facts |= {"scattered": measured.veil} if measured.veil else {}
         if level is not None:
