@@ -16,7 +16,7 @@ from deconv.points.measure import measure
 from deconv.points.neighbours import has_near, pairs_within
 from deconv.points.population import DEFECT, STAR, WHOLE
 from deconv.points.seeds import weigh_saturated
-from deconv.points.sources import columns, places_of
+from deconv.points.sources import columns, is_certain, places_of
 
 ROUNDS = 9
 _DONE = 0.04
@@ -82,6 +82,11 @@ class Search:
             if turn:
                 homes = columns(fit.sources, ("home_y", "home_x"))
                 failed = places_of(born[~has_near(places_of(born), homes, 1e-3)])
+        if fit.sources["is_assumed"].any():
+            # One that was born further out may have moved in, to stand for the wings that the PSF lacks.
+            stars = places_of(fit.sources[fit.sources["is_assumed"]])
+            is_wing = has_near(places_of(fit.sources), stars, _CLOSE * fit.width) & ~is_certain(fit.sources)
+            fit.exchange(is_wing & self._is_sparse(fit.sources), fit.sources[:0])
         self._settle(is_final)
 
     def _is_too_close(self, born: Array) -> Mask:

@@ -10,6 +10,7 @@ from deconv.arrays import Array, Mask, Region, Shape
 from deconv.psf.detail import core_width
 from deconv.restore.appraisal import harm
 from deconv.restore.frames.weighted import WeightedFrame
+from deconv.restore.survey.masks import grown
 
 Spot = tuple[float, Shape]
 """How much, and at which pixel of the whole frame."""
@@ -39,8 +40,10 @@ class Tally:
         sums = [np.sum(values[own], dtype=np.float64, where=lit[own]) for values in (frame.signal, scene)]
         if scene.ndim != 2 or min(scene.shape) < 8 * (width := core_width(frame.psf.mean)):
             return replace(self, light=np.array(sums))
+        # Beside a saturated disc the data do not show what the result should be, and `clipped` says so.
+        good = frame.good if frame.bounded is None else frame.good & ~grown(frame.bounded, round(2 * width))
         moats, worms = (
-            _spots(find(frame.signal, extended, frame.good, width), frame, own)
+            _spots(find(frame.signal, extended, good, width), frame, own)
             for find in (harm.moats, harm.worms)
         )
         return replace(self, light=np.array(sums), moats=moats, worms=worms)
