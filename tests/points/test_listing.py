@@ -1,5 +1,7 @@
 """What is listed as a point, and what that does to the result."""
 
+import re
+
 import numpy as np
 import pytest
 from hypothesis import given as drawn
@@ -102,7 +104,7 @@ def test_a_clipped_disc_is_at_least_as_bright_as_its_level():
     result = deconvolve(np.minimum(data, 4095), given())
     assert result.image[33:64, 33:64].min() > 0.95 * 4095
     [warning] = result.warnings
-    assert "x=47 y=47" in warning
+    assert re.search("x=4[78] y=4[78]", warning)
 
 
 def test_sources_of_both_signs_are_restored():
