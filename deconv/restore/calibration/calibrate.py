@@ -9,10 +9,12 @@ import numpy as np
 from deconv.arrays import Array, Region, extent
 from deconv.errors import InputError
 from deconv.model.fft import FFT
+from deconv.points.detection import DetectionImage
 from deconv.points.refinement import Refined, refine
 from deconv.psf.detail import core_width
 from deconv.psf.stars import NO_STARS
 from deconv.restore.calibration import refining
+from deconv.restore.calibration.narrowing import against_galaxies
 from deconv.restore.fit.subtraction import can_hold_points
 from deconv.restore.frames.alignment import Alignment, inside
 from deconv.restore.frames.weighted import Reading, WeightedFrame, prepare_frame
@@ -70,13 +72,17 @@ def refined_psf(
         pixels = survey.screen.read(observation, region).data
         return pixels if survey.saturation is None else np.where(pixels < survey.saturation, pixels, np.nan)
 
+    def tested(image: DetectionImage, known: Array | None) -> Refined:
+        refined = refine(image, known, correct, signed)
+        return against_galaxies(image, refined) if correct and not refined.known else refined
+
     read = partial(prepare_frame, observation, survey, replace(reading, unit=survey.sigma))
     return refining.refine_on(
         read,
         glance,
         shape,
         core_width(psf.mean),
-        partial(refine, correct=correct, signed=signed),
+        tested,
         observation.known.places if observation.known else None,
         fft,
     )

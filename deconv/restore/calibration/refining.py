@@ -64,7 +64,8 @@ def describe(refined: Refined, given: Array) -> Choice:
         widths = [core_width(psf) for psf in kernel.values.reshape(-1, *kernel.shape)]
         facts["width_range"] = float(np.ptp(widths) / np.mean(widths))
     if refined.change:
-        return Choice(facts, "measured on the frame's stars")
+        stars, galaxies = "measured on the frame's stars", "narrowed to suit the frame's smallest sources"
+        return Choice(facts, stars if refined.stars else galaxies)
     return Choice(
         facts, "kept: " + ("the stars agree with it" if refined.stars else "the frame has no star to go by")
     )

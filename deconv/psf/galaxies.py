@@ -1,0 +1,61 @@
+"""What small galaxies say of a PSF: it is narrower than the short axis of every one of them.
+
+The smallest may be so nearly points that they pass for stars. But stars are round, or share their neighbours'
+shear, whereas each galaxy has its own.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from deconv.arrays import Array
+
+_HIT = -0.3
+"""The log size below which a source is a cosmic ray."""
+_MEASURED, _SMALL, _FEWEST = 0.04, 0.07, 4
+"""The sources that are judged: their largest error in log size, how much wider than the second narrowest
+they may be, and how many are needed."""
+_ROUND, _ALIKE = 0.015, 0.02
+"""The shear of a star, and how much its log size may exceed that of the second narrowest source."""
+_UNLIKE = 0.025
+"""The usual difference in shear between neighbours, from which they are not stars."""
+_WIDER = 0.25
+"""The least share of the sources that are clearly larger than the small ones, in a field of galaxies."""
+_OWN = 0.07
+"""By how much, in the log, the second shortest axis among some dozens of galaxies usually exceeds the PSF."""
+_BY_CHANCE = 0.2
+"""The largest share of well measured galaxies that are round."""
+
+
+@dataclass(frozen=True)
+class Ceiling:
+    """The widest that the PSF should be."""
+
+    log_size: float
+    """Against the PSF that the shapes were measured with."""
+    is_of_stars: bool
+    """It was set by a few stars among the galaxies."""
+
+
+def find_ceiling(shapes: Array, errors: Array, places: Array) -> Ceiling | None:
+    """From (n, 3) log sizes and shears, their standard errors, and (n, 2) places. None unless the frame is a
+    field of small galaxies.
+    """
+    shapes, errors, places = (values[shapes[:, 0] > _HIT] for values in (shapes, errors, places))
+    if len(shapes) < _FEWEST:
+        return None
+    sizes, shears = shapes[:, 0], shapes[:, 1] + 1j * shapes[:, 2]
+    # The second, so that no one blend or defect decides.
+    least = np.sort(sizes + errors)[1]
+    small = np.flatnonzero((sizes < least + _SMALL) & (errors < _MEASURED))
+    if np.mean(sizes > least + _SMALL + 2 * errors) < _WIDER:
+        return None
+    stars = small[(np.abs(shears[small]) < _ROUND) & (sizes[small] < least + _ALIKE)]
+    if len(stars) > 1:
+        return Ceiling(float(np.median(sizes[stars])), True)
+    if len(small) < _FEWEST or np.mean(np.abs(shears[errors < _MEASURED]) < _ROUND) > _BY_CHANCE:
+        return None
+    gaps = np.linalg.norm(places[small, None] - places[small], axis=-1) + np.diag(np.full(len(small), np.inf))
+    log_size = float(np.sort(sizes - np.abs(shears) + 1.5 * errors)[1]) - _OWN
+    is_unlike = np.median(np.abs(shears[small] - shears[small[gaps.argmin(axis=1)]])) > _UNLIKE
+    return Ceiling(log_size, False) if is_unlike else None

@@ -1,0 +1,42 @@
+"""Narrows a PSF that no star has confirmed, where small galaxies show that it is too wide."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from deconv.points.detection import DetectionImage
+from deconv.points.fit import Fit
+from deconv.points.psf_stars import BRIGHT, is_whole
+from deconv.points.refinement import TOLERANCE, Refined, correction_radius
+from deconv.points.search import Beliefs, Search
+from deconv.points.sources import MEASURED, columns, places_of
+from deconv.psf.detail import difference, stretched
+from deconv.psf.galaxies import find_ceiling
+
+_SHAPES, _MODEL_ERROR = 100, 0.005
+"""Sources that are measured, and the share of their light that the fit may miss."""
+_MANY, _ALIKE = 50, 0.02
+"""More sources than these, with a `Refined.tolerance` under this, are too alike to be anything but stars."""
+_MOST = 0.125
+"""The most by which the log of the width is lowered. Stars that ask for more are under a PSF that varies."""
+_SLIGHT = 0.015
+"""A change in the log of the width that is not worth making."""
+
+
+def against_galaxies(image: DetectionImage, refined: Refined) -> Refined:
+    """`refined` is what the sources that look like stars have made of the image's PSF."""
+    given = image.psf
+    if given.is_guess or (refined.stars > _MANY and refined.tolerance < _ALIKE):
+        return refined
+    sources = Search(Fit([image], image.signal.shape, _MODEL_ERROR), Beliefs(TOLERANCE)).shapes(
+        BRIGHT, _SHAPES
+    )
+    sources = sources[is_whole(image, sources)]
+    ceiling = find_ceiling(columns(sources, MEASURED), sources["size_err"], places_of(sources))
+    if ceiling is None or (refined.stars and (ceiling.is_of_stars or ceiling.log_size < -_MOST)):
+        return refined
+    untested = Refined(given, is_tried=True, swelling=refined.swelling)
+    if ceiling.log_size > -_SLIGHT:
+        return untested
+    kernel = stretched(given, np.array([max(ceiling.log_size, -_MOST), 0, 0]), correction_radius(image.width))
+    return replace(untested, kernel=kernel, change=difference(kernel.mean, given.mean))
