@@ -23,6 +23,8 @@ _WIDER = 0.25
 """The least share of the sources that are clearly larger than the small ones, in a field of galaxies."""
 _OWN = 0.07
 """By how much, in the log, the second shortest axis among some dozens of galaxies usually exceeds the PSF."""
+_MOSTLY = 0.4
+"""The share of the small sources from which the round ones are stars."""
 _BY_CHANCE = 0.2
 """The largest share of well measured galaxies that are round."""
 
@@ -51,7 +53,7 @@ def find_ceiling(shapes: Array, errors: Array, places: Array) -> Ceiling | None:
     if np.mean(sizes > least + _SMALL + 2 * errors) < _WIDER:
         return None
     stars = small[(np.abs(shears[small]) < _ROUND) & (sizes[small] < least + _ALIKE)]
-    if len(stars) > 1:
+    if len(stars) > 1 and len(stars) >= _MOSTLY * len(small):
         return Ceiling(float(np.median(sizes[stars])), True)
     if len(small) < _FEWEST or np.mean(np.abs(shears[errors < _MEASURED]) < _ROUND) > _BY_CHANCE:
         return None

@@ -57,7 +57,9 @@ def _of_the_image(tally: Tally, psf: Refined, is_joint: bool) -> Iterator[str]:
             f"the model misses up to {max(misses)[0]:.0%} of the light at {_places(misses)}, "
             f"and fluxes there may be off by as much: {cause}"
         )
-    if tally.moats:
+    if tally.rims or tally.pressed:
+        yield _ringing(tally, psf)
+    elif tally.moats:
         yield (
             f"the result has a dark ring or gap, up to {max(tally.moats)[0]:.0f} sigma deep, beside the "
             f"source at {_places(tally.moats)}, where the frame has none. Unless the scene has such a gap, "
@@ -75,6 +77,20 @@ def _of_the_image(tally: Tally, psf: Refined, is_joint: bool) -> Iterator[str]:
             f"the fit is poor (reduced chi-square {chi2:.3g} or more): "
             "check the PSF, the background and the noise"
         )
+
+
+def _ringing(tally: Tally, psf: Refined) -> str:
+    sign = (
+        f"its edges have a bright rim, {max(tally.rims)[0]:.0%} of their height, and a groove inside it, as "
+        f"at {_places(tally.rims)}"
+        if tally.rims
+        else f"it is pressed against its lower bound beside its features, as at {_places(tally.pressed)}"
+    )
+    cure = "Give a narrower one" if psf.is_tried else "Set psf.refine: true or give a narrower one"
+    return (
+        f"the result rings: {sign}. The PSF is probably too wide, or has too much light in its halo. "
+        f"{cure}, or use --resolution to soften the result"
+    )
 
 
 def _places(spots: Sequence[Spot]) -> str:

@@ -8,7 +8,8 @@ import scipy
 
 from deconv.arrays import Array, Mask, Region, Shape
 from deconv.psf.detail import core_width
-from deconv.restore.appraisal import harm
+from deconv.psf.models import fwhm_of
+from deconv.restore.appraisal import harm, ringing
 from deconv.restore.frames.weighted import WeightedFrame
 from deconv.restore.survey.masks import grown
 
@@ -31,24 +32,46 @@ class Tally:
     misses: list[Spot]
     moats: list[Spot] = field(default_factory=list)
     worms: list[Spot] = field(default_factory=list)
+    rims: list[Spot] = field(default_factory=list)
+    pressed: list[Spot] = field(default_factory=list)
     light: Array = field(default_factory=lambda: np.zeros(2))
     """Above the background: in the good pixels, and in the result there."""
+    fit: tuple[Array, Array, Array] | None = field(default=None, repr=False)
+    """The first frame's residuals, their variance and its extended model, until the result has been seen."""
 
     def with_result(self, frame: WeightedFrame, scene: Array, extended: Array, own: Region) -> "Tally":
         """For the first frame, on whose pixels are the `scene` and its `extended` light."""
         lit = frame.good if frame.clipped is None else frame.good | frame.clipped
         sums = [np.sum(values[own], dtype=np.float64, where=lit[own]) for values in (frame.signal, scene)]
         if scene.ndim != 2 or min(scene.shape) < 8 * (width := core_width(frame.psf.mean)):
-            return replace(self, light=np.array(sums))
+            return replace(self, light=np.array(sums), fit=None)
         # Beside a saturated disc the data do not show what the result should be, and `clipped` says so.
         good = frame.good if frame.bounded is None else frame.good & ~grown(frame.bounded, round(2 * width))
         moats, worms = (
             _spots(find(frame.signal, extended, good, width), frame, own) for find in (harm.moats, harm.worms)
         )
-        return replace(self, light=np.array(sums), moats=moats, worms=worms)
+        fwhm, rims, pressed = fwhm_of(frame.psf.mean), [], []
+        if self.fit is not None:
+            left, variance, model = self.fit
+            rims = _spots(ringing.rims(frame.signal, extended, good, fwhm), frame, own)
+            pressed = _spots(ringing.pressed(left, variance, model, extended, good, fwhm), frame, own)
+        return replace(
+            self, light=np.array(sums), moats=moats, worms=worms, rims=rims, pressed=pressed, fit=None
+        )
 
     def __add__(self, other: "Tally") -> "Tally":
-        names = ("pixels", "outliers", "square", "clipped", "misses", "moats", "worms", "light")
+        names = (
+            "pixels",
+            "outliers",
+            "square",
+            "clipped",
+            "misses",
+            "moats",
+            "worms",
+            "rims",
+            "pressed",
+            "light",
+        )
         sums = {name: getattr(self, name) + getattr(other, name) for name in names}
         return replace(self, contrast=max(self.contrast, other.contrast), **sums)
 
@@ -95,6 +118,9 @@ def take_tally(
         _spots(
             harm.missed_light(left * rest.trust, variance * frame.redundancy, frame.signal, width), frame, own
         ),
+        fit=(left, frame.redundancy * np.broadcast_to(frame.variance_at(prediction), left.shape), prediction)
+        if frame.number == 1
+        else None,
     )
 
 
