@@ -20,6 +20,9 @@ _DEEP, _OF_LIGHT = 5.0, 0.05
 """A moat is harm from so many sigmas, beyond this share of the light that the data have there."""
 _LEFT = 0.3
 """A gap between arms or knots keeps more than this share of the light beyond it."""
+_SHOULDER, _PEAKED = 2, 0.6
+"""By this ring a source has lost this share of its height, in three quarters. A planet's belts and rings have
+not, and their gaps are real."""
 _SMOOTH = 2.0
 """Sigmas by which the data may rise outward, where they are said to fall."""
 _LOUD = 0.8
@@ -59,7 +62,10 @@ def moats(data: Array, result: Array, good: Mask, width: float) -> Array:
     depths = (depths * (np.fmax.reduce(rose, axis=-1, keepdims=True) < _SMOOTH * lumps)).max(
         axis=(1, 2), initial=0
     )
-    return np.asarray(np.column_stack([depths, peaks[:, :2]])[depths > _DEEP])
+    top = np.fmax(data[tuple(peaks[:, :2].astype(int).T)], np.fmax.reduce(before, axis=(1, 2)))[:, None]
+    is_level = top - before[..., _SHOULDER] < _PEAKED * (top - np.fmin.reduce(lowest, axis=1))
+    is_source = np.count_nonzero(is_level, axis=1) < 2
+    return np.asarray(np.column_stack([depths, peaks[:, :2]])[is_source & (depths > _DEEP)])
 
 
 def worms(data: Array, result: Array, good: Mask, width: float) -> Array:
