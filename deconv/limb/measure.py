@@ -14,7 +14,7 @@ from deconv.limb.pictures import blurred, filled
 from deconv.limb.scene import Scene
 from deconv.limb.sectors import cut_sectors
 from deconv.limb.vetting import is_smooth
-from deconv.psf.detail import centred
+from deconv.psf.detail import centred, radii
 
 _REACH = 0.75
 """The most that a PSF reaches, in sides of the picture: from the disc to the corners."""
@@ -31,6 +31,8 @@ _ALIKE = 0.07
 _VEILED, _UNVEILED = 0.35, 0.85
 """Up to this share of the light round it, a level floor on a dark disc is taken as scattered light; and so
 much of it is taken out, which keeps the disc from being pressed against zero."""
+_CORE, _SPECKLED = 1.5, 0.07
+"""Beyond so many widths, this share of a PSF's light is in speckles and spikes, which a limb cannot show."""
 _NUDGE = 1e-3
 
 
@@ -48,6 +50,8 @@ class Measured:
     """No higher than the level that is left where no light falls."""
     veil: float
     """The share of the light that was put in the widest wing, to account for the floor of a dark disc."""
+    misfit: float
+    """The share of a point's light that the PSF puts in the wrong pixels."""
 
 
 def measure(
@@ -71,6 +75,7 @@ def measure(
     if not is_smooth(found.shifts, error):
         return None
     psf = family.drawn(found.numbers + _CAUTION * toward_sharp / error, found.shear)
+    misfit = _SPECKLED * float(psf[radii(len(psf) // 2) > _CORE * sighting.in_frame.width].sum())
     sky, veil = found.sky - found.sky_error, 0.0
     if not limb.is_dark:
         psf = with_uneven_halo(psf, light - found.sky, variance, sighting)
@@ -83,6 +88,7 @@ def measure(
         given is not None and _agrees(family, found, frequencies, error),
         sky,
         veil,
+        misfit,
     )
 
 

@@ -36,8 +36,6 @@ _FAR = 1.6
 """The ratio of widths from which a given PSF is likely to be that of another frame."""
 _RESOLVED = 1.2
 """The least radius of a disc, in widths of a given PSF. A smaller one may be a star that is out of focus."""
-_MISFIT = 0.03
-"""The share of a point's light that a PSF from a limb puts in the wrong pixels: it has no speckles."""
 _UNSURE = 0.15
 """The error of the log of the transfer from which there is a warning."""
 _PLAIN_VEIL = 0.05
@@ -123,7 +121,7 @@ def _taken(
     if measured.veil or not measured.agrees:
         source, kernel = (
             "measured on the frame's limb",
-            Kernel(measured.psf, notes=first.notes, misfit=_MISFIT),
+            Kernel(measured.psf, notes=first.notes, misfit=measured.misfit),
         )
         # What passed for stars under the old PSF may be moons, so nothing is kept of what they showed.
         tolerance, change = math.hypot(TOLERANCE, measured.error / 2), difference(kernel.mean, first.mean)
