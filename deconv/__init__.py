@@ -7,13 +7,20 @@ from deconv.errors import DeconvError
 from deconv.version import __version__
 
 if TYPE_CHECKING:
+    from deconv.api.curves import SeriesResult, series
     from deconv.api.known import deconvolve
     from deconv.api.unknown import blind
     from deconv.restore.types import Result
 
-__all__ = ["DeconvError", "Result", "__version__", "blind", "deconvolve"]
+__all__ = ["DeconvError", "Result", "SeriesResult", "__version__", "blind", "deconvolve", "series"]
 
-_HOMES = {"Result": "deconv.restore.types", "blind": "deconv.api.unknown", "deconvolve": "deconv.api.known"}
+_HOMES = {
+    "Result": "deconv.restore.types",
+    "blind": "deconv.api.unknown",
+    "deconvolve": "deconv.api.known",
+    "series": "deconv.api.curves",
+    "SeriesResult": "deconv.api.curves",
+}
 
 
 def __getattr__(name: str) -> Any:

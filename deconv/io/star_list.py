@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from deconv.io.sky import SkyPlaces
 from deconv.points.catalog import FLAGS, ROW
 from deconv.points.sources import places_of
 from deconv.version import __version__
+
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 _COLUMNS = {
     "part": (None, "the image or plane, as the summary names it"),
@@ -25,7 +29,10 @@ _COLUMNS = {
     "chi2": (None, "reduced chi-square of the pixels round the point"),
     "flags": (None, "the sum of " + ", ".join(f"{bit} ({meaning})" for bit, meaning in FLAGS.items())),
     "p_star": (None, "the probability that it is a star, and not a small extended source or noise"),
-    "id": (None, "as given with the point's place"),
+    "id": (None, "as given with the point's place; in a series, any other point has a number"),
+    "frames": (None, "in how many frames of the series it was measured"),
+    "scatter": (None, "the standard deviation of its flux over those"),
+    "variability": (None, "the reduced chi-square of its flux about a constant"),
 }
 
 
@@ -38,12 +45,24 @@ class PartStars:
     sky: SkyPlaces | None
 
 
-def write_star_list(path: Path, parts: Sequence[PartStars], facts: Mapping[str, str]) -> None:
+def write_star_list(
+    path: Path, parts: Sequence[PartStars], facts: Mapping[str, str], ids: Array | None = None
+) -> None:
     """Plain columns only, so that any reader of ECSV takes it. `facts` go into its header."""
+    write_table(path, star_table(parts, facts, ids))
+
+
+def write_table(path: Path, table: "Table") -> None:
+    with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
+        table.write(file, format="ascii.ecsv")
+
+
+def star_table(parts: Sequence[PartStars], facts: Mapping[str, str], ids: Array | None = None) -> "Table":
+    """With `ids` for the rows of all parts, if they have none of their own."""
     from astropy.table import Column, Table
 
     rows = np.concatenate([stars.rows for stars in parts] or [np.zeros(0, ROW)])
-    columns = {name: rows[name] for name in rows.dtype.names or ()}
+    columns = {name: rows[name] for name in rows.dtype.names or ()} | ({} if ids is None else {"id": ids})
     columns["part"] = np.array([stars.part for stars in parts for _ in stars.rows], str)
     meta = {"creator": f"deconv {__version__}", **facts}
     if any(stars.sky for stars in parts):
@@ -55,8 +74,7 @@ def write_star_list(path: Path, parts: Sequence[PartStars], facts: Mapping[str, 
         for name, (unit, meaning) in _COLUMNS.items()
         if name in columns
     ]
-    with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
-        Table(described, meta=meta).write(file, format="ascii.ecsv")
+    return Table(described, meta=meta)
 
 
 def _coordinates(stars: PartStars) -> tuple[Array, Array, str]:

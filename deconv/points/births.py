@@ -77,7 +77,7 @@ class Births:
             least,
         )
         heights = np.abs(significance) if self._signed else significance
-        pixels, offsets = _maxima(heights, boxes.on_pixels(limits / np.sqrt(before)))
+        pixels, offsets = maxima(heights, boxes.on_pixels(limits / np.sqrt(before)))
         born = new_sources(pixels + offsets, significance[tuple(pixels.T)] * errors[tuple(pixels.T)])
         born = born[~has_near(places_of(born), places_of(fit.sources), 0.35 * fit.width)]
         born = born[~by_saturated(fit, born)]
@@ -153,7 +153,7 @@ def _least_snr(crowding: Array) -> Array:
     return least
 
 
-def _maxima(image: Array, least: Array) -> tuple[Array, Array]:
+def maxima(image: Array, least: Array) -> tuple[Array, Array]:
     """(n, 2) pixels that are above `least` and their eight neighbours, and the way from each to its top."""
     rows, columns = np.divmod(np.flatnonzero(image > least), image.shape[1])
     padded, stride = np.pad(image, 1), image.shape[1] + 2

@@ -80,7 +80,9 @@ class Correction:
     def is_empty(self) -> bool:
         return not (self._amounts.any() or self._detail.any())
 
-    def fit_modes(self, stars: Stars, workers: Workers, only_width: bool = False) -> None:
+    def fit_modes(
+        self, stars: Stars, workers: Workers, only_width: bool = False, may_vary: bool = True
+    ) -> None:
         """Add the modes that best explain what the stars leave."""
         weights, common, (sky, unevenness) = self._weights(stars), self._common, _shared_sky(stars)
         stars = replace(stars, residuals=stars.residuals - sky)
@@ -111,7 +113,7 @@ class Correction:
         sums = np.kron(np.eye(5), self._local_sums) / _GAIN
         normal[common:, common:] += sums.T @ sums
         pull[common:] -= sums.T @ sums @ self._amounts[common:]
-        allowed = len(GROUPS) + sum(len(stars.fluxes) >= least for least in _STARS_FOR)
+        allowed = len(GROUPS) + may_vary * sum(len(stars.fluxes) >= least for least in _STARS_FOR)
         self._amounts = _most_probable(
             normal, shifts, pull + normal @ self._amounts, self._groups, 1 if only_width else allowed
         )

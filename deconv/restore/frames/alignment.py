@@ -37,6 +37,18 @@ class Alignment:
         """Where this frame shows (n, 2) places of the first."""
         return places if self.mapping is None else np.asarray(_terms(places) @ self.mapping.T)
 
+    def on_pixels(self, shape: Shape) -> Array:
+        """(2, y, x): the same for every pixel of a first frame of this shape."""
+        table = np.zeros((2, 4, 4))
+        table[:, *np.transpose(_POWERS)] = np.eye(2, 10, 1) if self.mapping is None else self.mapping
+        rows, columns = (np.vander(np.arange(float(n)), 4, increasing=True) for n in shape)
+        return np.asarray(rows @ table @ columns.T)
+
+    def inverse(self, shape: Shape) -> "Alignment":
+        """From this frame's pixels to those of a first frame of this shape."""
+        here = lattice(whole(shape), 9)
+        return self if self.mapping is None else Alignment(_fitted(self.at(here), here))
+
     def linear(self, region: Region, corner: Shape) -> Array:
         """(2, 3): from a region of the first frame to the part of this one that begins at `corner`."""
         here = lattice(region)
@@ -95,9 +107,13 @@ def zoom_of(observations: Sequence[Observation]) -> float:
 def fit_mapping(transform: Callable[[Array], Array], shape: Shape) -> Array:
     """The mapping closest to a function from (n, 2) pixels of a frame of this shape to those of another."""
     here = lattice(whole(shape), 9)
-    there, terms = transform(here), _terms(here)
-    if not np.isfinite(there).all():
+    if not np.isfinite(there := transform(here)).all():
         raise InputError("by their WCS the frames do not overlap; check them, or set joint.align: pixels")
+    return _fitted(here, there)
+
+
+def _fitted(here: Array, there: Array) -> Array:
+    terms = _terms(here)
     sizes = np.maximum(np.abs(terms).max(axis=0), 1)
     return np.asarray(np.linalg.lstsq(terms / sizes, there, rcond=None)[0].T / sizes)
 
