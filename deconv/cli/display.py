@@ -41,7 +41,7 @@ class Lines:
         self.quiet, self.verbose = quiet, verbose
         self.total = self.passed_over = 0
         self.counts: Counter[Status] = Counter()
-        self._spoke, self._has_compiled = time.monotonic(), False
+        self._spoke, self._has_compiled, self._has_said_what_is_off = time.monotonic(), False, False
 
     def begin(self, jobs: int, passed_over: Sequence[Path]) -> None:
         self.total, self.passed_over = jobs, len(passed_over)
@@ -105,6 +105,9 @@ class Lines:
             yield f"{head}: " + ", ".join(
                 f"{name} {brief(chosen(outcome, name))}" for name in ("prior", "alpha", "chi2")
             )
+            if not self._has_said_what_is_off and (lost := results[0]["choices"].get("turned off")):
+                self._has_said_what_is_off = True
+                yield f"  turned off  {lost['value']} ({lost['source']})"
         else:
             yield head
             for result in results[:limit]:

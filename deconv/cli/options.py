@@ -57,7 +57,13 @@ def stack(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
 
 
 settings_options = stack(
-    click.option("-c", "--config", type=PATH, metavar="FILE", help="A YAML settings file."),
+    click.option(
+        "-c",
+        "--config",
+        type=PATH,
+        metavar="FILE",
+        help="A YAML settings file, or the summary of a run to repeat.",
+    ),
     click.option(
         "--set",
         "assignments",
@@ -113,11 +119,30 @@ verbosity_options = stack(
 )
 
 
-def settings_from(given: Mapping[str, Any]) -> "Settings":
+def settings_from(given: Mapping[str, Any], frame: int = 0) -> "Settings":
     """The settings that -c, --set and the options stand for. Other entries of `given` are passed over."""
     from deconv.settings.read import load
 
     options = [
         (f"--{name}", key, given[name]) for name, key in _KEYS.items() if given.get(name) not in (None, ())
     ]
-    return load(given.get("config"), given.get("assignments", ()), options)
+    return load(given.get("config"), given.get("assignments", ()), options, frame)
+
+
+def settings_of_frames(given: Mapping[str, Any]) -> tuple[list["Settings"], bool]:
+    """The settings, once or for each PSF; and whether the inputs are joint, as a summary may also say."""
+    from deconv.settings.summaries import read_repeat
+
+    repeat, inputs = read_repeat(given["config"]) if given["config"] else None, given["inputs"]
+    count = len(repeat.given) if repeat else 1
+    is_joint = given.get("joint") or (1 < count == len(inputs) and not any(path.is_dir() for path in inputs))
+    if given["psfs"]:
+        return [settings_from({**given, "psf": psf}) for psf in given["psfs"]], bool(is_joint)
+    every = [settings_from(given, frame) for frame in range(count)]
+    if all(one == every[0] for one in every):
+        return every[:1], bool(is_joint)
+    if not is_joint:
+        raise click.UsageError(
+            f"{given['config']} has a PSF for each of {count} joint frames; give as many frames, or --psf"
+        )
+    return every, True

@@ -51,7 +51,7 @@ def command(**given: Any) -> None:
     from deconv.batch.run import Request, run_batch
     from deconv.cli.display import display
 
-    given["settings"] = [options.settings_from(given | {"psf": psf}) for psf in given["psfs"] or [None]]
+    given["settings"], given["joint"] = options.settings_of_frames(given)
     request = Request(**{field.name: given[field.name] for field in fields(Request)})
     with closing(display(given["quiet"], given["verbose"])) as listener:
         code = run_batch(request, listener)

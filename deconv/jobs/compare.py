@@ -23,8 +23,9 @@ from deconv.outputs.overwrite import check_replaceable
 from deconv.report import plots
 from deconv.report.log import write_log
 from deconv.report.text import brief, cell
-from deconv.restore.choice.recipes import check_settings, prior_name
+from deconv.restore.choice.checks import check_settings
 from deconv.restore.plan import Plan, make_plan
+from deconv.restore.resolved import resolve
 from deconv.restore.run import solve
 from deconv.restore.types import Result
 from deconv.settings.files import with_value
@@ -101,7 +102,7 @@ def _common_problem(settings: Settings, solvers: Sequence[Solver]) -> Settings:
         # lbfgs accepts priors that no other solver does, so it never has the say.
         rivals = [solver for solver in with_prior if solver.name != "lbfgs"] or [Solver(name="gp")]
         strictest = min(rivals, key=lambda solver: len(METHODS[solver.name].forms))
-        settings = with_value(settings, ("prior", "name"), prior_name(_using(settings, strictest)))
+        settings = with_value(settings, ("prior", "name"), resolve(_using(settings, strictest)).prior)
     for solver in solvers:
         check_settings(_using(settings, solver))
     return settings
@@ -118,7 +119,7 @@ def _using(settings: Settings, solver: Solver) -> Settings:
 
 def _race(part: Part, solvers: dict[str, Solver], tell: Tell) -> Iterator[tuple[str, Result]]:
     def stops_early(solver: Solver) -> bool:
-        return METHODS[solver.name].stops_early and prior_name(_using(part.settings, solver)) == "none"
+        return METHODS[solver.name].stops_early and resolve(_using(part.settings, solver)).prior == "none"
 
     shared = None
     if not solvers or not all(map(stops_early, solvers.values())):

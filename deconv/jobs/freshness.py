@@ -1,6 +1,7 @@
 """Whether a job has anything to do."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 from deconv.errors import InputError
 from deconv.jobs.outcome import Outcome, Status
@@ -19,7 +20,7 @@ def origin_of(job: Job, keywords: Keywords) -> Origin:
         filled = [templates.expanded(settings, path, fields) for fields in images]
         every += filled[:1] if all(one == filled[0] for one in filled) else filled
     sources = [("frame", path) for path in job.inputs] + ([("truth", job.truth)] if job.truth else [])
-    return Origin.of("run", every[0], sources, every[1:])
+    return replace(Origin.of("run", every[0], sources, every[1:]), given=job.settings)
 
 
 def finished(job: Job, origin: Origin) -> Outcome | None:

@@ -22,7 +22,9 @@ from deconv.outputs import stamps
 from deconv.report.log import COLUMNS, Histories, write_log
 from deconv.report.summary import Summary, read_summary, write_summary
 from deconv.settings.files import named_files, split_extension
+from deconv.settings.read import from_mapping
 from deconv.settings.schema import Output, Settings
+from deconv.settings.summaries import flat, repeat_of
 
 LOG, SUMMARY, REPORT = ".log.csv", ".json", ".html"
 CATALOG, ERRORS, MASK = PRODUCTS = ".stars.ecsv", ".err.tif", ".mask.tif"
@@ -38,6 +40,8 @@ class Origin:
     """The command and the settings that are not defaults. A file counts by its contents, not by its name."""
     sources: list[Source]
     settings: Settings
+    given: Sequence[Settings] = ()
+    """For each frame, with its templates still open; empty if that is just `settings`."""
 
     @classmethod
     def of(
@@ -152,6 +156,9 @@ def stage_records(
         ],
         "output": {"path": str(output), **image, "report": records.page is not None},
         "settings": origin.settings.model_dump(mode="json"),
+        "given": [
+            one.model_dump(mode="json", exclude_unset=True) for one in origin.given or [origin.settings]
+        ],
         "recipe": origin.recipe,
         **records.more,
         "warnings": list(dict.fromkeys(records.warnings)),
@@ -200,7 +207,7 @@ def _difference(output: Path, origin: Origin, summary: Summary | None) -> str | 
         return "with no summary to say what it was made from"
     if not stamps.matches(output, summary["output"]):
         return "and has been changed since it was made"
-    if summary["recipe"] != origin.recipe:
+    if summary["recipe"] != origin.recipe and not _is_its_repeat(output, origin, summary):
         return "made with other settings"
     sources = [source for source in origin.sources if source[0] != "truth"]
     recorded = [entry for entry in summary["inputs"] if entry.get("role") != "truth"]
@@ -210,6 +217,17 @@ def _difference(output: Path, origin: Origin, summary: Summary | None) -> str | 
         if not _same_file(path, entry):
             return f"made from other contents than {path.name} has now"
     return None
+
+
+def _is_its_repeat(output: Path, origin: Origin, summary: Summary) -> bool:
+    """Whether the settings differ from the summary's only in naming the choices that its run made."""
+    try:
+        chosen, old = repeat_of(summary, output.parent).chosen, summary["recipe"]["settings"]
+        named = [from_mapping(dict(flat(one)) | chosen) for one in old]
+    except (ValueError, LookupError, TypeError, AttributeError):
+        return False
+    settings = [json.loads(one.model_dump_json(exclude_defaults=True)) for one in named]
+    return origin.recipe == {**summary["recipe"], "settings": settings}
 
 
 def _same_file(path: Path, entry: Mapping[str, Any]) -> bool:

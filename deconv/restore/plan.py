@@ -9,21 +9,14 @@ from deconv.arrays import Region, whole
 from deconv.blocks import Workers, one_blas_thread
 from deconv.errors import InputError
 from deconv.model.fft import FFT
-from deconv.model.priors import PRIORS
 from deconv.points.refinement import Refined
 from deconv.psf.kernel import Kernel
 from deconv.restore.appraisal.residuals import pedestal
 from deconv.restore.calibration import refining
 from deconv.restore.calibration.calibrate import Calibration, aligned, frames_over, refined_psf
+from deconv.restore.choice.checks import check_settings
 from deconv.restore.choice.choose import choose
-from deconv.restore.choice.recipes import (
-    check_settings,
-    first_recipe,
-    has_local_floor,
-    lists_points,
-    prior_name,
-    refines,
-)
+from deconv.restore.choice.recipes import first_recipe
 from deconv.restore.choice.sample import sample_regions
 from deconv.restore.choice.search import Search
 from deconv.restore.fit.problem import Recipe
@@ -31,6 +24,7 @@ from deconv.restore.fit.render import finest_beam
 from deconv.restore.fit.subtraction import Listing, StarSubtracted, can_hold_points, subtract_points
 from deconv.restore.frames.alignment import zoom_of
 from deconv.restore.frames.weighted import Reading, WeightedFrame, side_by_side
+from deconv.restore.resolved import Setup, resolve, turned_off
 from deconv.restore.survey.background import Sky
 from deconv.restore.survey.findings import survey
 from deconv.restore.survey.overview import Overview, take_overview
@@ -90,14 +84,16 @@ def make_plan(
     """Survey the frames and choose a recipe, reading only a part of a large frame at a time."""
     check_settings(settings)
     fft, first, free_sky = FFT(Workers(threads), settings.fft), observations[0], settings.background == "auto"
-    calibrations, reading, overview, choices = calibrate(observations, settings, fft)
+    setup = resolve(settings)
+    calibrations, reading, overview, choices = calibrate(observations, settings, fft, setup)
+    choices = _setup_choices(settings, setup, first) | choices
     if "lower" in choices:
         unbounded = settings.constraints.model_copy(update={"lower": None})
         settings = settings.model_copy(update={"constraints": unbounded})
     calibrations, placements = aligned(observations, calibrations, reading, settings.joint.align, free_sky)
     beam = _beam(calibrations, overview.peak, settings.output, first.pitch)
     listing, surveys = None, [calibration.survey for calibration in calibrations]
-    if lists_points(settings) and can_hold_points(first.psf, first.data.shape):
+    if setup.points and can_hold_points(first.psf, first.data.shape):
         listing = _listing([calibration.refined for calibration in calibrations], settings, first)
     elif settings.prior.known_points or settings.prior.extended is False:
         raise InputError(
@@ -115,7 +111,7 @@ def make_plan(
 
     patches = list(fft.workers.each(patch, regions, lambda _: None))
     sample = _joined([subtracted.rests for subtracted in patches])
-    recipe = first_recipe(settings, sample, reading.unit, surveys[0].mean / reading.unit)
+    recipe = first_recipe(settings, setup, sample, reading.unit, surveys[0].mean / reading.unit)
     if listing and not listing.extended:
         said = {
             name: Choice(value, "prior.extended")
@@ -139,12 +135,14 @@ def make_plan(
     chosen, rules, reasons = choose(
         search,
         recipe if is_whole else replace(recipe, periodic=False),
+        setup,
         settings.prior,
         settings.stop,
         calibrations[0].refined.stars,
     )
-    if calibrations[0].refined.swelling and reasons["alpha"] == "cv":
+    if calibrations[0].refined.swelling and chosen.alpha and settings.prior.alpha in ("auto", "cv"):
         chosen = chosen.weighted(_NOT_LINEAR * chosen.alpha)
+        reasons["alpha"] += ", raised for a frame that is not linear"
     shift = None
     if tiled and free_sky and not recipe.is_local:
         problem = search.problem(chosen)
@@ -168,21 +166,21 @@ def make_plan(
 
 @one_blas_thread()
 def calibrate(
-    observations: Sequence[Observation], settings: Settings, fft: FFT
+    observations: Sequence[Observation], settings: Settings, fft: FFT, setup: Setup | None = None
 ) -> tuple[list[Calibration], Reading, Overview, dict[str, Choice]]:
     """The survey and the PSF of each frame, how to read them, the first one's overview, and the
     choices made.
     """
+    setup = setup or resolve(settings)
     for observation in observations:
         observation.check()
     overviews = [take_overview(observation) for observation in observations]
     pairs = zip(observations, overviews, strict=True)
-    surveys = [survey(o, settings, overview, is_local=has_local_floor(settings)) for o, overview in pairs]
+    surveys = [survey(o, settings, overview, is_local=setup.local_floor) for o, overview in pairs]
     reading = Reading(surveys[0].sigma, settings.precision, settings.noise.outliers)
-    calibrations, choices, correct = [], dict(surveys[0].choices), refines(settings)
-    may_be_signed = has_local_floor(settings) and PRIORS[prior_name(settings)].multilevel
+    calibrations, choices, correct = [], dict(surveys[0].choices), setup.refinement
     levels = [
-        zero_level(observation, found, overview) if may_be_signed else None
+        zero_level(observation, found, overview) if setup.signed else None
         for observation, found, overview in zip(observations, surveys, overviews, strict=True)
     ]
     if levels[0] is not None:
@@ -194,7 +192,7 @@ def calibrate(
         choices["lower"] = Choice(None, "pixels, which show negative sources")
     for number, (observation, found) in enumerate(zip(observations, surveys, strict=True), 1):
         refined = Refined(observation.psf)
-        if correct or observation.psf.is_guess or lists_points(settings):
+        if correct or observation.psf.is_guess or setup.points:
             refined = refined_psf(observation, found, reading, correct, "lower" in choices, fft)
         if (correct and len(observation.psf.shape) == 2) or observation.psf.is_guess:
             choices["refined psf" + f" {number}" * (number > 1)] = refining.describe(
@@ -202,6 +200,23 @@ def calibrate(
             )
         calibrations.append(Calibration(found, refined))
     return calibrations, reading, overviews[0], choices
+
+
+def _setup_choices(settings: Settings, setup: Setup, first: Observation) -> dict[str, Choice]:
+    """The setup as far as this frame lets it run, and what the settings turned off in passing."""
+    is_plane = len(first.data.shape) == 2
+    running = replace(
+        setup,
+        points=setup.points and can_hold_points(first.psf, first.data.shape),
+        refinement=(setup.refinement or first.psf.is_guess) and is_plane,
+        cells=setup.cells and is_plane,
+    )
+    choices = {"setup": Choice(running.describe(), "settings" if running == setup else "settings and frame")}
+    lost = turned_off(
+        settings,
+        replace(running, points=setup.points or not is_plane, refinement=running.refinement or not is_plane),
+    )
+    return choices | ({"turned off": Choice(*lost)} if lost else {})
 
 
 def _beam(calibrations: Sequence[Calibration], peak: float, output: Output, pitch: int) -> float:

@@ -1,4 +1,4 @@
-"""Settings from a YAML file, `--set` and options, or from a mapping."""
+"""Settings from a YAML file or a summary, `--set` and options, or from a mapping."""
 
 import difflib
 import os
@@ -17,7 +17,10 @@ from deconv.settings.base import Section
 from deconv.settings.fields import Key, accepts, in_words, leaves, names, section_of
 from deconv.settings.files import KNOWN_POINTS, anchored
 from deconv.settings.schema import Settings
+from deconv.settings.summaries import read_repeat
 
+_DECISIVE = ("prior.name", "prior.smoothness", "solver.name")
+"""Another value for one of these makes the run of a summary choose again."""
 _MAIN = ("name", "source", "model")
 """`solver: rl` is short for `solver: {name: rl}`, and likewise for these."""
 
@@ -40,18 +43,13 @@ def load(
     config: Path | None = None,
     assignments: Iterable[str] = (),
     options: Iterable[tuple[str, str, object]] = (),
+    frame: int = 0,
 ) -> Settings:
-    """Settings from a file, then KEY=VALUE assignments, then (option, key, value) triples; the last wins."""
-    entries: dict[Key, _Entry] = {}
-    if config is not None:
-        from deconv.settings.document import read_document
+    """Settings from a file, then KEY=VALUE assignments, then (option, key, value) triples; the last wins.
 
-        contents = read_document(config)
-        if not isinstance(contents, Mapping | NoneType):
-            raise SettingsError(
-                f"{config}: expected lines of `key: value`; `deconv config` prints an example"
-            )
-        entries |= _layer(contents or {}, str(config), config.absolute().parent)
+    The file may be a summary, which for a joint run has settings for each `frame`.
+    """
+    entries: dict[Key, _Entry] = {}
     for assignment in assignments:
         key, equals, text = assignment.partition("=")
         if not equals:
@@ -59,7 +57,28 @@ def load(
         entries |= _layer({key: _typed(text)}, "--set", None)
     for option, key, value in options:
         entries |= _layer({key: value}, option, None)
-    return _validate(entries)
+    return _validate(entries if config is None else _from_file(config, entries, frame) | entries)
+
+
+def _from_file(config: Path, later: dict[Key, _Entry], frame: int) -> dict[Key, _Entry]:
+    if repeat := read_repeat(config):
+        overridden = {".".join(key): entry.value for key, entry in later.items()}
+        if missing := [key for key in repeat.unknown if key not in overridden]:
+            raise SettingsError(
+                f"{config}: {missing[0]} was a template, which this summary lacks; give it with --set"
+            )
+        # An alpha belongs to its prior and its solver, and is past the reach of prior.smoothness.
+        is_stale = any(
+            overridden.get(key, value) != value for key, value in repeat.chosen.items() if key in _DECISIVE
+        )
+        contents = repeat.given[frame] | ({} if is_stale else repeat.chosen)
+    else:
+        from deconv.settings.document import read_document
+
+        contents = read_document(config)
+    if not isinstance(contents, Mapping | NoneType):
+        raise SettingsError(f"{config}: expected lines of `key: value`; `deconv config` prints an example")
+    return _layer(contents or {}, str(config), config.absolute().parent)
 
 
 def _typed(text: str) -> Any:

@@ -41,7 +41,8 @@ class Psf(Section):
     grid: tuple[Count, Count] | None = None
     """[ny, nx]: the file is a cube of PSFs, row by row, each at the centre of its cell."""
     refine: Auto | bool = "auto"
-    """Correct the PSF on the frame's stars; auto: unless a prior or a solver is named."""
+    """Correct the PSF on the frame; auto: with the priors hessian and edges, and whenever neither a prior nor
+    a solver is named."""
 
 
 class Noise(Section):
@@ -66,7 +67,8 @@ class Noise(Section):
     bad_bits: Annotated[int, Field(ge=0)] | None = None
     """The sum of the mask bits that mean bad; null: all but those that the header says are harmless."""
     saturation: Auto | float | None = "auto"
-    """Pixels at or above this level get weight zero; auto: from the header or the pixels; null: none."""
+    """Pixels at or above this level are not fitted as measurements; auto: from the header or the pixels;
+    null: none."""
     outliers: bool = True
     """Find hot pixels and cosmic rays, and give them weight zero."""
 
@@ -84,7 +86,7 @@ class Prior(Section):
     """What is assumed of the object."""
 
     name: PriorName = "auto"
-    """The penalty R(f); auto: hessian, unless other settings rule that out."""
+    """The regularisation R(f); auto: hessian or edges, unless other settings rule those out."""
     points: Auto | bool = "auto"
     """List the stars and fit them between pixels; auto: with the hessian prior, a beam or a catalogue."""
     known_points: list[str] = Field(default=[])
@@ -93,12 +95,12 @@ class Prior(Section):
     extended: Auto | bool = "auto"
     """false: the frame holds only points on a smooth sky."""
     alpha: AlphaRule | NonNegative = "auto"
-    """The weight of the prior: a number, or the rule that chooses it."""
+    """The weight of the prior: a number, or the rule that chooses it; auto is cv, cross-validation."""
     smoothness: Positive = 1.0
     """Multiplies an alpha that a rule chose."""
     delta: Auto | Positive = "auto"
     """The level, in image units, below which the prior turns quadratic; auto: from the noise, or
-    for hessian by hidden pixels."""
+    for hessian by cross-validation."""
     p: Annotated[float, Field(gt=0, lt=1)] = 0.5
     """tpv: the exponent."""
     grain: Auto | Annotated[float, Field(ge=0, le=20)] = "auto"
@@ -171,7 +173,7 @@ class Settings(Section):
     precision: Literal["float32", "float64"] = "float32"
     """The floating-point type of the solve and the output."""
     fft: Literal["ducc0", "scipy"] = "ducc0"
-    """The FFT library. The results agree to rounding; ducc0 is faster."""
+    """The FFT library; ducc0 is faster. They differ in rounding, which can move where a slow solve stops."""
     diversity: Diversity = Diversity()
     turbulence: Turbulence = Turbulence()
     blind: Blind = Blind()

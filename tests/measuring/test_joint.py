@@ -154,3 +154,15 @@ def test_python_shares_out_psfs_and_planes_or_says_why_not():
         deconvolve(frames[0], KERNEL, joint=True)
     with pytest.raises(DeconvError, match="one shape"):
         deconvolve([frames[0], frames[1][:50]], KERNEL, joint={"align": "none"})
+
+
+@pytest.mark.parametrize(("exposure", "warned"), [(0.1, False), (1.0, True)])
+def test_a_saturated_source_warns_only_if_no_frame_has_it_whole(exposure, warned):
+    y, x = np.indices((64, 64))
+    light = 3e4 * np.exp(-((y - 30) ** 2 + (x - 34) ** 2) / 50) + 2e3 * np.exp(
+        -((y - 12) ** 2 + (x - 14) ** 2) / 9
+    )
+    rng = np.random.default_rng(0)
+    frames = [np.minimum(rng.poisson(share * light + SKY), 2e4) for share in (1, exposure)]
+    result = deconvolve(frames, KERNEL, joint=True, noise={"saturation": 2e4}, prior={"points": False})
+    assert any("shorter exposure" in text for text in result.warnings) == warned

@@ -106,9 +106,14 @@ def test_bounds_and_support_hold():
     assert (image[10:50].min(), image.max()) == pytest.approx((5, 400), abs=1e-3)
 
 
-@pytest.mark.parametrize("other", [{"fft": "scipy"}, {"precision": "float64"}])
-def test_the_fft_library_and_the_precision_change_only_rounding(other):
-    plain, image = (deconvolve(DATA, PSF, stop={"iterations": 12}, **QUICK, **s).image for s in ({}, other))
+@pytest.mark.parametrize(
+    "prior", [QUICK["prior"], {"name": "hessian", "alpha": 0.7}, {"name": "edges", "alpha": 1.7}], ids=str
+)
+@pytest.mark.parametrize("other", [{"fft": "scipy"}, {"precision": "float64"}], ids=str)
+def test_the_fft_library_and_the_precision_change_only_rounding(other, prior):
+    plain, image = (
+        deconvolve(DATA, PSF, stop={"iterations": 12}, prior=prior, **s).image for s in ({}, other)
+    )
     assert image.dtype == other.get("precision", "float32")
     assert error(image, plain) < 1e-4
 

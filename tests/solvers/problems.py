@@ -29,7 +29,7 @@ ALPHAS = {
     "smooth-tv": 0.03,
     "entropy": 0.03,
 }
-ALPHAS |= {"l1": 0.05, "tv": 0.03, "tpv": 0.2, "curvature": 1e-4, "log": 0.2}
+ALPHAS |= {"l1": 0.05, "tv": 0.03, "tpv": 0.2, "curvature": 1e-4, "log": 0.2, "hessian": 0.1, "edges": 0.1}
 _SUPPORT = np.ones(SHAPE, bool)
 _SUPPORT[:2, :3] = False
 BOUNDS = {"positive": Bounds(0.0), "box": Bounds(2.0 * _SUPPORT, 90.0 * _SUPPORT), "free": Bounds()}
@@ -42,6 +42,23 @@ def matrix(operator):
 
 BLURS = [matrix(lambda x, psf=psf: convolve(x, psf, mode="wrap")) for psf in PSFS]
 STEPS = [matrix(lambda x, a=a: np.diff(x, axis=a, append=x.take([-1], a))) for a in (0, 1)]
+
+
+def stencil(along_y, along_x):
+    """Central differences, at the pixels that have all eight neighbours."""
+    return matrix(lambda x: convolve(x, np.outer(along_y, along_x))[1:-1, 1:-1])
+
+
+SAME, FIRST, SECOND = np.array([[0, 1, 0], [0.5, 0, -0.5], [1, -2, 1]])
+SLOPES = [stencil(FIRST, SAME), stencil(SAME, FIRST)]
+CURVATURES = [stencil(SECOND, SAME), stencil(SAME, SECOND), *[stencil(FIRST, FIRST)] * 2]
+
+
+def asinh_curvature(x, s, k, c, q):
+    """The default priors, with the letters of docs/methods.md."""
+    g = np.arcsinh(x / DELTA)
+    square = sum((h @ g) ** 2 for h in CURVATURES) + s * sum((d @ g) ** 2 for d in SLOPES)
+    return 2 * c * (np.sqrt(1 + (np.sqrt(square + k**2) - k) / c) - 1) + q * square / 2
 
 
 @dataclass(frozen=True)
@@ -110,6 +127,8 @@ class Problem:
             "relative": lambda: sum((step @ x) ** 2 / (np.abs(step) @ x + DELTA) for step in STEPS),
             "smooth-tv": lambda: np.sqrt(square + DELTA**2),
             "entropy": lambda: (x + DELTA) * np.log((x + DELTA) / (LEVEL + DELTA)) - x + LEVEL,
+            "hessian": lambda: asinh_curvature(x, 0.4, 0.015, 0.2, 0.5),
+            "edges": lambda: asinh_curvature(x, 2, 0.005, 0.1, 0),
             "l1": lambda: np.abs(x),
             "tv": lambda: np.sqrt(square),
             "tpv": lambda: square ** (P / 2),

@@ -20,12 +20,7 @@ NOISES = ("gaussian", "poisson")
 def accepted(name):
     method = METHODS[name]
     for noise, prior in product(method.noise, PRIORS):
-        if (
-            PRIORS[prior].form not in method.forms
-            or prior == "tpv"
-            or PRIORS[prior].multilevel
-            or PRIORS[prior].has_points
-        ):
+        if PRIORS[prior].form not in method.forms or prior == "tpv" or PRIORS[prior].has_points:
             continue
         if not PRIORS[prior].convex and name != "lbfgs":
             continue

@@ -91,3 +91,17 @@ def test_a_stack_keeps_its_form():
         assert [(s.axes, s.shape, s.dtype) for s in new.series] == [
             (s.axes, s.shape, s.dtype) for s in old.series
         ]
+
+
+@pytest.mark.parametrize(
+    ("frame", "output"),
+    [("night/a.fits", OUTPUTS[0]), ("cells.tif", OUTPUTS[2]), ("night/a.fits", OUTPUTS[3])],
+)
+def test_a_summary_repeats_its_run(frame, output):
+    new, read = f"new{Path(output).suffix}", tifffile.imread if frame.endswith(".tif") else fits.getdata
+    deconv("run", frame, "-c", f"{output}.json", "-o", new)
+    for before, after in zip(summary(output)["results"], summary(new)["results"], strict=True):
+        assert (after["solver"], after["prior"], after["trials"]) == (before["solver"], before["prior"], [])
+        assert after["alpha"] == pytest.approx(before["alpha"])
+    old = read(output)
+    assert np.linalg.norm(read(new) - old) < 0.02 * np.linalg.norm(old - np.median(old))

@@ -1,6 +1,7 @@
 """Fills in what the settings leave open of a recipe."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,10 +13,10 @@ from deconv.restore.choice.flatness import flatness
 from deconv.restore.choice.recipes import usual_grain
 from deconv.restore.choice.search import Search
 from deconv.restore.fit.problem import Recipe
+from deconv.restore.resolved import DEFAULT_PRIORS, Setup
 from deconv.settings.schema import Prior
 from deconv.settings.solver import Stop
 from deconv.solvers.driver import Rules
-from deconv.solvers.table import METHODS
 
 _USUAL = [("hessian", 1.0, 0.7, 0.0), ("edges", 12.0, 1.7, 2.0), ("hessian", 300.0, 6.0, 5.0)]
 """A prior, its delta over the noise, its usual alpha, and how surprising the three are."""
@@ -32,7 +33,7 @@ _SCATTER = 0.25
 
 
 def choose(
-    search: Search, recipe: Recipe, given: Prior, stop: Stop, stars: int
+    search: Search, recipe: Recipe, setup: Setup, given: Prior, stop: Stop, stars: int
 ) -> tuple[Recipe, Rules, dict[str, str]]:
     """The recipe, its stopping rules, and where its prior, alpha and delta came from.
 
@@ -49,20 +50,25 @@ def choose(
         reasons["alpha"] = "cv" if given.alpha == "auto" else given.alpha
         if reasons["alpha"] != "cv":
             recipe = search.by_rule(given.alpha, recipe)
-        elif PRIORS[recipe.prior].multilevel:
+        elif recipe.prior in DEFAULT_PRIORS:
             recipe = _best_scale(search, recipe, given, stars)
-            reasons |= {"delta": "cv"} if given.delta == "auto" else {}
-            reasons["prior"] = "cv"
+            reasons["alpha"] = "default: the noise is too smooth to cross-validate"
+            reasons |= dict.fromkeys(_varied(search.trials), "cv")
         else:
             # Without a smooth layer to weigh, the score of `two-part` stays level however large alpha grows.
             steps = 3 if PRIORS[recipe.prior].has_points else MAX_STEPS
             recipe = walk(search.validate, recipe, steps=steps).recipe
         recipe = recipe.weighted(recipe.alpha * given.smoothness)
-    method = METHODS[recipe.solver.name]
     rules = recipe.rules.overridden(stop)
-    if method.stops_early and not recipe.alpha and rules.iterations is None and rules.discrepancy is None:
+    if setup.stopping == "cross-validation":
         rules = replace(rules, planned=search.best_iteration(recipe, rules.max_iterations))
     return recipe, rules, reasons
+
+
+def _varied(trials: Sequence[Trial]) -> list[str]:
+    """The hyperparameters of which more than one value was tried."""
+    names = ("prior", "alpha", "delta")
+    return [name for name in names if len({getattr(trial.recipe, name) for trial in trials}) > 1]
 
 
 def _best_scale(search: Search, recipe: Recipe, given: Prior, stars: int) -> Recipe:

@@ -1,18 +1,18 @@
 """The solve of one region in one piece."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deconv.arrays import Array, Mask, Region, Sliceable
+from deconv.arrays import Array, Mask, Region, Shape, Sliceable
 from deconv.blocks import dot
 from deconv.model.fft import FFT
 from deconv.points.catalog import tabulate, with_aliasing
 from deconv.points.population import as_drawn
 from deconv.points.sources import places_of
 from deconv.restore.appraisal import uncertainty
-from deconv.restore.appraisal.residuals import Tally, in_sigmas, pedestal, take_tally
+from deconv.restore.appraisal.residuals import Spot, Tally, in_sigmas, pedestal, take_tally
 from deconv.restore.fit import render
 from deconv.restore.fit.problem import Problem
 from deconv.restore.fit.residual_flux import with_residual_flux
@@ -105,7 +105,8 @@ def solve_piece(
     stars, tallies = places_of(points[points["hole"] > 0]), []
     for portion, prediction in zip(subtracted.portions, predictions, strict=True):
         seen = stars if (m := portion.whole.matrix) is None else stars @ m[:, :2].T + m[:, 2]
-        tallies.append(take_tally(portion.whole, portion.rest, prediction, seen, own))
+        tally = take_tally(portion.whole, portion.rest, prediction, seen, own)
+        tallies.append(replace(tally, clipped=_saturated_in_all(tally.clipped, portion.whole, frames)))
     scene, rest = (
         render.on_pixels(extended, problem.grid, some, output.upsample) for some in (points, points[:0])
     )
@@ -147,6 +148,23 @@ def _as_solution(
         0, squares / 2, squares / max(rest.good.sum(), 1), None, None, None, ffts, 0.0, error and error(x)
     )
     return Solution(x, [record], True, "points")
+
+
+def _saturated_in_all(spots: list[Spot], frame: WeightedFrame, frames: Sequence[WeightedFrame]) -> list[Spot]:
+    """Those of one frame's saturated patches at whose middle no other frame has a good pixel."""
+
+    def is_measured(place: Shape, other: WeightedFrame) -> bool:
+        *depth, y, x = np.subtract(place, frame.corner)
+        at = np.array([y, x], float)
+        if frame.matrix is not None:
+            at = np.linalg.solve(frame.matrix[:, :2], at - frame.matrix[:, 2])
+        if other.matrix is not None:
+            at = other.matrix[:, :2] @ at + other.matrix[:, 2]
+        pixel = (*depth, *np.round(at).astype(int))
+        return all(0 <= i < n for i, n in zip(pixel, other.good.shape, strict=True)) and other.good[pixel]
+
+    others = [other for other in frames if other is not frame]
+    return [spot for spot in spots if not any(is_measured(spot[1], other) for other in others)]
 
 
 def _anywhere(frames: Sequence[WeightedFrame], name: str) -> Mask:

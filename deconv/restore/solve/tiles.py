@@ -9,8 +9,8 @@ from deconv.arrays import Shape
 from deconv.errors import InputError
 from deconv.model.priors import PRIORS
 from deconv.psf.kernel import Kernel
-from deconv.restore.choice.recipes import lists_points, prior_name
 from deconv.restore.fit.views import grid_shape
+from deconv.restore.resolved import resolve
 from deconv.restore.solve.cells import Tile, cell_borders, cell_side
 from deconv.settings.schema import Settings
 
@@ -23,18 +23,14 @@ def memory_needed(
     """Bytes that the solve of a frame or tile takes, from above, on the threads of two cells. `zoom` is as
     `cells.zoom_of` gives it.
     """
-    prior, output, size = PRIORS[prior_name(settings)], settings.output, np.dtype(settings.precision).itemsize
+    setup = resolve(settings)
+    prior, output, size = PRIORS[setup.prior], settings.output, np.dtype(settings.precision).itemsize
     own, memory, periodic = 30, settings.solver.memory, settings.boundary == "periodic"
     if settings.solver.name in ("auto", "lbfgs"):
         own = 4 * ((memory + 1) // 2) + 12 if prior.has_points else 2 * memory + 6 + 4 * prior.multilevel
-    components = math.prod(kernel.grid) + 3 if kernel.grid and not prior.multilevel else 4 * bool(kernel.grid)
-    arrays = (
-        own
-        + 4
-        + (9 + components + 7 * (len(shape) == 2 and lists_points(settings))) * frames
-        + 6 * output.errors
-    )
-    tight, solved, planes = prior.multilevel and not periodic, tuple(shape), 0
+    components = math.prod(kernel.grid) + 3 if kernel.grid and not setup.cells else 4 * bool(kernel.grid)
+    arrays = own + 4 + (9 + components + 7 * (len(shape) == 2 and setup.points)) * frames + 6 * output.errors
+    tight, solved, planes = setup.cells, tuple(shape), 0
     if tight and len(shape) == 2:
         side, margin = cell_side(kernel, output.upsample * zoom)
         solved = tuple(min(n, 3 * side // 2 + 2 * margin) for n in shape)
@@ -53,7 +49,7 @@ def lay_tiles(
     overlap = [max(width // 2 + low // 2, low) for width, low in zip(kernel.shape, least, strict=True)]
     counts = [1] * len(shape)
 
-    is_in_cells = len(shape) == 2 and PRIORS[prior_name(settings)].multilevel
+    is_in_cells = len(shape) == 2 and resolve(settings).cells
     side = cell_side(kernel, settings.output.upsample * zoom)[0] if is_in_cells else 1
 
     def borders(axis: int) -> list[int]:
