@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: test lint demo bench
 
 test: .venv/dev
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -23,5 +23,5 @@ $(BIN)/python:
 
 # One stamp for the package and one for each extra, renewed when the dependencies change.
 .venv/base .venv/dev .venv/bench: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable "$(subst [base],,.[$(@F)])"
+	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) --editable "$(subst [base],,.[$(@F)])"
 	touch $@

@@ -71,9 +71,9 @@ with compiling(0, lambda: waits.append(1)):
 
 
 def started(folder, script=SCRIPT, **variables):
-    environment = {**os.environ, "NUMBA_CACHE_DIR": "", **variables}
+    environment = {**os.environ, "NUMBA_CACHE_DIR": "", "PYTHONDONTWRITEBYTECODE": "1", **variables}
     pipes = dict.fromkeys(("stdout", "stderr"), subprocess.PIPE)
-    return subprocess.Popen([sys.executable, "-Bc", script], cwd=folder, env=environment, text=True, **pipes)
+    return subprocess.Popen([sys.executable, "-c", script], cwd=folder, env=environment, text=True, **pipes)
 
 
 def result_and_whether_translated(folder, **variables):

@@ -135,7 +135,7 @@ def test_an_address_that_is_none_is_wrong_usage():
 def test_a_scheduler_file_with_no_address_is_wrong_usage(text):
     night("in", 1)
     Path("s.json").write_text(text)
-    [line] = spawn("run", "in", *BLUR, "--scheduler", "s.json", code=2).stderr.splitlines()
+    [line] = deconv("run", "in", *BLUR, "--scheduler", "s.json", code=2).stderr.splitlines()
     assert "no address" in line
 
 
@@ -144,7 +144,7 @@ def test_the_frame_of_a_retired_worker_is_made_by_another():
 
     night("in", 1)
     local = (*LOCAL, "--dashboard-address", "127.0.0.1:0", "--scheduler-file", "s.json")
-    command = ("run", "in", *BLUR, "--solver", "rl", "--iterations", 20000, "-o", "out/")
+    command = ("run", "in", *BLUR, "--solver", "rl", "--iterations", 8000, "-o", "out/")
     with ExitStack() as stack:
         stack.enter_context(running(*DASK, "scheduler", *local, "--port", 0, stderr=subprocess.DEVNULL))
         address = until(lambda: address_in(Path("s.json")))
@@ -157,7 +157,8 @@ def test_the_frame_of_a_retired_worker_is_made_by_another():
         client.run(exec, "import deconv.batch.cluster", {})
         process = stack.enter_context(running(*COMMAND, *command, "--scheduler", "s.json"))
         until(lambda: hidden("out"))
-        client.retire_workers([name for name, tasks in client.processing().items() if tasks])
+        [busy] = [name for name, tasks in client.processing().items() if tasks]
+        client.retire_workers([busy])
         assert process.wait(240) == 0, process.stderr.read()
         assert set(statuses("out").values()) <= {"ok", "up-to-date"}
         assert len(list(Path("out").glob("*.fits"))) == 1

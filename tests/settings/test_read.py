@@ -181,5 +181,6 @@ def test_any_text_gives_settings_or_a_settings_error(cases):
 
 def test_the_reference_is_current():
     page = Path(__file__).parents[2] / "docs" / "settings.md"
-    assert page.read_text() == reference(), "run: python -m deconv.settings.reference > docs/settings.md"
-    assert all(f"`{key}`" in reference() for key in KEYS)
+    text = reference()
+    assert page.read_text() == text, "run: python -m deconv.settings.reference > docs/settings.md"
+    assert all(f"`{key}`" in text for key in KEYS)
