@@ -7,7 +7,6 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -23,7 +22,7 @@ from deconv.arrays import Array
 from deconv.io import read_image
 from deconv.psf.models import moffat
 
-ROOT, RELEASE = Path(__file__).parents[1], "95a839d"
+ROOT = Path(__file__).parents[1]
 # Through a small process of its own, since a child's peak starts at the size of its parent.
 _WATCH = """
 import os, subprocess, sys, time
@@ -36,24 +35,21 @@ print(os.wait4(subprocess.Popen(sys.argv[1:]).pid, 0)[2].ru_maxrss, time.perf_co
 class Run:
     seconds: float
     peak: int
-    image: Array | None
-    """None if it was stopped at its limit."""
+    image: Array
 
 
-def command(data: Array, psf: Array | str, *options: str, code: Path = ROOT, limit: float = 3600) -> Run:
+def command(data: Array, psf: Array | str, *options: str) -> Run:
     """`deconv run` with only the PSF."""
     with tempfile.TemporaryDirectory() as folder:
         source, kernel, out = (Path(folder) / name for name in ("data.fits", "psf.fits", "out.fits"))
         fits.writeto(source, data)
         if not isinstance(psf, str):
             fits.writeto(kernel, psf)
-        line = ["timeout", "-sKILL", str(limit), sys.executable, "-m", "deconv", "run", source, "-o", out]
+        line = [sys.executable, "-m", "deconv", "run", source, "-o", out]
         line += ["-q", "--psf", psf if isinstance(psf, str) else kernel, *options]
-        printed = subprocess.check_output([sys.executable, "-c", _WATCH, *map(os.fspath, line)], cwd=code)
+        printed = subprocess.check_output([sys.executable, "-c", _WATCH, *map(os.fspath, line)], cwd=ROOT)
         peak, seconds = printed.split()
-        return Run(
-            float(seconds), 1024 * int(peak), fits.getdata(out, memmap=False) if out.exists() else None
-        )
+        return Run(float(seconds), 1024 * int(peak), fits.getdata(out, memmap=False))
 
 
 def in_turns(count: int, *rivals: Callable[[], Run]) -> list[Run]:
@@ -67,16 +63,6 @@ def default_call(signal: Array, psf: Array) -> Run:
     began = time.perf_counter()
     image = richardson_lucy(np.maximum(signal.astype(np.float64), 0), psf.astype(np.float64), clip=False)
     return Run(time.perf_counter() - began, 0, image)
-
-
-@contextmanager
-def release() -> Iterator[Path]:
-    """The first release's code, from the repository."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "deconv"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        compileall.compile_dir(folder, quiet=1)  # As an installation does.
-        yield Path(folder)
 
 
 def large() -> None:
@@ -102,15 +88,11 @@ def large() -> None:
 
 
 def small() -> None:
-    with release() as code:
-        runs = {
-            n: in_turns(10, *(partial(command, frame(n, 256).data, PSF, code=c) for c in (ROOT, code)))
-            for n in SCENES
-        }
-    table(
-        ["256²", "s", f"{RELEASE}, s", "Ratio"],
-        ([name, a.seconds, b.seconds, b.seconds / a.seconds] for name, (a, b) in runs.items()),
-    )
+    def rows() -> Iterator[list[object]]:
+        for name in SCENES:
+            yield [f"{name}, 256²", in_turns(10, partial(command, frame(name, 256).data, PSF))[0].seconds]
+
+    table(["Frame", "s"], rows())
 
 
 def volumes() -> None:
@@ -122,30 +104,12 @@ def volumes() -> None:
             ours, theirs = in_turns(
                 3, partial(command, data, psf, "--threads", "1"), partial(default_call, data, psf)
             )
-            yield [
-                "bead, 64³",
-                ours.seconds,
-                round(ours.peak / 1e6),
-                "",
-                f"scikit-image, {theirs.seconds:.3g} s",
-                theirs.seconds / ours.seconds,
-            ]
+            yield ["bead, 64³", ours.seconds, round(ours.peak / 1e6), "", theirs.seconds]
         problem = scenes.widefield()
         ours = command(problem.data, problem.psf, "--threads", "1")
-        with release() as code:
-            theirs = command(problem.data, problem.psf, "--threads", "1", code=code, limit=8 * ours.seconds)
-        over = "over " * (theirs.image is None)
-        peer, ratio = f"{RELEASE}, {over}{theirs.seconds:.0f} s", f"{over}{theirs.seconds / ours.seconds:.1f}"
-        yield [
-            "widefield, 48x96x96",
-            ours.seconds,
-            round(ours.peak / 1e6),
-            problem.error(ours.image),
-            peer,
-            ratio,
-        ]
+        yield ["widefield, 48x96x96", ours.seconds, round(ours.peak / 1e6), problem.error(ours.image), ""]
 
-    table(["On one thread", "s", "Peak MB", "Error", "Peer", "Ratio"], rows())
+    table(["On one thread", "s", "Peak MB", "Error", "scikit-image, s"], rows())
 
 
 def growth() -> None:

@@ -102,8 +102,8 @@ def volumes_and_planets(seed: int) -> Iterator[list[object]]:
 
 
 def main(seeds: tuple[int, ...] = (8, 9)) -> None:
-    half("Tuning half", suite.TUNING, list(seeds))
-    half("Held-out half", suite.HELD_OUT, list(seeds))
+    half("Tuning scenes", suite.TUNING, list(seeds))
+    half("Other scenes", suite.HELD_OUT, list(seeds))
     table(["Public problem", "As it is", "scikit-image", "deconv"], public_problems())
     table(["Subaru against Hubble", "Richardson-Lucy", "deconv", "Ratio"], pairs())
     table(["In the 2-norm", "Baseline", "deconv"], volumes_and_planets(seeds[0]))

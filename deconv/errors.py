@@ -2,12 +2,12 @@
 
 
 class DeconvError(ValueError):
-    """Something is wrong with what the user gave."""
+    """Something is wrong with what the user gave. It is a `ValueError`, and its message names the way out."""
 
 
 class InputError(DeconvError):
-    """One input cannot be restored; others may be (exit code 1)."""
+    """A `DeconvError`: one input cannot be restored; others may be (exit code 1)."""
 
 
 class SettingsError(DeconvError):
-    """The usage or the settings are wrong, whatever the input (exit code 2)."""
+    """A `DeconvError`: the usage or the settings are wrong, whatever the input (exit code 2)."""

@@ -27,15 +27,61 @@ def deconvolve(
     progress: Progress | None = None,
     **settings: Any,
 ) -> Result:
-    """Remove a known blur from a 2-D or 3-D array. NaN and masked pixels have weight zero.
+    """Remove a known blur from an image or a volume.
 
-    `psf` is an array, anything that `--psf` takes, or a mapping of the `psf` settings whose `source` is
-    either. The other keywords are the sections of the settings, as in `prior={"alpha": 1e-3}`. `background`,
-    `constraints.support` and the `variance`, `error`, `weight` and `mask` of `noise` may be arrays.
+    The noise and the background are measured, the PSF is corrected on any stars, and the regularisation is
+    chosen by cross-validation, unless the settings say otherwise.
 
-    With `joint=True`, or the `joint` section, `image` is a sequence of frames of one object, which are
-    aligned on their pixels. `psf` and each of those arrays may then be a list with an entry a frame.
-    Bad input raises a `DeconvError`, which is a `ValueError`.
+    Parameters
+    ----------
+    image : array_like, shape (y, x) or (z, y, x)
+        Linear in the light, in any unit. NaN and masked pixels have weight zero. With `joint`, a sequence of
+        frames of one object, which are aligned on their pixels.
+    psf : array_like, str, dict or list, optional
+        An array on the image's pixels, of any sum; anything that `--psf` takes, such as `"stars"` or
+        `"moffat:3.5"` (FWHM in pixels); or the `psf` settings with either as their `source`. With `joint` it
+        may be a list with an entry a frame. By default it is computed from `optics`.
+    truth : array_like, optional
+        The object without its background, in image units. It adds `error` to the history, and never affects
+        the result.
+    threads : int, optional
+        By default, one for each core. The result does not depend on it.
+    progress : callable, optional
+        Called at each iteration with the name of the stage and a `Record`. It may raise to stop the run.
+    **settings
+        The sections of the settings, as in `prior={"smoothness": 2}`, and `joint=True`. `background`,
+        `constraints.support` and the `variance`, `error`, `weight` and `mask` of `noise` may be arrays, or
+        with `joint` lists of them.
+
+    Returns
+    -------
+    Result
+        The object plus the background, in image units, with every choice that was made.
+
+    Raises
+    ------
+    InputError
+        The image, the PSF or a plane cannot be used.
+    SettingsError
+        A setting is wrong, or cannot work with another.
+
+    Examples
+    --------
+    Two stars 3 pixels apart, which a PSF of FWHM 4 pixels blends into one:
+
+    >>> import numpy as np
+    >>> import deconv
+    >>> y, x = np.indices((64, 64))
+    >>> def star(x0, y0, flux):
+    ...     profile = 0.5 ** (((x - x0) ** 2 + (y - y0) ** 2) / 2**2)
+    ...     return flux * profile / profile.sum()
+    >>> light = star(30, 32, 60_000) + star(33, 32, 30_000) + star(12, 50, 80_000)
+    >>> frame = np.random.default_rng(0).poisson(light + 100)
+    >>> result = deconv.deconvolve(frame, "gaussian:4", output={"catalog": True})
+    >>> result.converged, round(result.choices["background"].value)
+    (True, 100)
+    >>> [(round(row["x"]), round(row["y"]), round(row["flux"] / 1e4)) for row in result.catalog]
+    [(12, 50, 8), (30, 32, 6), (33, 32, 3)]
     """
     joint = settings.pop("joint", None)
     frames = [(image, psf, settings)]

@@ -27,18 +27,57 @@ def blind(
 ) -> BlindResult:
     """Recover one object and the wavefront of each frame by phase diversity.
 
-    `channels` holds an array for each channel: one frame, or a cube of T frames. NaN and masked pixels have
-    weight zero. The other keywords are the sections of the settings, as in `diversity={"defocus": [0, 1]}`.
-    `optics.pupil`, `optics.phase` and the items of `diversity.phase` may be arrays, and so may the planes
-    that `deconvolve` takes, with the shape of a frame, of a channel, or (K, T, y, x).
-    Bad input raises a `DeconvError`, which is a `ValueError`.
+    Parameters
+    ----------
+    channels : sequence of array_like, each of shape (y, x) or (T, y, x)
+        For each of K channels, one frame or a cube of T frames. NaN and masked pixels have weight zero.
+    truth : array_like, optional
+        The object without its background, in image units. It never affects the result.
+    threads : int, optional
+        By default, one for each core.
+    progress : callable, optional
+        Called at each iteration with the name of the stage and a `Record`. It may raise to stop the run.
+    **settings
+        The sections of the settings, as in `diversity={"defocus": [0, 1]}` (waves peak-to-valley) and
+        `optics={"sampling": 2}` (pixels per lambda/D). `optics.pupil`, `optics.phase` and the items of
+        `diversity.phase` may be arrays. So may the planes that `deconvolve` takes, with the shape of a frame,
+        of a channel, or (K, T, y, x).
+
+    Returns
+    -------
+    BlindResult
+        The object plus the background, in the first channel's units, and the blur of each frame.
+
+    Raises
+    ------
+    InputError
+        The frames cannot be used.
+    SettingsError
+        A setting is wrong, or cannot work with another.
+
+    Examples
+    --------
+    A star through 0.5 radians rms of astigmatism (Noll's mode 6), in focus and one wave out of it:
+
+    >>> import numpy as np
+    >>> import deconv
+    >>> v, u = (np.indices((64, 64)) - 32) / 16
+    >>> def frame(defocus):
+    ...     phase = 0.5 * 6**0.5 * (u**2 - v**2) + 2 * np.pi * defocus * (u**2 + v**2)
+    ...     psf = np.abs(np.fft.fftshift(np.fft.ifft2((u**2 + v**2 < 1) * np.exp(1j * phase)))) ** 2
+    ...     return np.random.default_rng(defocus).poisson(1e6 * psf / psf.sum() + 10)
+    >>> result = deconv.blind([frame(0), frame(1)], diversity={"defocus": [0, 1]}, optics={"sampling": 2})
+    >>> result.choices["fit"].value, round(float(result.zernike[0, 6 - 1]), 1)
+    ('good', 0.5)
     """
     cubes = _cubes(channels)
     planes, arrays = take_arrays(settings), _take_optics(settings)
     chosen = from_mapping(settings)
     if "background" in planes:
         chosen = chosen.model_copy(update={"background": "the array given"})
-    planes = {key: _spread(key, plane, cubes) for key, plane in (read_files(chosen, planes) | planes).items()}
+    planes = {
+        key: _broadcast(key, plane, cubes) for key, plane in (read_files(chosen, planes) | planes).items()
+    }
     unknown = Kernel(np.ones((1, 1)))
     observations = [
         [
@@ -71,7 +110,7 @@ def _cubes(channels: Any) -> Array:
     return np.array(arrays)
 
 
-def _spread(name: str, plane: Array, cubes: Array) -> Array:
+def _broadcast(name: str, plane: Array, cubes: Array) -> Array:
     try:
         return np.broadcast_to(plane, cubes.shape)
     except ValueError:

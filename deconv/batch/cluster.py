@@ -64,9 +64,9 @@ def run_on_cluster(
 ) -> Generator[Outcome, None, None]:
     """The outcome of each job, as it ends. `max_memory` is for each task."""
     with _session(address, threads, max_memory, warn) as (client, terms):
-        spread = partial(_spread, client, at_once or _QUEUED)
+        distribute = partial(_distribute, client, at_once or _QUEUED)
         large = []
-        with closing(spread(_frame_task, [(job, terms) for job in jobs])) as ends:
+        with closing(distribute(_frame_task, [(job, terms) for job in jobs])) as ends:
             for number, outcome in ends:
                 if not isinstance(outcome, Outcome):
                     job = jobs[number]
@@ -78,7 +78,7 @@ def run_on_cluster(
         for outcome in large:
             tell = partial(watch, outcome.job)
             resources = Resources(threads or core_limit(), outcome.memory)
-            yield execute(outcome.job, resources, tell, partial(_tiles, spread, outcome.job, terms, tell))
+            yield execute(outcome.job, resources, tell, partial(_tiles, distribute, outcome.job, terms, tell))
 
 
 @contextmanager
@@ -91,7 +91,9 @@ def pieces_on_cluster(
         def run(pieces: Iterable[Runnable], count: int, _need: int) -> Iterator[tuple[int, Any]]:
             # The scheduler holds whatever is submitted, so that is little more than can run.
             most = at_once or 2 * max(sum(client.nthreads().values()), 1)
-            with closing(_spread(client, most, _piece_task, ((piece, terms) for piece in pieces))) as ends:
+            with closing(
+                _distribute(client, most, _piece_task, ((piece, terms) for piece in pieces))
+            ) as ends:
                 for done, (rank, result) in enumerate(ends, 1):
                     if result is None or isinstance(result, Exception):
                         raise InputError(f"piece {rank + 1} of {count}: {_explain(result)}")
@@ -153,7 +155,7 @@ def _address_in(path: Path) -> str:
     )
 
 
-def _spread(
+def _distribute(
     client: Any, at_once: int, task: Callable[..., Any], arguments: Iterable[tuple[Any, ...]]
 ) -> Generator[tuple[int, Any], None, None]:
     """The number of each set of arguments, with the task's result or its exception, as they end."""
@@ -185,7 +187,7 @@ def _spread(
 
 
 def _tiles(
-    spread: Callable[..., Generator[tuple[int, Any], None, None]],
+    distribute: Callable[..., Generator[tuple[int, Any], None, None]],
     job: Job,
     terms: _Terms,
     tell: Tell,
@@ -195,7 +197,7 @@ def _tiles(
 ) -> Iterator[tuple[int, Result]]:
     kernels = [observation.psf for observation in part.observations]
     with closing(
-        spread(_tile_task, [(job, terms, part.place, part.index, kernels, plan, tile) for tile in tiles])
+        distribute(_tile_task, [(job, terms, part.place, part.index, kernels, plan, tile) for tile in tiles])
     ) as ends:
         for count, (number, result) in enumerate(ends, 1):
             if not isinstance(result, Result):

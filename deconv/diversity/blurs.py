@@ -15,10 +15,10 @@ from deconv.diversity.instrument import Instrument
 from deconv.diversity.joint.pose import JointProblem, pose
 from deconv.diversity.joint.rescue import rescue
 from deconv.diversity.joint.solve import solver_name
-from deconv.diversity.modal.caution import Caution, caution, settle
+from deconv.diversity.modal.fallback import Fallback, fallback, settle
 from deconv.diversity.modal.marginal import Evidence
 from deconv.diversity.modal.polish import LEAST_TILT, Polished, polish
-from deconv.diversity.modal.search import LADDER, ModalFit, WavefrontSearch
+from deconv.diversity.modal.search import SCHEDULE, ModalFit, WavefrontSearch
 from deconv.diversity.modal.start import Hints, best_fit, make_search
 from deconv.diversity.modal.strengths import variances
 from deconv.diversity.modes import PhasePrior
@@ -46,7 +46,7 @@ class Blurs:
     solution: Solution
     choices: dict[str, Choice]
     least_misfits: Array | float = np.inf
-    """Those of the best fit, if caution has put another in its place."""
+    """Those of the best fit, if the fallback has taken its place."""
     softness: float = 0.0
     """The share by which the true contrast could be higher."""
 
@@ -76,15 +76,15 @@ class BlurFinder:
         if hints and hints.borrowed:
             return self._borrowed(search, search.adopt(hints.own))
         if options.from_zero:
-            problem, spread = self.from_zero(search)
-            return self._jointly(problem, self._choices(search, spread, Choice("zero", "settings")))
+            problem, phase_variance = self.from_zero(search)
+            return self._jointly(problem, self._choices(search, phase_variance, Choice("zero", "settings")))
         # With neither diversity nor empty sky, many wavefronts fit alike, and restarts only find others.
         loose = not (self.instrument.is_diverse or self.stack.dark)
         search, fit, tried = best_fit(search, min(options.restarts, 1) if loose else options.restarts, hints)
         start = Choice("zernike", f"{len(search.modes.lit)} modes, {tried} restart{'s' * (tried != 1)}")
-        wary = Caution(self._weight)
+        wary = Fallback(self._weight)
         if options.weight is None and not self.stack.dark:
-            wary = caution(search, fit, patched=hints is not None)
+            wary = fallback(search, fit, patched=hints is not None)
         jointly = self._joint_runs
         stop = None if jointly else self.joint.stop
         error = None if jointly or self.truth is None else partial(self._modal_error, search)
@@ -95,8 +95,8 @@ class BlurFinder:
             polished = polish(search, fit, wary.weight * (_LOOSE if loose else 1), stop, error)
         if loose:
             polished = replace(polished, halo=replace(polished.halo, levels=np.zeros(1)))
-        fit = ModalFit(polished.solution.x, search.spread_of(polished.solution.x))
-        choices = self._choices(search, fit.spread, start)
+        fit = ModalFit(polished.solution.x, search.phase_variance_of(polished.solution.x))
+        choices = self._choices(search, fit.phase_variance, start)
         if wary.weight > self._weight:
             choices["phase weight"] = Choice(
                 wary.weight, "raised, since the frames hold more than the model explains"
@@ -105,7 +105,7 @@ class BlurFinder:
             return replace(self._by_modes(search, polished, anchor, choices), least_misfits=least)
         # Wavefronts that are stuck are rough, and must not loosen the prior that is to free them.
         stiffness = wary.weight / np.minimum(
-            variances(search.modes, polished.strengths), max(fit.spread, LEAST_TILT)
+            variances(search.modes, polished.strengths), max(fit.phase_variance, LEAST_TILT)
         )
 
         def posed(fit: ModalFit, sound: Mask) -> JointProblem:
@@ -115,11 +115,14 @@ class BlurFinder:
         return self._jointly(rescue(search, fit, posed, options.restarts if self.stack.dark else 0), choices)
 
     def from_zero(self, search: WavefrontSearch) -> tuple[JointProblem, float]:
-        """The problem from flat wavefronts, and the spread of the turbulence, which modes measure."""
+        """The problem from flat wavefronts, and the strength of the turbulence, which modes measure."""
         flat = search.flat(np.random.default_rng(0))
-        spread = search.given_spread or search.freed().climb(flat, LADDER[:5]).spread
-        fit, stiffness = ModalFit(np.zeros_like(flat.x), spread), np.array([self._weight / spread])
-        return pose(self.stack, search, fit, stiffness, self.stack.drift, self.joint), spread
+        phase_variance = search.given_variance or search.freed().climb(flat, SCHEDULE[:5]).phase_variance
+        fit, stiffness = (
+            ModalFit(np.zeros_like(flat.x), phase_variance),
+            np.array([self._weight / phase_variance]),
+        )
+        return pose(self.stack, search, fit, stiffness, self.stack.drift, self.joint), phase_variance
 
     @property
     def _joint_runs(self) -> bool:
@@ -230,7 +233,7 @@ class BlurFinder:
         wanted = np.array([self.truth[region] for region in search.spectra.cutouts.regions])
         return float(np.sqrt(np.nansum((objects - wanted) ** 2) / (np.nansum(wanted**2) or 1.0)))
 
-    def _choices(self, search: WavefrontSearch, spread: float, start: Choice) -> dict[str, Choice]:
+    def _choices(self, search: WavefrontSearch, phase_variance: float, start: Choice) -> dict[str, Choice]:
         options, cutouts = self.options, search.spectra.cutouts
         regions = "; ".join(", ".join(f"{s.start}:{s.stop}" for s in region) for region in cutouts.regions)
         shape = self.stack.signal.shape[2:]
@@ -239,7 +242,7 @@ class BlurFinder:
         return {
             "patches": Choice("the whole field", "size") if whole else Choice(regions, "the most detail"),
             "start": start,
-            "D/r0": Choice(spread**0.6, "settings" if options.spread else "the fitted modes"),
+            "D/r0": Choice(phase_variance**0.6, "settings" if options.phase_variance else "the fitted modes"),
             "outer scale": Choice(options.outer_scale, f"{source}, diameters"),
             "phase weight": Choice(self._weight, "default" if options.weight is None else "settings"),
         }

@@ -123,9 +123,9 @@ class Imager:
 
     def pull(self, light: Light, weights: Array) -> Array:
         """The slope, for `exponent_adjoint`, of sum(weights * psfs)."""
-        return np.asarray(light.pupil * self.unfocus(self.spread(weights) * light.focal))
+        return np.asarray(light.pupil * self.unfocus(self.binning_adjoint(weights) * light.focal))
 
-    def spread(self, weights: Array) -> Array:
+    def binning_adjoint(self, weights: Array) -> Array:
         """The adjoint of summing over each pixel."""
         return (
             self._over_pixel(weights)

@@ -15,8 +15,8 @@ _OUTER_SCALE = 20.0
 class SearchOptions:
     """For the fit of the modes. None is left to the data, or to the default."""
 
-    spread: float | None = None
-    """(D / r0)^(5/3)."""
+    phase_variance: float | None = None
+    """In units of that at D = r0, so (D / r0)^(5/3)."""
     given_outer_scale: float | None = None
     weight: float | None = None
     restarts: int = 24

@@ -12,6 +12,7 @@ import numpy as np
 from deconv.arrays import Array, Mask, Shape
 from deconv.blocks import Workers, one_blas_thread
 from deconv.diversity.blurs import BlurFinder, Blurs
+from deconv.diversity.diagnostics import FAINT, GOOD, discounted, judge
 from deconv.diversity.filters import regridded
 from deconv.diversity.frames.cutouts import cutout_shape
 from deconv.diversity.frames.stack import Stack
@@ -22,7 +23,6 @@ from deconv.diversity.modal.start import Hints, best_fit
 from deconv.diversity.options import JointOptions, SearchOptions
 from deconv.diversity.restoration import Originals, by_wiener
 from deconv.diversity.result import Wavefronts
-from deconv.diversity.verdict import FAINT, GOOD, discounted, judge
 from deconv.model.fft import FFT
 from deconv.optics.zernike import fit_zernike
 from deconv.restore.types import Choice, Progress, Result

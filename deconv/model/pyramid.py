@@ -108,9 +108,9 @@ def _energy(x: Array, steps: _Levels, levels: _Levels, room: _Room) -> float:
 def _apply(x: Array, steps: _Levels, levels: _Levels, room: _Room, scaling: Array) -> None:
     _restrict(x, levels, room)
     _weigh(levels.eighth, steps.eighth)
-    _spread(levels.eighth, levels.quarter, steps.quarter, room)
-    _spread(levels.quarter, levels.half, steps.half, room)
-    _spread(levels.half, x, scaling, room)
+    _prolong(levels.eighth, levels.quarter, steps.quarter, room)
+    _prolong(levels.quarter, levels.half, steps.half, room)
+    _prolong(levels.half, x, scaling, room)
 
 
 @inlined
@@ -124,7 +124,7 @@ def _tap(i: int, k: int, n: int) -> tuple[int, float]:
 
 @compiled
 def _gather(fine: Array, coarse: Array, factor: float, room: _Room) -> None:
-    """The adjoint of the interpolation in `_spread`, times a factor."""
+    """The adjoint of the interpolation in `_prolong`, times a factor."""
     real, (depth, rows, n) = fine.dtype.type, fine.shape
     (is_deep, line, pairs, _), near, far = room, real(0.75 * factor), real(0.25 * factor)
     sums, later = line[1:], pairs[1:]
@@ -152,7 +152,7 @@ def _beside(i: int, n: int) -> int:
 
 
 @compiled
-def _spread(coarse: Array, fine: Array, steps: Array, room: _Room) -> None:
+def _prolong(coarse: Array, fine: Array, steps: Array, room: _Room) -> None:
     """Multiply the fine pixels by their steps, and add the coarse ones by linear interpolation."""
     real, (depth, rows, n), (_, line, pairs, before) = fine.dtype.type, coarse.shape, room
     near, far, blend, after = real(0.75), real(0.25), before[1:], before[2:]

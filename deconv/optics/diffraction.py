@@ -80,8 +80,8 @@ def optical_kernel(
     while True:
         grid = PupilGrid(size, size)
         amplitude, radians = aperture.amplitude(grid), known_phase(optics, aperture, grid, phase)
-        spread = _ray_spread(amplitude, radians)
-        if size >= max(_WINGS / 2, 2 * spread):
+        blur_width = _geometric_blur(amplitude, radians)
+        if size >= max(_WINGS / 2, 2 * blur_width):
             break
         size += step * max(1, size // step)
         if size > _LARGEST_PUPIL:
@@ -89,7 +89,7 @@ def optical_kernel(
                 "the phase is too steep to form a PSF; check optics.zernike and optics.phase_unit"
             )
 
-    width = math.floor(sampling * min(size, _WINGS + spread))
+    width = math.floor(sampling * min(size, _WINGS + blur_width))
     extent = tuple(min(n, width) for n in shape[-2:])
     values = diffract(amplitude * np.exp(1j * radians), size, sampling, extent)
     if values.sum() < 0.9:
@@ -97,7 +97,7 @@ def optical_kernel(
     return Kernel(values / values.sum(), notes=tuple(notes))
 
 
-def _ray_spread(amplitude: Array, radians: Array) -> float:
+def _geometric_blur(amplitude: Array, radians: Array) -> float:
     """The width, in lambda/D, of the centred square that nearly all geometric rays land in."""
     lit = np.where(amplitude > 0.5 * amplitude.max(), radians, np.nan)
     steps = np.concatenate([np.diff(lit, axis=axis).ravel() for axis in (0, 1)])

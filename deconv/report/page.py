@@ -45,7 +45,7 @@ def part_section(
     name: str, observation: Observation, result: Result, index: int = 0, corner: Shape = (0, 0)
 ) -> Html:
     """The section of the part that comes at `index`, or of its tile that begins at `corner`."""
-    pieces = [text("h2", name) if name else Html(""), *_verdict(result)]
+    pieces = [text("h2", name) if name else Html(""), *_diagnostics(result)]
     if index < MOST_DRAWN:
         pieces += [
             *_images(observation.data, result, observation.per_area, observation.pitch, corner),
@@ -70,11 +70,11 @@ def blind_page(
     warnings: Sequence[str] = (),
 ) -> str:
     """The report of `deconv blind`. `before` is a frame in focus, `psfs` (T, K, y, x), `phases` (T, y, x)."""
-    pieces = [*_verdict(result), *_images(before, result), *_wavefronts(psfs, phases, pupil)]
+    pieces = [*_diagnostics(result), *_images(before, result), *_wavefronts(psfs, phases, pupil)]
     return assemble(title, [*pieces, *_progress(result), *_choices(result)], warnings)
 
 
-def _verdict(result: Result) -> Iterator[Html]:
+def _diagnostics(result: Result) -> Iterator[Html]:
     yield text("p", f"The solver {ending(describe('', result))}, in {result.seconds:.3g} s.")
     yield markup.warnings(result.warnings) or text("p", "No warnings.")
 
@@ -101,9 +101,11 @@ def _images(
             pictures.append(figure(residual, caption, "large"))
         if result.errors is not None and result.mask is not None:
             errors = gain * view.finer(factor).of(np.where(result.mask, np.nan, result.errors))
-            spread = Stretch.of(errors)
-            caption = f"Errors ({spread.low:.3g} to {spread.high:.3g}, asinh); green is unconstrained"
-            pictures.append(figure(plots.picture(errors, spread, "magma"), caption, "large"))
+            error_stretch = Stretch.of(errors)
+            caption = (
+                f"Errors ({error_stretch.low:.3g} to {error_stretch.high:.3g}, asinh); green is unconstrained"
+            )
+            pictures.append(figure(plots.picture(errors, error_stretch, "magma"), caption, "large"))
         yield markup.joined([text("h3", view.title), row(pictures)])
     if result.residual is not None:
         yield text("p", "Good residuals look like noise. Rings or spots on bright sources mean a wrong PSF.")

@@ -1,5 +1,8 @@
 """Arithmetic on regions whose slices have explicit ends."""
 
+import itertools
+from collections.abc import Sequence
+
 from deconv.arrays import Region, Shape
 
 
@@ -9,6 +12,16 @@ def widened(region: Region, margin: int | Shape, shape: Shape) -> Region:
     return tuple(
         slice(max(s.start - m, 0), min(s.stop + m, n)) for s, m, n in zip(region, margins, shape, strict=True)
     )
+
+
+def even_borders(length: int, count: int) -> list[int]:
+    """The ends of so many spans of about one size."""
+    return [length * i // count for i in range(count + 1)]
+
+
+def between(borders: Sequence[Sequence[int]]) -> list[Region]:
+    """The regions that these borders, along each axis, cut out. The last axis runs fastest."""
+    return list(itertools.product(*(map(slice, ends, ends[1:]) for ends in borders)))
 
 
 def overlap(one: Region, other: Region) -> Region | None:

@@ -15,7 +15,16 @@ Progress = Callable[[str, Record], None]
 
 @dataclass(frozen=True)
 class Choice:
-    """A value and where it came from, such as "settings", "header GAIN" or "pixels"."""
+    """A value that a run used, and where it came from.
+
+    Attributes
+    ----------
+    value : object
+        A number, a text, or a dict of those. It can be written as JSON.
+    source : str
+        Such as `"settings"`, `"header GAIN"`, `"pixels"`, or `"cv"` if cross-validation compared it with
+        others.
+    """
 
     value: Any
     source: str
@@ -91,34 +100,59 @@ class Observation:
 
 @dataclass(frozen=True)
 class Result:
-    """A restored frame."""
+    """A restored frame.
+
+    Attributes
+    ----------
+    image : ndarray
+        The object plus the background, in image units. It has the input's shape, unless it is upsampled.
+    history : list of Record
+        One for each iteration of the final solve, the starting point first.
+    converged : bool
+        False if the solve gave up at a limit of iterations or time.
+    reason : str
+        The rule that ended the solve.
+    choices : dict of str to Choice
+        At least `solver`, `prior`, `alpha`, `noise` and `background`.
+    trials : list of dict
+        What the rule for alpha tried. Each has `prior`, `alpha` and `score`, and the lowest score is best.
+    warnings : list of str
+        Each names a harm, its likely cause and what to do.
+    residual : ndarray
+        (data - model) / sigma of the first frame; NaN where the weight is zero.
+    ignored : ndarray of bool
+        The pixels of the first frame that had weight zero.
+    ffts : int
+        Transforms in all, the search for alpha included.
+    seconds : float
+        By the clock.
+    errors : ndarray or None
+        With `output.errors`: one standard error of each pixel of `image`, in image units.
+    mask : ndarray of bool or None
+        With `output.errors`: the pixels of `image` that the data did not constrain.
+    catalog : structured ndarray or None
+        With `output.catalog`: the points, the brightest first. `x`, `y`, `x_err` and `y_err` are in input
+        pixels, and `flux` and `flux_err` in image units summed over those. It also has `chi2`, `flags` and
+        `p_star`, and `id` if known points have any.
+    psf : Kernel
+        The first frame's PSF, as it was used.
+    beam : float
+        The FWHM in input pixels of `output.resolution`, or else of the finest beam that the frame supports.
+    """
 
     image: Array
-    """The object plus the background, in the units of the input; in its shape, unless upsampled."""
     history: list[Record]
-    """One record for each iteration of the final solve, the starting point first."""
     converged: bool
     reason: str
-    """The rule that ended the solve."""
     choices: dict[str, Choice] = field(default_factory=dict)
-    """At least `solver`, `prior`, `alpha`, `noise` and `background`. Every value can be written as JSON."""
     trials: list[dict[str, Any]] = field(default_factory=list)
-    """What the rule for alpha tried: each has `prior`, `alpha` and `score`, and the lowest score is best."""
     warnings: list[str] = field(default_factory=list)
     residual: Array | None = None
-    """(data - model) / sigma of the first frame; NaN where the weight is zero."""
     ignored: Mask | None = None
-    """The pixels of the first frame that had weight zero."""
     ffts: int = 0
-    """Transforms in all, the search for alpha included."""
     seconds: float = 0.0
     errors: Array | None = None
-    """With `output.errors`: one standard error of each pixel of `image`."""
     mask: Mask | None = None
-    """With `output.errors`: the pixels of `image` that the data did not constrain."""
     catalog: Array | None = None
-    """With `output.catalog`: a record array of the points, with the columns of OUT.stars.ecsv."""
     psf: Kernel | None = None
-    """The first frame's PSF, as it was used."""
     beam: float | None = None
-    """The FWHM in input pixels of `output.resolution`, or else of the finest beam that the frame supports."""

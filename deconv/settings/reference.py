@@ -37,7 +37,7 @@ prior: {{name: relative, smoothness: 3}}
 |---|---|
 | An option | `--alpha 1e-3` |
 | `--set` | `--set prior.alpha=1e-3`, `--set 'optics.zernike={{4: 0.5}}'` |
-| The YAML file | `-c pipeline.yaml` |
+| The YAML file, or [a summary](pipelines.md#repeating-a-run) | `-c pipeline.yaml`, `-c OUT.json` |
 | The input's header | `GAIN`, `RDNOISE`, `SATURATE` |
 | An estimate from the pixels | |
 

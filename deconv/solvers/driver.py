@@ -23,7 +23,29 @@ change of the object may always fall to _FADE of what it was."""
 
 @dataclass(frozen=True)
 class Record:
-    """One row of the convergence log. None is a quantity that the solver does not have."""
+    """One row of the convergence log. None is a quantity that the solver does not have.
+
+    Attributes
+    ----------
+    iteration : int
+        0 is the starting point.
+    objective : float or None
+        The misfit plus alpha times the prior.
+    chi2 : float or None
+        The reduced chi-square.
+    projected_gradient : float or None
+        The norm of the gradient on the pixels that are free to move along it.
+    step : float or None
+        The relative change of the object in this iteration, in the 2-norm.
+    active_fraction : float or None
+        The share of the pixels that lie on a bound.
+    ffts : int
+        Transforms so far.
+    seconds : float
+        Since the solve began.
+    error : float or None
+        With `truth`: the relative error of the object, in the 2-norm.
+    """
 
     iteration: int
     objective: float | None
@@ -53,7 +75,7 @@ class Rules:
     """If not 0, `settled` is instead the rms change of asinh(object / knee), over half a window on a
     plane."""
     planned: int | None = None
-    """Stop here at the latest, because hidden pixels were predicted best at this iteration."""
+    """Stop here at the latest, because held-out pixels were predicted best at this iteration."""
     patience: int = 3
     """The step and objective rules must hold this many times running: one short step proves nothing."""
 
@@ -92,7 +114,7 @@ def drive(
     began = time.perf_counter()
     history: list[Record] = []
     previous: Array | None = None
-    verdict = None
+    ending = None
     settling = _Settling(rules, visible)
     for iteration, iterate in enumerate(iterates):
         now = _measure(iterate, bounds)
@@ -118,9 +140,9 @@ def drive(
         )
         if observe:
             observe(history[-1])
-        if verdict := settling.verdict(now, iteration) or _verdict(history, rules):
+        if ending := settling.ending(now, iteration) or _ending(history, rules):
             break
-    return Solution(now.x, history, *(verdict or (True, "stationary")))
+    return Solution(now.x, history, *(ending or (True, "stationary")))
 
 
 class _Settling:
@@ -134,7 +156,7 @@ class _Settling:
         self._value = math.inf
         self._object: Array | None = None
 
-    def verdict(self, now: Measured, iteration: int) -> tuple[bool, str] | None:
+    def ending(self, now: Measured, iteration: int) -> tuple[bool, str] | None:
         window = WINDOW // 2 if self._knee and now.x.ndim == 2 else WINDOW
         if not self._tolerance or iteration % window or now.value is None:
             return None
@@ -180,7 +202,7 @@ def _measure(iterate: Iterate, bounds: Bounds) -> Measured:
     return Measured(x, iterate.value, iterate.chi2, slope, None, np.count_nonzero(bounds.active(x)) / x.size)
 
 
-def _verdict(history: list[Record], rules: Rules) -> tuple[bool, str] | None:
+def _ending(history: list[Record], rules: Rules) -> tuple[bool, str] | None:
     """(converged, reason) if the solve ends here."""
     first, last = history[0], history[-1]
     if rules.iterations is not None:

@@ -63,7 +63,7 @@ class _State:
         """steps[i] . changes[j], for i no newer than j."""
         self.along = np.zeros(memory)
         """steps[i] . the projected gradient."""
-        self.spread = 0.0
+        self.scaled_square = 0.0
         """The newest change, times the diagonal scaling, times itself."""
         self.measured = self._measure(0)  # Its step is zero, so no pair is stored.
 
@@ -71,8 +71,8 @@ class _State:
         self.scaling = self.objective.scaling(self.point, self.scaling)
         self.coarse = self.coarsen(self.point, self.scaling) if self.coarsen else None
         if self.order:
-            self.spread = float(
-                self._each(passes.spread, 1, self.changes[self.order[-1]], self.scaling.reshape(-1))[0]
+            self.scaled_square = float(
+                self._each(passes.scaled_square, 1, self.changes[self.order[-1]], self.scaling.reshape(-1))[0]
             )
 
     def advance(self) -> bool:
@@ -134,8 +134,8 @@ class _State:
         if not self.order:
             return 1.0
         last = self.order[-1]
-        spread = self.spread + (self.coarse.energy(self.changes[last]) if self.coarse else 0.0)
-        return float(self.gram[last, last]) / spread if spread > 0 else 1.0
+        scaled_square = self.scaled_square + (self.coarse.energy(self.changes[last]) if self.coarse else 0.0)
+        return float(self.gram[last, last]) / scaled_square if scaled_square > 0 else 1.0
 
     def _measure(self, row: int) -> Measured:
         """Find the free variables, store the newest pair in `row`, and take the measures for the log."""
@@ -146,10 +146,10 @@ class _State:
         sums = self._each(
             passes.survey, 5 + 2 * memory, self.steps, self.changes, row, *planes, self.free, *self.limits
         )
-        inside, slope, size, step, spread = sums[:5].tolist()
+        inside, slope, size, step, scaled_square = sums[:5].tolist()
         self.along, products = sums[5:].reshape(2, memory)
-        if products[row] > 0 and spread > 0:
-            self.gram[:, row], self.spread = products, spread
+        if products[row] > 0 and scaled_square > 0:
+            self.gram[:, row], self.scaled_square = products, scaled_square
             self.order.append(row)
         return Measured(
             point.x,

@@ -121,7 +121,7 @@ def step(
 
 
 @compiled
-def spread(start: int, stop: int, sums: Array, change: Array, scaling: Array) -> None:
+def scaled_square(start: int, stop: int, sums: Array, change: Array, scaling: Array) -> None:
     """The sum is the change, times the scaling, times the change."""
     for at in range(start, stop, RUN):
         run, scale, total = change[at : min(at + RUN, stop)], scaling[at:], change.dtype.type(0)

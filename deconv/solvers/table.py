@@ -45,7 +45,7 @@ class Method:
     rules: Rules = Rules(max_iterations=2000, step=1e-4)  # noqa: RUF009
     """What `auto` means in the stop settings."""
     stops_early: bool = False
-    """With no prior, the number of iterations regularises, and is chosen on hidden pixels."""
+    """With no prior, the number of iterations regularises, and is chosen by cross-validation."""
     multiplicative: bool = False
     """It needs a positive start, and a lower bound of at least zero."""
     bounded: bool = True

@@ -6,10 +6,10 @@ from astropy.io import fits
 
 import deconv
 from benchmarks.diversity_scores import scene_figures, strip_errors
+from deconv.diversity.diagnostics import only_fair
 from deconv.diversity.field.layout import Blend, lay_out
 from deconv.diversity.frames import spool
 from deconv.diversity.frames.alignment import cut, fine_shift
-from deconv.diversity.verdict import only_fair
 from deconv.simulate.atmosphere import Atmosphere
 from deconv.simulate.atmosphere import observe as simulate
 from deconv.simulate.camera import Camera

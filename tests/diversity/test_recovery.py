@@ -14,7 +14,7 @@ from deconv.diversity.blurs import BlurFinder
 from deconv.diversity.frames.burst import Burst
 from deconv.diversity.instrument import describe_instrument
 from deconv.diversity.modal.restarts import restart_stuck
-from deconv.diversity.modal.search import LADDER, ModalFit
+from deconv.diversity.modal.search import SCHEDULE, ModalFit
 from deconv.diversity.options import JointOptions, SearchOptions
 from deconv.model.fft import FFT
 from deconv.optics.pupil import Aperture, PupilGrid
@@ -142,11 +142,11 @@ def test_a_stuck_frame_is_found_and_restarted():
     made = observe(binary_star(SHAPE), Atmosphere(3), Camera(), frames=3, seed=6)
     search = finder_of(made.data, turbulence={"r0": 1 / 3}).search()
     rng = np.random.default_rng(0)
-    x = search.climb(search.flat(rng), LADDER).x
+    x = search.climb(search.flat(rng), SCHEDULE).x
     before = search.misfits(x)
     x[1, search.trims :][search.modes.orders % 2 == 0] *= -1
     assert search.misfits(x)[1] > before[1] + 0.2
-    fit, tried = restart_stuck(search, ModalFit(x, search.given_spread), 6, rng)
+    fit, tried = restart_stuck(search, ModalFit(x, search.given_variance), 6, rng)
     assert tried
     assert search.misfits(fit.x)[1] < before[1] + 0.05
 

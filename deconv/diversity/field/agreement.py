@@ -9,7 +9,7 @@ from deconv.diversity.field.layout import distances
 from deconv.diversity.frames.burst import Burst
 from deconv.diversity.frames.cutouts import Cutouts, cutouts_of
 from deconv.diversity.frames.stack import Stack
-from deconv.diversity.modal.search import LADDER, ModalFit, WavefrontSearch
+from deconv.diversity.modal.search import SCHEDULE, ModalFit, WavefrontSearch
 from deconv.diversity.modal.start import best_fit
 
 _PROBES = 5
@@ -72,7 +72,7 @@ def _added(search: WavefrontSearch, shared: ModalFit) -> float:
     # The median frame decides: one that is stuck in either fit says nothing of the field.
     if np.median(before) <= _MATTERS**2:
         return 0.0
-    after = left(search.climb(shared, LADDER[1::2]))
+    after = left(search.climb(shared, SCHEDULE[1::2]))
     if np.median(after) > _LOST**2:
         after = np.minimum(after, left(best_fit(search, 0, thorough=False)[1]))
     added, factor = np.median(before - after), np.median((before + noise) / (after + noise))

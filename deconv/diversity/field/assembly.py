@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from deconv.arrays import Array, Mask, Region, Shape
-from deconv.diversity import verdict
+from deconv.diversity import diagnostics
 from deconv.diversity.field.layout import Blend
 from deconv.diversity.frames.spool import Spool
 from deconv.diversity.instrument import Instrument
@@ -63,13 +63,15 @@ class FieldAssembly:
         first, count = self._first, len(self.regions)
         assert first is not None
         misfits, poor = np.nan_to_num(self._misfits).max(axis=0), np.asarray(self._poor.any(axis=0))
-        faulty = self._poor if poor.any() else verdict.only_fair(self._discounted)
+        faulty = self._poor if poor.any() else diagnostics.only_fair(self._discounted)
         grade = "poor" if poor.any() else "fair" if faulty.any() else "good"
         where = f" in {faulty.any(axis=1).sum()} of {count} patches" if count > 1 else ""
         warnings = [
             *warnings,
-            *verdict.doubts(instrument, first.reach, float(np.median(self._softness))),
-            *verdict.complaints(misfits, grade == "fair", poor, ~np.asarray(self._unused.any(axis=0)), where),
+            *diagnostics.ambiguities(instrument, first.reach, float(np.median(self._softness))),
+            *diagnostics.complaints(
+                misfits, grade == "fair", poor, ~np.asarray(self._unused.any(axis=0)), where
+            ),
             *(f"{what} did not converge: it reached stop.{why}" for what, why in self._stopped.items()),
         ]
         if empty := int(np.isnan(self._misfits).any(axis=1).sum()):

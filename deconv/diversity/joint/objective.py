@@ -18,7 +18,7 @@ from deconv.solvers.protocols import Point
 
 TRIM_UNITS = np.array([0.02, 0.02, 0.02, 0.1])
 """What one unit of each trim stands for, so that it stiffens J about as a pixel of the phase does."""
-_TRIM_SPREADS = np.array([0.5, 2.0, 2.0, 1e4])
+_TRIM_SIGMAS = np.array([0.5, 2.0, 2.0, 1e4])
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ class PhaseDiversity:
         patches, frames, channels = data.shape[:3]
         self.shapes = [(patches, *imager.shape), (frames, *turbulence.shape), (frames, channels, 4)]
         self.trim_units = np.tile(TRIM_UNITS, (frames, channels, 1)).astype(imager.dtype)
-        self.trim_stiffness = (self.trim_units / _TRIM_SPREADS).astype(imager.dtype) ** 2
+        self.trim_stiffness = (self.trim_units / _TRIM_SIGMAS).astype(imager.dtype) ** 2
         # The first channel's shift is the phase's tilt, and the first image fixes the object's flux and sky.
         self.trim_units[:, 0, 1:3] = self.trim_units[0, 0] = 0
         self.trim_units[..., 3] *= offsets
@@ -171,7 +171,10 @@ class PhaseDiversity:
         # The product rule on each step of `back`: the second term of each sum is what Gauss-Newton drops.
         forces = self.fft.forward(force)
         wishes = self._over_patches(forces * state.spectra.conj() + state.forces * spectra.conj())
-        focal = imager.spread(wishes) * state.light.focal + imager.spread(state.wishes) * light.focal
+        focal = (
+            imager.binning_adjoint(wishes) * state.light.focal
+            + imager.binning_adjoint(state.wishes) * light.focal
+        )
         slope = state.light.pupil * imager.unfocus(focal) + exponent * state.slope
         objects = forces * state.otfs.conj() + state.forces * otfs.conj()
         return np.asarray(self._gather(objects, slope, forces) + self.prior_product(v))

@@ -17,7 +17,7 @@ from deconv.diversity.joint.start import brightness, first_guess, made_positive,
 from deconv.diversity.modal.completion import MARGIN
 from deconv.diversity.modal.restarts import attainable
 from deconv.diversity.modal.search import ModalFit, WavefrontSearch
-from deconv.diversity.modal.spectra import NOISE_DOUBT
+from deconv.diversity.modal.spectra import NOISE_ERROR
 from deconv.diversity.modal.strengths import at_frequency
 from deconv.diversity.modes import PhaseModes, PhasePrior
 from deconv.diversity.options import JointOptions
@@ -51,7 +51,7 @@ class JointProblem:
         images, _ = replace(spectra.cutouts, signal=residual[..., :ny, :nx]).tapered(imager.sampling)
         # The object takes up one image's worth of whatever is wrong.
         power = spectra.band.ring_mean((np.abs(spectra.of(images)) ** 2).mean(axis=0)) * count / (count - 1)
-        joint = np.sqrt(np.maximum(spectra.misfit(power - NOISE_DOUBT * spectra.noise), 0))
+        joint = np.sqrt(np.maximum(spectra.misfit(power - NOISE_ERROR * spectra.noise), 0))
         kept = np.fft.fftfreq(imager.size, 1 / imager.size).round().astype(int)
         psfs = objective.imager.psfs(light).take(kept, axis=-2).take(kept, axis=-1)
         return np.asarray(np.minimum(joint, spectra.misfits(spectra.of(psfs), marginal=False)))
@@ -67,8 +67,8 @@ class JointProblem:
         imager, point = objective.imager, objective.at(x)
         otfs = point.state.otfs
         if objective.priors.phase.any():
-            doubt = 1 / of_data(objective, point, bounded=False).phases
-            covariance = scipy.fft.irfft2(doubt)[0, : imager.grid.size // 2]
+            posterior = 1 / of_data(objective, point, bounded=False).phases
+            covariance = scipy.fft.irfft2(posterior)[0, : imager.grid.size // 2]
             lag = frequencies(imager.shape) * imager.size
             otfs *= np.exp(np.interp(lag, np.arange(covariance.size), covariance) - covariance[0])
         return np.maximum(objective.fft.inverse(otfs, imager.shape), 0)

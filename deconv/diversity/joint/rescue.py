@@ -13,7 +13,7 @@ from deconv.arrays import Array, Mask
 from deconv.diversity.joint.pose import JointProblem
 from deconv.diversity.modal.marginal import Evidence
 from deconv.diversity.modal.restarts import attainable, retrieved, retry
-from deconv.diversity.modal.search import LADDER, ModalFit, WavefrontSearch
+from deconv.diversity.modal.search import SCHEDULE, ModalFit, WavefrontSearch
 from deconv.settings.solver import Solver, Stop
 
 _SHORT = Stop(max_iterations=300)
@@ -35,7 +35,7 @@ def rescue(
             break
         problem = pose(fit, sound)
         x = problem.joint.solve(Solver(), _SHORT, observe=search.observe).x
-        fit, misfits = replace(fit, x=_as_modes(problem, x, fit.spread)), problem.misfits(x)
+        fit, misfits = replace(fit, x=_as_modes(problem, x, fit.phase_variance)), problem.misfits(x)
         idle, least = 0 if misfits.sum() < 0.95 * least else idle + 1, min(least, misfits.sum())
         if (sound := misfits <= enough).all():
             break
@@ -47,16 +47,16 @@ def rescue(
                 start = retrieved(search, fit, frames, held, rng, afresh=attempt > 0)
                 fit = retry(search, fit, frames, start, (), held=held)[0]
         # The frames that were freed now help the others, and what the short solve left half done is mended.
-        fit = search.climb(fit, LADDER[-2:])
+        fit = search.climb(fit, SCHEDULE[-2:])
     return pose(fit, sound)
 
 
-def _as_modes(problem: JointProblem, x: Array, spread: float) -> Array:
+def _as_modes(problem: JointProblem, x: Array, phase_variance: float) -> Array:
     objective = problem.joint.objective
     unknowns = objective.split(x)
     phases = objective.turbulence.on_pupil(unknowns.phases)
     shapes = problem.modes.lit - problem.modes.lit.mean(axis=1, keepdims=True, dtype=float)
-    weights = np.linalg.solve(shapes @ shapes.T + np.eye(len(shapes)) / spread, shapes @ phases.T).T
+    weights = np.linalg.solve(shapes @ shapes.T + np.eye(len(shapes)) / phase_variance, shapes @ phases.T).T
     return np.hstack([objective.trims(unknowns)[..., :3].reshape(len(phases), -1), weights])
 
 

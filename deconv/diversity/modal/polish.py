@@ -51,9 +51,9 @@ def polish(
     """
     spectra, modes, trims, x = search.spectra, search.modes, search.trims, fit.x
     # Fine aberrations that are there at the start can keep one another in place, so they must earn theirs.
-    slope = 0 if search.given_spread else _FIRST_SLOPE
-    strengths = fit.spread / np.maximum(np.arange(1, modes.orders[-1] + 1) / 3, 1) ** slope
-    strengths[0] = max(fit.spread, LEAST_TILT)
+    slope = 0 if search.given_variance else _FIRST_SLOPE
+    strengths = fit.phase_variance / np.maximum(np.arange(1, modes.orders[-1] + 1) / 3, 1) ** slope
+    strengths[0] = max(fit.phase_variance, LEAST_TILT)
     # The data count for this much less than the objective has them.
     worth = max(spectra.independence, 1e-3) / max(weight, 1e-3)
     information = Information(modes)
@@ -68,7 +68,7 @@ def polish(
         if not number or last:
             matrices = information.matrices(objective, x, otfs)
             covariance = Covariance(matrices, objective.stiffness)
-        if number and not search.given_spread:
+        if number and not search.given_variance:
             blocks = [block[trims:, trims:] / worth for block in covariance.blocks()]
             strengths = likeliest_strengths(modes, x[:, trims:], blocks, strengths)
             objective = search.objective(evidence, stiffness(modes, strengths) / worth)
@@ -84,6 +84,6 @@ def polish(
             search.observe,
         )
         x = solution.x
-    doubts = np.mean([block.diagonal()[trims:] for block in covariance.blocks()], axis=0) / worth
-    halo, largest = halos(modes, strengths, doubts)
+    mode_variances = np.mean([block.diagonal()[trims:] for block in covariance.blocks()], axis=0) / worth
+    halo, largest = halos(modes, strengths, mode_variances)
     return Polished(solution, strengths, halo, largest, spectra.likeliest(search.transfer(x)))

@@ -42,7 +42,7 @@ class Relaxed:
         objective, imager, factors = self.objective, self.objective.imager, self.factors(z)
         light = imager.focused(self._pupils * factors[:, None])
         value, _, _, slope = objective.of_light(light)
-        weights = imager.spread(objective.psf_weights(slope))
+        weights = imager.binning_adjoint(objective.psf_weights(slope))
         pull = (self._pupils * imager.unfocus(weights * light.focal)).sum(axis=1).conj()
         uneven = np.abs(factors) ** 2 - 1
         gradient = self._filter(self.prior.embed(pull + _FLATNESS * uneven * factors)).view(z.dtype) + z / 2
@@ -53,7 +53,7 @@ class Relaxed:
         return fft.complex(fft.complex(values) * self._gains, inverse=True)
 
 
-def relax(objective: Marginal, x: Array, spread: float) -> Array:
+def relax(objective: Marginal, x: Array, phase_variance: float) -> Array:
     """The unknowns x with new weights for their modes, which want polishing."""
     relaxed, modes, trims = Relaxed(objective, x), objective.modes, 3 * objective.channels
     point = relaxed.at(relaxed.start)
@@ -61,16 +61,16 @@ def relax(objective: Marginal, x: Array, spread: float) -> Array:
     for iterate in islice(quasi_newton(relaxed.at, point, lambda v: v * first), _STEPS):
         z = iterate.x
     fields = relaxed.factors(z) * np.exp(1j * x[:, trims:] @ modes.lit)
-    return np.hstack([x[:, :trims], unwrapped(modes, fields, spread)])
+    return np.hstack([x[:, :trims], unwrapped(modes, fields, phase_variance)])
 
 
-def unwrapped(modes: PhaseModes, fields: Array, spread: float) -> Array:
+def unwrapped(modes: PhaseModes, fields: Array, phase_variance: float) -> Array:
     """The weights whose wavefronts have the slopes of these fields, most of all where those are bright."""
     lit, size = modes.imager.lit, modes.imager.grid.size
     here, there = np.tile(np.arange(lit.size), 2), np.concatenate([lit + 1, lit + size])
     inside = np.isin(there, lit)
     here, there = here[inside], np.searchsorted(lit, there[inside])
-    slopes, ridge = modes.lit[:, there] - modes.lit[:, here], np.eye(len(modes.lit)) * _RIDGE / spread
+    slopes, ridge = modes.lit[:, there] - modes.lit[:, here], np.eye(len(modes.lit)) * _RIDGE / phase_variance
     weights = []
     for turns in fields[:, there] * fields[:, here].conj():
         trust = np.minimum(np.abs(turns), 1).astype(slopes.dtype)

@@ -9,7 +9,7 @@ from deconv.arrays import Array, Mask
 from deconv.diversity.modal.marginal import Evidence
 from deconv.diversity.modal.relaxation import relax
 from deconv.diversity.modal.retrieval import retrieve
-from deconv.diversity.modal.search import LADDER, TOP, WIDE_LADDER, ModalFit, Rung, WavefrontSearch
+from deconv.diversity.modal.search import SCHEDULE, TOP, WIDE_SCHEDULE, ModalFit, Stage, WavefrontSearch
 
 _PATIENCE = 4
 """A frame is left as it is after this many restarts in a row that gain little. It gets twice as many
@@ -26,7 +26,7 @@ def first_fit(
     """Climb from flat wavefronts in two ways, and keep the better. Unless `thorough`, the first may do."""
     if search.dark:
         return _in_the_dark(search, rng)
-    wide = search.climb(search.flat(rng), WIDE_LADDER)
+    wide = search.climb(search.flat(rng), WIDE_SCHEDULE)
     if not thorough and search.misfits(wide.x).max() < _LOST:
         return search, wide
     spectra, everything = search.spectra, np.ones(search.frames, bool)
@@ -34,10 +34,10 @@ def first_fit(
     def cost(x: Array) -> float:
         otfs = search.transfer(x)
         left = spectra.unfitted(search.weigh(otfs), otfs, spectra.noise)
-        return float(_costs(search, x, left, everything, wide.spread).sum())
+        return float(_costs(search, x, left, everything, wide.phase_variance).sum())
 
     before = cost(wide.x)
-    narrow = search.climb(search.flat(rng), LADDER)
+    narrow = search.climb(search.flat(rng), SCHEDULE)
     if cost(narrow.x) < before:
         return search, narrow
     spectra.untaper(search.psfs(wide.x))
@@ -46,24 +46,24 @@ def first_fit(
 
 def _in_the_dark(search: WavefrontSearch, rng: np.random.Generator) -> tuple[WavefrontSearch, ModalFit]:
     """The second way, if half the frames fail, is with a free object."""
-    fit, freed = search.climb(search.flat(rng), LADDER), search.freed()
+    fit, freed = search.climb(search.flat(rng), SCHEDULE), search.freed()
     misfits = freed.misfits(fit.x)
     # Not `attainable`: wrong wavefronts are wild ones, and would excuse themselves as strong turbulence.
     if np.median(misfits) <= _FITTED:
         return search, fit
-    other = freed.climb(freed.flat(rng), LADDER)
+    other = freed.climb(freed.flat(rng), SCHEDULE)
     return (freed, other) if freed.misfits(other.x).mean() < _CLEARLY * misfits.mean() else (search, fit)
 
 
-def _costs(search: WavefrontSearch, x: Array, left: Array, frames: Mask, spread: float) -> Array:
+def _costs(search: WavefrontSearch, x: Array, left: Array, frames: Mask, phase_variance: float) -> Array:
     """Minus the log probability of each wavefront, which leaves residuals of this power."""
-    spectra, strain = search.spectra, (x[:, search.trims + 2 :] ** 2).sum(axis=1) / (2 * spread)
+    spectra, strain = search.spectra, (x[:, search.trims + 2 :] ** 2).sum(axis=1) / (2 * phase_variance)
     return np.asarray(spectra.costs(left, frames) * spectra.independence * len(spectra.data) + strain)
 
 
 def attainable(search: WavefrontSearch, fit: ModalFit) -> float:
     """The misfit of a right wavefront. It grows with Noll's variance of the modes that are left out."""
-    return float(_FITTED + 0.5 * 0.2944 * len(search.modes.lit) ** -0.866 * fit.spread)
+    return float(_FITTED + 0.5 * 0.2944 * len(search.modes.lit) ** -0.866 * fit.phase_variance)
 
 
 def restart_stuck(
@@ -93,14 +93,15 @@ def restart_stuck(
 
 def _fresh(
     search: WavefrontSearch, fit: ModalFit, frames: Mask, attempt: int, rng: np.random.Generator
-) -> tuple[Array, Sequence[Rung], float]:
-    """New unknowns for these frames, the rungs to take them up, and how stiff the prior is on the way."""
+) -> tuple[Array, Sequence[Stage], float]:
+    """New unknowns for these frames, the stages to take them through, and how stiff the prior is on the
+    way."""
     x = fit.x[frames]
     if not attempt % 4:
         return x, (), 1.0
     weights = x[:, search.trims :]
     x[:, : search.trims] = np.median(fit.x[:, : search.trims], axis=0)
-    noise = rng.normal(0, fit.spread**0.5, weights[:, 2:].shape)
+    noise = rng.normal(0, fit.phase_variance**0.5, weights[:, 2:].shape)
     if attempt % 8 == 2:
         # The twin, -phi(-x), has the same PSF in focus; only the diversity tells them apart.
         weights[:, search.modes.orders % 2 == 0] *= -1
@@ -108,9 +109,9 @@ def _fresh(
         weights[:, 2:] = 0.7 * weights[:, 2:] + 0.5 * noise
     else:
         weights[:, 2:] = 0.7 * noise
-        return x, LADDER[:-1], 10 ** rng.random()
+        return x, SCHEDULE[:-1], 10 ** rng.random()
     # A stiffer prior keeps wild wavefronts from forming, but may keep out what is real: try both.
-    return x, LADDER[1:-1], 10 ** rng.random()
+    return x, SCHEDULE[1:-1], 10 ** rng.random()
 
 
 def _held(search: WavefrontSearch, fit: ModalFit, frames: Mask) -> Evidence:
@@ -129,8 +130,8 @@ def retrieved(
     """New unknowns for these frames by projections, from the old ones or `afresh`."""
     x, start, first = fit.x[frames], fit.x[frames], search.trims + 2
     if afresh:
-        start[:, first:] = rng.normal(0, 0.7 * fit.spread**0.5, start[:, first:].shape)
-    return retrieve(search, held, search.spectra.noise[frames], x, start, fit.spread)
+        start[:, first:] = rng.normal(0, 0.7 * fit.phase_variance**0.5, start[:, first:].shape)
+    return retrieve(search, held, search.spectra.noise[frames], x, start, fit.phase_variance)
 
 
 def retry(
@@ -138,7 +139,7 @@ def retry(
     fit: ModalFit,
     frames: Mask,
     x: Array,
-    rungs: Sequence[Rung],
+    stages: Sequence[Stage],
     stiffer: float = 1.0,
     held: Evidence | None = None,
 ) -> tuple[ModalFit, Mask]:
@@ -154,12 +155,12 @@ def retry(
 
     def judged(x: Array) -> tuple[Array, Array]:
         left = spectra.unfitted(evidence(x, 1.0), search.transfer(x), spectra.noise[frames])
-        return _costs(search, x, left, frames, fit.spread), spectra.misfit(left, frames)
+        return _costs(search, x, left, frames, fit.phase_variance), spectra.misfit(left, frames)
 
-    for cutoff, order in rungs:
-        x = search.descend(x, evidence(x, cutoff), order, fit.spread / stiffer, _BRIEF)
-    x = relax(search.objective(evidence(x, 1.0), np.eye(len(search.modes.lit))), x, fit.spread)
-    x = search.descend(x, evidence(x, 1.0), TOP[1], fit.spread, _BRIEF)
+    for cutoff, order in stages:
+        x = search.descend(x, evidence(x, cutoff), order, fit.phase_variance / stiffer, _BRIEF)
+    x = relax(search.objective(evidence(x, 1.0), np.eye(len(search.modes.lit))), x, fit.phase_variance)
+    x = search.descend(x, evidence(x, 1.0), TOP[1], fit.phase_variance, _BRIEF)
     (old, old_misfit), (new, new_misfit) = judged(fit.x[frames]), judged(x)
     merged = fit.x.copy()
     merged[frames] = np.where((new < old)[:, None], x, fit.x[frames])

@@ -16,7 +16,7 @@ _RELAXATIONS = [0.85] * 130 + [0.5] * 20
 
 
 def retrieve(
-    search: WavefrontSearch, held: Evidence, noise: Array, x: Array, start: Array, spread: float
+    search: WavefrontSearch, held: Evidence, noise: Array, x: Array, start: Array, phase_variance: float
 ) -> Array:
     """New unknowns for the frames of `held`, from the unknowns `start`. Those that they have now are x."""
     modes, imager, trims = search.modes, search.modes.imager, search.trims
@@ -29,14 +29,14 @@ def retrieve(
 
     for relaxation in _RELAXATIONS:
         gains = np.sqrt(wanted / (imager.psfs(Light(known, focal)) + 1e-20))
-        fitting = focal * imager.spread(gains)
+        fitting = focal * imager.binning_adjoint(gains)
         field = pupil_field(2 * fitting - focal)
         field *= 1 / (np.abs(field) + 1e-20)
         focal += imager.focused(known * field[:, None]).focal
         focal *= relaxation
         focal += (1 - 2 * relaxation) * fitting
     field = pupil_field(fitting)
-    return np.hstack([x[:, :trims], unwrapped(modes, field / (np.abs(field).mean() or 1.0), spread)])
+    return np.hstack([x[:, :trims], unwrapped(modes, field / (np.abs(field).mean() or 1.0), phase_variance)])
 
 
 def _measured_psfs(search: WavefrontSearch, held: Evidence, noise: Array, x: Array) -> Array:

@@ -21,19 +21,20 @@ from deconv.solvers.driver import Record, Rules, Solution, drive
 from deconv.solvers.protocols import Bounds
 
 HIGHEST_ORDER = 20
-Rung = tuple[float, int]
-"""The share of the diffraction limit that is used, and the highest radial order."""
-TOP: Rung = (1.0, HIGHEST_ORDER)
-LADDER: Sequence[Rung] = ((0.1, 5), (0.15, 8), (0.2, 11), (0.3, 14), (0.45, 17), (0.65, 20), TOP)
-WIDE_LADDER: Sequence[Rung] = ((0.2, 4), (0.25, 6), (0.3, 9), (0.45, 14), (0.5, 20), TOP)
+Stage = tuple[float, int]
+"""Of a continuation schedule: the share of the diffraction limit that is used, and the highest radial
+order."""
+TOP: Stage = (1.0, HIGHEST_ORDER)
+SCHEDULE: Sequence[Stage] = ((0.1, 5), (0.15, 8), (0.2, 11), (0.3, 14), (0.45, 17), (0.65, 20), TOP)
+WIDE_SCHEDULE: Sequence[Stage] = ((0.2, 4), (0.25, 6), (0.3, 9), (0.45, 14), (0.5, 20), TOP)
 """With fewer modes for each band: safer for a smooth scene, but lost in strong turbulence."""
 
 _UNTAPER = (0.2, 0.45, 1.0)
 _ITERATIONS = 40
 _NEGLIGIBLE = 0.05
 """A gain in the log probability of a frame."""
-_FIRST_SPREAD = 15.0
-_LEAST_SPREAD = 0.05
+_FIRST_VARIANCE = 15.0
+_LEAST_VARIANCE = 0.05
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,8 @@ class ModalFit:
     """The unknowns of each frame, as `Marginal` takes them, and the strength of the turbulence."""
 
     x: Array
-    spread: float
-    """(D / r0)^(5/3)."""
+    phase_variance: float
+    """In units of that at D = r0, so (D / r0)^(5/3)."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class WavefrontSearch:
 
     modes: PhaseModes
     spectra: Spectra
-    given_spread: float | None = None
+    given_variance: float | None = None
     fluxes_known: bool = False
     dark: bool = False
     observe: Callable[[Record], None] | None = None
@@ -84,21 +85,21 @@ class WavefrontSearch:
         """All but flat wavefronts. Without diversity, exactly flat ones are a saddle point."""
         x = np.zeros((self.frames, self.trims + len(self.modes.lit)))
         x[:, self.trims + 2 : self.trims + 5] = rng.normal(0, 0.3, (self.frames, 3))
-        return ModalFit(x, self.given_spread or _FIRST_SPREAD)
+        return ModalFit(x, self.given_variance or _FIRST_VARIANCE)
 
     def adopt(self, fit: ModalFit) -> ModalFit:
         """A fit from another search, which may have more or fewer modes."""
         width = self.trims + len(self.modes.lit)
         return replace(fit, x=np.pad(fit.x, [(0, 0), (0, width)])[:, :width])
 
-    def climb(self, fit: ModalFit, rungs: Sequence[Rung]) -> ModalFit:
-        """Fit every frame, and the strength of the turbulence, on each rung in turn."""
-        for cutoff, order in rungs:
-            x = self.descend(fit.x, self.weigh(self.transfer(fit.x), cutoff), order, fit.spread)
+    def climb(self, fit: ModalFit, stages: Sequence[Stage]) -> ModalFit:
+        """Fit every frame, and the strength of the turbulence, at each stage in turn."""
+        for cutoff, order in stages:
+            x = self.descend(fit.x, self.weigh(self.transfer(fit.x), cutoff), order, fit.phase_variance)
             x = self.normalised(x)
             if cutoff in _UNTAPER:
                 self.spectra.untaper(self.psfs(x))
-            fit = ModalFit(x, self.spread_of(x) if cutoff >= 0.3 else fit.spread)
+            fit = ModalFit(x, self.phase_variance_of(x) if cutoff >= 0.3 else fit.phase_variance)
         return fit
 
     def normalised(self, x: Array) -> Array:
@@ -107,30 +108,32 @@ class WavefrontSearch:
         x[:, 0 : self.trims : 3] -= x[:, 0 : self.trims : 3].mean()
         return x
 
-    def spread_of(self, x: Array) -> float:
+    def phase_variance_of(self, x: Array) -> float:
         """From orders 2 to 5: alignment has removed the tilts, and the prior shrinks the higher orders."""
         weights = x[:, self.trims + 2 : self.trims + 20]
-        return self.given_spread or max(float(np.mean(weights**2)), _LEAST_SPREAD)
+        return self.given_variance or max(float(np.mean(weights**2)), _LEAST_VARIANCE)
 
     def descend(
-        self, x: Array, evidence: Evidence, order: int, spread: float, steps: int = _ITERATIONS
+        self, x: Array, evidence: Evidence, order: int, phase_variance: float, steps: int = _ITERATIONS
     ) -> Array:
         """A few quasi-Newton steps in the modes up to `order`; the others become zero."""
-        return self.solve(x, evidence, order, spread, Rules(steps, patience=2)).x
+        return self.solve(x, evidence, order, phase_variance, Rules(steps, patience=2)).x
 
     def solve(
         self,
         x: Array,
         evidence: Evidence,
         order: int,
-        spread: float,
+        phase_variance: float,
         rules: Rules,
         error: Callable[[Array], float] | None = None,
     ) -> Solution:
         """Fine modes are held more stiffly than turbulence has them, lest they imitate coarse ones."""
         start = x[:, : self.trims + mode_count(order) - 1]
         orders = self.modes.orders[: start.shape[1] - self.trims]
-        objective = self.objective(evidence, np.diag(np.maximum(orders / 3, 1) * self.weight / spread))
+        objective = self.objective(
+            evidence, np.diag(np.maximum(orders / 3, 1) * self.weight / phase_variance)
+        )
         point = objective.at(start)
         scaling = 1 / (objective.curvature(point) + objective.stiffness.diagonal())
 

@@ -14,7 +14,7 @@ from deconv.diversity.modal.marginal import Evidence
 
 _MODEL_ERROR = 0.01
 """The share of a ring's power that a search never expects to fit."""
-NOISE_DOUBT = 0.1
+NOISE_ERROR = 0.1
 """The variance of the noise is known no better than this."""
 _FREER = 50.0
 _STEPS = 10
@@ -106,7 +106,7 @@ class Spectra:
         """
         seen = self.band.ring_mean((np.abs(otfs) ** 2 / evidence.variance).sum(axis=(0, 1)))
         sizes = np.diff(self.band.starts, append=self.band.radius.size)
-        chance = NOISE_DOUBT + 2 / np.sqrt(np.repeat(sizes, sizes) * self.independence * len(self.data))
+        chance = NOISE_ERROR + 2 / np.sqrt(np.repeat(sizes, sizes) * self.independence * len(self.data))
         share = np.maximum(1 - (chance * evidence.precision / (seen + 1e-30)) ** 2, 1e-3)
         return np.asarray(evidence.precision / share, self.imager.dtype)
 

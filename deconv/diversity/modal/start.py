@@ -11,7 +11,7 @@ from deconv.diversity.frames.stack import Stack
 from deconv.diversity.imaging import Imager
 from deconv.diversity.instrument import Instrument
 from deconv.diversity.modal.restarts import first_fit, restart_stuck, retry
-from deconv.diversity.modal.search import HIGHEST_ORDER, LADDER, TOP, ModalFit, WavefrontSearch
+from deconv.diversity.modal.search import HIGHEST_ORDER, SCHEDULE, TOP, ModalFit, WavefrontSearch
 from deconv.diversity.modal.spectra import Spectra
 from deconv.diversity.modes import PhaseModes, PhasePrior
 from deconv.diversity.options import SearchOptions
@@ -51,7 +51,7 @@ def make_search(
     order = int(np.clip(side / instrument.sampling / 3, 5, HIGHEST_ORDER))
     modes = PhaseModes(PhasePrior(imager, options.outer_scale), order)
     return WavefrontSearch(
-        modes, Spectra(cutouts, imager), options.spread, stack.fluxes_known, stack.dark, observe
+        modes, Spectra(cutouts, imager), options.phase_variance, stack.fluxes_known, stack.dark, observe
     )
 
 
@@ -78,5 +78,5 @@ def _like_neighbours(search: WavefrontSearch, hints: Hints) -> ModalFit:
     apart: Array = ((usual - fit.x)[:, first:] @ search.modes.lit[2:]).std(axis=1) > _APART
     for t in np.flatnonzero(apart):
         frames = np.arange(search.frames) == t
-        fit = retry(search, fit, frames, usual[frames], LADDER[3:-1])[0]
+        fit = retry(search, fit, frames, usual[frames], SCHEDULE[3:-1])[0]
     return fit if np.array_equal(fit.x, hints.own.x) else search.climb(fit, [TOP])

@@ -70,7 +70,7 @@ class Halo:
         return 1 - float(self(np.array(0.3)))
 
 
-def halos(modes: PhaseModes, strengths: Array, doubts: Array) -> tuple[Halo, Halo]:
+def halos(modes: PhaseModes, strengths: Array, mode_variances: Array) -> tuple[Halo, Halo]:
     """The halo to take, and the largest that would fit, given the posterior variance of each mode.
 
     A halo that all images share looks just like an object of less contrast, so it can only be inferred from
@@ -78,13 +78,13 @@ def halos(modes: PhaseModes, strengths: Array, doubts: Array) -> tuple[Halo, Hal
     the last order that the data measure as turbulence would.
     """
     falling = np.append(strengths[: _STEADY - 1], np.minimum.accumulate(strengths[_STEADY - 1 :]))
-    doubt = by_order(doubts, modes)
-    lacking = _LACKING * np.minimum(variances(modes, falling), doubt)
+    posterior = by_order(mode_variances, modes)
+    lacking = _LACKING * np.minimum(variances(modes, falling), posterior)
     # An order is measured if the data could show the strength of the one before.
-    curvature = 1 / doubt - 1 / variances(modes, strengths)
+    curvature = 1 / posterior - 1 / variances(modes, strengths)
     unseen = np.flatnonzero(curvature[2:] * falling[1:-1] < 1) + 2
     last = unseen[0] - 1 if unseen.size else falling.size - 1
-    most = np.append(doubt[: last + 1], 1 / (np.maximum(curvature[last + 1 :], 0) + 1 / falling[last]))
+    most = np.append(posterior[: last + 1], 1 / (np.maximum(curvature[last + 1 :], 0) + 1 / falling[last]))
     scale = modes.prior.outer_scale
     return Halo(np.append(lacking, falling[-1]), scale), Halo(np.append(most, falling[last]), scale)
 

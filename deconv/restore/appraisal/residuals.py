@@ -43,8 +43,7 @@ class Tally:
         # Beside a saturated disc the data do not show what the result should be, and `clipped` says so.
         good = frame.good if frame.bounded is None else frame.good & ~grown(frame.bounded, round(2 * width))
         moats, worms = (
-            _spots(find(frame.signal, extended, good, width), frame, own)
-            for find in (harm.moats, harm.worms)
+            _spots(find(frame.signal, extended, good, width), frame, own) for find in (harm.moats, harm.worms)
         )
         return replace(self, light=np.array(sums), moats=moats, worms=worms)
 

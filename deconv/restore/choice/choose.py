@@ -1,4 +1,4 @@
-"""Fills in what the settings leave open of a recipe."""
+"""Fills in what the settings leave open of the hyperparameters."""
 
 import math
 from collections.abc import Sequence
@@ -19,23 +19,24 @@ from deconv.settings.solver import Stop
 from deconv.solvers.driver import Rules
 
 _USUAL = [("hessian", 1.0, 0.7, 0.0), ("edges", 12.0, 1.7, 2.0), ("hessian", 300.0, 6.0, 5.0)]
-"""A prior, its delta over the noise, its usual alpha, and how surprising the three are."""
-_SPREAD = 0.5
+"""A prior, its delta over the noise, its usual alpha, and minus the log of the prior probability of the
+three."""
+_LOG_ALPHA_SIGMA = 0.5
 """Of the log of the best alpha about the usual one."""
 _HOPELESS = 20.0
-"""A surprise at which a recipe is not tried."""
+"""Minus the log prior from which a candidate is not tried."""
 _FLAT, _PEAKED = 0.56, 130.0
-"""Below this flatness, a recipe for limbs or surfaces is less probable by so much for each unit."""
+"""Below this flatness, a candidate for limbs or surfaces is less probable by so much for each unit."""
 _PLATEAU = (0.6, 0.95)
-"""The range of flatness over which `edges` ceases to be a surprise."""
+"""The range of flatness over which `edges` becomes as probable as `hessian`."""
 _SCATTER = 0.25
-"""Of the difference of two recipes' losses on one pixel."""
+"""Of the difference of two candidates' losses on one pixel."""
 
 
 def choose(
     search: Search, recipe: Recipe, setup: Setup, given: Prior, stop: Stop, stars: int
 ) -> tuple[Recipe, Rules, dict[str, str]]:
-    """The recipe, its stopping rules, and where its prior, alpha and delta came from.
+    """The hyperparameters, the stopping rules, and where the prior, alpha and delta came from.
 
     The PSF was tried on so many `stars`.
     """
@@ -72,10 +73,10 @@ def _varied(trials: Sequence[Trial]) -> list[str]:
 
 
 def _best_scale(search: Search, recipe: Recipe, given: Prior, stars: int) -> Recipe:
-    """The prior, delta and alpha of lowest score: first among the usual recipes, then along alpha.
+    """The prior, delta and alpha of lowest score: first among the usual candidates, then along alpha.
 
-    Hidden pixels say little about the finest detail, and a PSF that is a little wrong can sway them. So the
-    score adds to their loss a toll for the surprise of the recipe, in units of the scatter of that loss.
+    Held-out pixels say little about the finest detail, and a PSF that is a little wrong can sway them. So the
+    score adds to their loss minus the log prior of the hyperparameters, in units of the scatter of that loss.
     """
     # A field of stars is seldom a surface, though what is left of its crowds may look like one.
     flat = flatness(search.frames[0])
@@ -86,28 +87,30 @@ def _best_scale(search: Search, recipe: Recipe, given: Prior, stars: int) -> Rec
     ]
     usual = usual[:1] + [pair for pair in usual[1:] if pair[1] < _HOPELESS]
     if search.law.smooth:
-        return usual[0][0]  # Its noise predicts hidden pixels as well as any scene does.
-    tolled = [(candidate, _SCATTER * surprise) for candidate, surprise in usual]
-    tried = search.validate_each(tolled[:1], None)
-    tried += search.validate_each(tolled[1:], tried[0][1], tried[0][0])
+        return usual[0][0]  # Its noise predicts held-out pixels as well as any scene does.
+    penalised = [(candidate, _SCATTER * neg_log_prior) for candidate, neg_log_prior in usual]
+    tried = search.validate_each(penalised[:1], None)
+    tried += search.validate_each(penalised[1:], tried[0][1], tried[0][0])
     leader, x = min(tried, key=lambda pair: pair[0].score)
-    toll = next(toll for candidate, toll in tolled if candidate is leader.recipe)
-    oddness = _SCATTER * (math.log(STEP) / _SPREAD) ** 2 / 2 * math.sqrt(1 + stars / 3)
+    penalty = next(penalty for candidate, penalty in penalised if candidate is leader.recipe)
+    step_penalty = _SCATTER * (math.log(STEP) / _LOG_ALPHA_SIGMA) ** 2 / 2 * math.sqrt(1 + stars / 3)
     # A trial that was cut short goes on as long as its neighbours will, which start from where it is now.
-    more = [(leader.recipe, toll)] if search.cut_short(leader) else []
+    more = [(leader.recipe, penalty)] if search.cut_short(leader) else []
     # The trials of a plane are too small to share out, so they run side by side. A volume may need only one.
     if x.ndim == 2:
-        more += [(leader.recipe.weighted(leader.recipe.alpha * STEP**k), toll + oddness) for k in (1, -1)]
+        more += [
+            (leader.recipe.weighted(leader.recipe.alpha * STEP**k), penalty + step_penalty) for k in (1, -1)
+        ]
     done = {pair[0].recipe.alpha: pair for pair in [(leader, x), *search.validate_each(more, x)]}
 
     def fit(candidate: Recipe, _: Array | None) -> tuple[Trial, Array]:
-        return done.get(candidate.alpha) or search.validate(candidate, x, toll + oddness)
+        return done.get(candidate.alpha) or search.validate(candidate, x, penalty + step_penalty)
 
     return walk(fit, leader.recipe, steps=1).recipe
 
 
 def _usual_recipes(search: Search, recipe: Recipe, given: Prior) -> list[tuple[Recipe, float]]:
-    """Those that the settings allow, each with its surprise."""
+    """Those that the settings allow, each with minus its log prior."""
     rows = [row for row in _USUAL if given.name in ("auto", row[0])]
     if (first := search.frames[0]).signal.ndim == 3 and given.name != "edges":
         # In a volume the data leave so much open that a small delta gathers the light into spikes.
@@ -125,6 +128,6 @@ def _usual_recipes(search: Search, recipe: Recipe, given: Prior) -> list[tuple[R
         row[0]: usual_grain(row[0], search.frames) if given.grain == "auto" else given.grain for row in rows
     }
     return [
-        (replace(recipe, prior=name, delta=delta, alpha=alpha * shared, grain=grains[name]), surprise)
-        for name, delta, alpha, surprise in rows
+        (replace(recipe, prior=name, delta=delta, alpha=alpha * shared, grain=grains[name]), neg_log_prior)
+        for name, delta, alpha, neg_log_prior in rows
     ]

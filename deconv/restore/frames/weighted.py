@@ -87,9 +87,9 @@ class WeightedFrame:
             ceiling=self.ceiling if self.bounded is None else self.ceiling - light,
         )
 
-    def without(self, hidden: Mask) -> "WeightedFrame":
+    def without(self, pixels: Mask) -> "WeightedFrame":
         """The frame with more pixels at weight zero."""
-        return replace(self, signal=self.signal * ~hidden, good=self.good & ~hidden)
+        return replace(self, signal=self.signal * ~pixels, good=self.good & ~pixels)
 
     def rejecting(self, hits: Mask) -> "WeightedFrame":
         """The frame without these pixels, of which the good ones count as outliers."""

@@ -4,7 +4,6 @@ Each cell stops when it has settled, so empty sky is soon done, and one hard sou
 cell. The cells do not depend on the number of threads.
 """
 
-import itertools
 import math
 from dataclasses import dataclass
 
@@ -13,7 +12,7 @@ import numpy as np
 from deconv.arrays import Array, Region, Shape
 from deconv.psf.detail import core_width
 from deconv.psf.kernel import Kernel
-from deconv.restore.regions import overlap
+from deconv.restore.regions import between, even_borders, overlap
 
 _SIDE = 440
 """Of a cell, in output pixels, unless the PSF is wide."""
@@ -37,22 +36,26 @@ def cell_side(psf: Kernel, upsample: float) -> tuple[int, int]:
 
 def cell_borders(length: int, side: int) -> list[int]:
     """Along one axis of a whole frame."""
-    count = max(round(length / side), 1)
-    return [length * i // count for i in range(count + 1)]
+    return even_borders(length, max(round(length / side), 1))
 
 
 def lay_cells(tile: Tile, shape: Shape, psf: Kernel, upsample: float) -> list[Tile]:
     """The cells of a 2-D frame of this shape that lie in a tile. They are the same in any tile that is made
     of whole ones, and so is the result.
     """
-    (side, margin), spans = cell_side(psf, upsample), []
-    for own, outer, length in zip(tile.inner, tile.outer, shape, strict=True):
-        borders = cell_borders(length, side)
-        ends = [own.start, *(b for b in borders if own.start + margin < b < own.stop - margin), own.stop]
-        starts = [max(outer.start, end - margin) if end in borders else outer.start for end in ends[:-1]]
-        stops = [min(outer.stop, end + margin) if end in borders else outer.stop for end in ends[1:]]
-        spans.append(list(zip(map(slice, starts, stops), map(slice, ends, ends[1:]), strict=True)))
-    return [Tile((rows[0], columns[0]), (rows[1], columns[1])) for rows, columns in itertools.product(*spans)]
+    side, margin = cell_side(psf, upsample)
+    borders = [cell_borders(length, side) for length in shape]
+    ends = [
+        [own.start, *(b for b in along if own.start + margin < b < own.stop - margin), own.stop]
+        for own, along in zip(tile.inner, borders, strict=True)
+    ]
+
+    def with_margin(span: slice, outer: slice, along: list[int]) -> slice:
+        """Where the tile ends inside a cell, the cell takes all of the tile's overlap."""
+        start = max(outer.start, span.start - margin) if span.start in along else outer.start
+        return slice(start, min(outer.stop, span.stop + margin) if span.stop in along else outer.stop)
+
+    return [Tile(tuple(map(with_margin, inner, tile.outer, borders)), inner) for inner in between(ends)]
 
 
 def blend(cell: Tile, region: Region, factor: int) -> tuple[Region, Array]:

@@ -1,6 +1,5 @@
 """Frames too large for memory, in overlapping tiles that share one plan."""
 
-import itertools
 import math
 
 import numpy as np
@@ -10,6 +9,7 @@ from deconv.errors import InputError
 from deconv.model.priors import PRIORS
 from deconv.psf.kernel import Kernel
 from deconv.restore.fit.views import grid_shape
+from deconv.restore.regions import between, even_borders, widened
 from deconv.restore.resolved import resolve
 from deconv.restore.solve.cells import Tile, cell_borders, cell_side
 from deconv.settings.schema import Settings
@@ -21,7 +21,7 @@ def memory_needed(
     shape: Shape, kernel: Kernel, settings: Settings, frames: int = 1, zoom: float = 1.0
 ) -> int:
     """Bytes that the solve of a frame or tile takes, from above, on the threads of two cells. `zoom` is as
-    `cells.zoom_of` gives it.
+    `alignment.zoom_of` gives it.
     """
     setup = resolve(settings)
     prior, output, size = PRIORS[setup.prior], settings.output, np.dtype(settings.precision).itemsize
@@ -56,8 +56,8 @@ def lay_tiles(
         """On those of the cells, as long as a tile can hold one."""
         cells, count = cell_borders(shape[axis], side), counts[axis]
         if count < len(cells):
-            return [cells[(len(cells) - 1) * i // count] for i in range(count + 1)]
-        return [shape[axis] * i // count for i in range(count + 1)]
+            return [cells[i] for i in even_borders(len(cells) - 1, count)]
+        return even_borders(shape[axis], count)
 
     def inner(axis: int) -> int:
         return int(np.diff(borders(axis)).max())
@@ -77,14 +77,5 @@ def lay_tiles(
                 f"even the smallest tile for this PSF needs {needed / 1e6:.0f} MB; raise --max-memory"
             )
         counts[axis] += 1
-    spans = [list(itertools.starmap(slice, itertools.pairwise(borders(axis)))) for axis in range(len(shape))]
-    return [
-        Tile(
-            tuple(
-                slice(max(s.start - o, 0), min(s.stop + o, n))
-                for s, o, n in zip(kept, overlap, shape, strict=True)
-            ),
-            kept,
-        )
-        for kept in itertools.product(*spans)
-    ]
+    kept = between([borders(axis) for axis in range(len(shape))])
+    return [Tile(widened(region, tuple(overlap), shape), region) for region in kept]

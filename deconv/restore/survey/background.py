@@ -1,7 +1,7 @@
 """The sky under the object.
 
 The object may not go below it, so a sky that is too high adds flux, while one that is too low costs only a
-little sharpness. Every doubt is therefore settled downwards.
+little sharpness. So the estimate errs on the low side.
 """
 
 import math

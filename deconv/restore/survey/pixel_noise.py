@@ -43,8 +43,10 @@ class Scatter:
 
     def allows(self, slope: float, factor: float = 1.0) -> bool:
         """Whether the pixels agree with a slope, to within a factor."""
-        doubt = 3 * self.slope_error
-        return (self.slope - doubt - self.leak) / factor <= slope <= (self.slope + doubt) * factor
+        slope_margin = 3 * self.slope_error
+        return (
+            (self.slope - slope_margin - self.leak) / factor <= slope <= (self.slope + slope_margin) * factor
+        )
 
 
 def measure_scatter(patches: Sequence[Patch], psf: Array, unit: float, has_beam: bool = False) -> Scatter:
@@ -60,8 +62,8 @@ def measure_scatter(patches: Sequence[Patch], psf: Array, unit: float, has_beam:
         if responses.shape[1] >= min(_ENOUGH, 0.05 * pixels):
             break
     if responses.shape[1] < 16:
-        spread = np.concatenate([data[~np.isnan(data)] for data, _ in samples]).astype(np.float64)
-        return Scatter(float(np.var(spread)) * unit**2, 0.0, np.inf, float(spread.mean()) * unit)
+        values = np.concatenate([data[~np.isnan(data)] for data, _ in samples]).astype(np.float64)
+        return Scatter(float(np.var(values)) * unit**2, 0.0, np.inf, float(values.mean()) * unit)
     some = responses[:, :: 1 + responses.shape[1] // _THINNED]
     pivot, bright = np.quantile(some[1], [0.2, 0.875]).tolist()
     typical = float(np.median(some[2]))
@@ -70,8 +72,8 @@ def measure_scatter(patches: Sequence[Patch], psf: Array, unit: float, has_beam:
     if correlation.smooth_variance:
         # How it grows cannot be seen. A sky that stands well above zero may be photons.
         is_lit = not has_beam and pivot**2 > 25 * correlation.smooth_variance
-        doubt = correlation.smooth_variance * unit / pivot if is_lit and pivot > 0 else 0.0
-        return Scatter(correlation.smooth_variance * unit**2, 0.0, doubt, pivot * unit, correlation)
+        slope_margin = correlation.smooth_variance * unit / pivot if is_lit and pivot > 0 else 0.0
+        return Scatter(correlation.smooth_variance * unit**2, 0.0, slope_margin, pivot * unit, correlation)
     if some.size < responses.size:
         responses = np.hstack([some[:, some[1] <= bright], responses[:, responses[1] > bright]])
     power, level, shape, structure = responses[:, np.argsort(responses[1])].astype(np.float64)

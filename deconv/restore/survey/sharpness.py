@@ -16,8 +16,8 @@ _SPANS = [(a, b) for a, b in itertools.product(range(_WIDEST), repeat=2) if a + 
 
 def edge_share(psf: Array, axis: int, pixels: int = 1) -> float:
     """The largest share of a step across this axis that the blur leaves within so many pixels."""
-    spread = psf.sum(axis=tuple(a for a in range(psf.ndim) if a != axis % psf.ndim))
-    return float(np.convolve(spread, np.ones(pixels)).max() / spread.sum())
+    profile = psf.sum(axis=tuple(a for a in range(psf.ndim) if a != axis % psf.ndim))
+    return float(np.convolve(profile, np.ones(pixels)).max() / profile.sum())
 
 
 def core_shoulder(psf: Array, axis: int) -> float:

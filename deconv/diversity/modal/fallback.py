@@ -14,12 +14,12 @@ from deconv.arrays import Array
 from deconv.diversity.modal.marginal import Evidence
 from deconv.diversity.modal.polish import LAST_ROUND, Polished
 from deconv.diversity.modal.restarts import attainable
-from deconv.diversity.modal.search import LADDER, ModalFit, WavefrontSearch
+from deconv.diversity.modal.search import SCHEDULE, ModalFit, WavefrontSearch
 from deconv.diversity.modal.strengths import Halo
 from deconv.settings.solver import Stop
 from deconv.solvers.driver import Rules, Solution
 
-_RUNGS = LADDER[:3]
+_STAGES = SCHEDULE[:3]
 _BANDS, _WIDER, _ORDER = (0.15, 0.2, 0.2), (0.3, 0.45, 1.0), 8
 """After the stiff fit: the bands that are always used, those that are tried, and the finest modes."""
 _EXPLAINED = 0.12
@@ -33,7 +33,7 @@ _WITHIN_A_PATCH = 0.1
 
 
 @dataclass(frozen=True)
-class Caution:
+class Fallback:
     """The weight that the phase's prior needs; and, if the model has clearly failed, a fit to use instead."""
 
     weight: float = 1.0
@@ -41,18 +41,18 @@ class Caution:
     fit: ModalFit | None = None
 
 
-def caution(search: WavefrontSearch, fit: ModalFit, patched: bool) -> Caution:
+def fallback(search: WavefrontSearch, fit: ModalFit, patched: bool) -> Fallback:
     """The best frame decides, since the others may merely be stuck."""
     best = max(float(search.misfits(fit.x).min()) ** 2 - patched * _WITHIN_A_PATCH**2, 0) ** 0.5
-    if best <= attainable(search, replace(fit, spread=0.0)):
-        return Caution()
+    if best <= attainable(search, replace(fit, phase_variance=0.0)):
+        return Fallback()
     side = search.modes.imager.grid.diameter * len(search.spectra.data) ** 0.5
     wary = replace(search.freed(), weight=max(side / _PER_WEIGHT, 2.0))
     # Wild wavefronts would excuse their misfit as strong turbulence, so a stiff fit measures that.
-    stiff = wary.climb(wary.flat(np.random.default_rng(0)), _RUNGS)
-    stiff = replace(stiff, spread=wary.spread_of(stiff.x))
+    stiff = wary.climb(wary.flat(np.random.default_rng(0)), _STAGES)
+    stiff = replace(stiff, phase_variance=wary.phase_variance_of(stiff.x))
     excess = ((best / attainable(wary, stiff)) ** 2 - 1) / (_CLEARLY**2 - 1)
-    return Caution(wary.weight, wary, stiff) if excess >= 1 else Caution(wary.weight ** max(excess, 0))
+    return Fallback(wary.weight, wary, stiff) if excess >= 1 else Fallback(wary.weight ** max(excess, 0))
 
 
 def settle(
@@ -75,8 +75,8 @@ def settle(
         evidence = spectra.likeliest(search.transfer(x))
         rules = LAST_ROUND.overridden(stop or Stop()) if is_last else _ROUND
         logged = partial(error, evidence) if error and is_last else None
-        found = search.solve(x, evidence.below(band.count(cutoff)), _ORDER, fit.spread, rules, logged)
-        return ModalFit(found.x, search.spread_of(found.x)), found
+        found = search.solve(x, evidence.below(band.count(cutoff)), _ORDER, fit.phase_variance, rules, logged)
+        return ModalFit(found.x, search.phase_variance_of(found.x)), found
 
     for reached in _BANDS:
         fit = solve(fit, reached)[0]
@@ -87,8 +87,8 @@ def settle(
             break
         fit, reached = wider, cutoff
     fit, solution = solve(fit, reached, is_last=True)
-    x, spread = fit.x, fit.spread
+    x, phase_variance = fit.x, fit.phase_variance
     orders, scale = np.arange(1, search.modes.orders[-1] + 1), search.modes.prior.outer_scale
-    strengths, beyond = spread / np.maximum(orders / 3, 1), orders > _ORDER
-    taken, largest = Halo(strengths * beyond, scale), Halo(spread * beyond, scale)
+    strengths, beyond = phase_variance / np.maximum(orders / 3, 1), orders > _ORDER
+    taken, largest = Halo(strengths * beyond, scale), Halo(phase_variance * beyond, scale)
     return Polished(solution, strengths, taken, largest, spectra.likeliest(search.transfer(x)))

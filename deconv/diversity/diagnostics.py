@@ -49,7 +49,7 @@ def only_fair(misfits: Array) -> Mask:
     return np.asarray((frames | patches[:, None]) & (squares > GOOD**2))
 
 
-def doubts(instrument: Instrument, reach: float, softness: float) -> list[str]:
+def ambiguities(instrument: Instrument, reach: float, softness: float) -> list[str]:
     """What the data cannot determine, however well they are fitted."""
     found = []
     if not instrument.is_diverse:
