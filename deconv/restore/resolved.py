@@ -14,7 +14,9 @@ _CLASSIC_PRIORS = ("relative", "laplacian", "tv")
 """What `auto` means where those are ruled out: the first of these that works."""
 _NUMERIC_ALPHA = "a number for alpha"
 
-Stopping = Literal["iterations", "tolerances", "cross-validation", "asinh change", "relative change"]
+Stopping = Literal[
+    "points", "iterations", "tolerances", "cross-validation", "asinh change", "relative change"
+]
 
 
 @dataclass(frozen=True)
@@ -136,6 +138,8 @@ def _points(settings: Settings, is_default: bool) -> bool:
 
 def _stopping(settings: Settings, prior: str, solver: str) -> Stopping:
     stop = settings.stop
+    if settings.prior.extended is False:
+        return "points"
     if stop.iterations is not None:
         return "iterations"
     has_prior = prior != "none" and settings.prior.alpha != 0

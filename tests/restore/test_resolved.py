@@ -25,6 +25,7 @@ DEFAULT = resolve(from_mapping({}))
         ("psf.refine=false", {"refinement": False}),
         ("boundary=periodic", {"cells": False}),
         ("stop.iterations=5", {"stopping": "iterations"}),
+        ("prior.extended=false", {"stopping": "points"}),
         ("stop.step=1e-3", {"stopping": "tolerances"}),
     ],
 )
