@@ -68,8 +68,8 @@ def test_naming_the_defaults_changes_no_pixel():
 
 
 @pytest.mark.parametrize("count", [1, 3])
-def test_the_command_says_it_once(count):
-    said = deconv("run", *night("night", count), *BLUR, *QUICK).output
+def test_the_command_says_it_once(count, tmp_path):
+    said = deconv("run", *night(tmp_path, count), *BLUR, *QUICK).output
     assert said.count("turned off  points, PSF refinement (by the prior identity; to keep") == 1
     assert ("points off, refinement off, cells off, stopping iterations" in said) == (count == 1)
 
