@@ -79,7 +79,9 @@ class Night:
             / 6
         )
         for y, x in np.ndindex(4, 4):
-            np.add.at(fine, tuple((corner + (y, x)).T), fluxes[on] * shares[y, :, 0] * shares[x, :, 1])
+            np.add.at(
+                fine, tuple((corner + np.array([y, x])).T), fluxes[on] * shares[y, :, 0] * shares[x, :, 1]
+            )
         v, u = (
             f(n, 1 / _FINE).astype(np.float32)
             for f, n in zip((np.fft.fftfreq, np.fft.rfftfreq), fine.shape, strict=True)

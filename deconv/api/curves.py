@@ -22,6 +22,7 @@ from deconv.lightcurves.building import Tools, build_scene
 from deconv.lightcurves.exposure import Exposure
 from deconv.lightcurves.restoring import restore_within
 from deconv.lightcurves.tables import Entry, Summing, ids_of
+from deconv.lightcurves.zero_levels import quiet_levels
 from deconv.model.fft import FFT
 from deconv.restore.types import Observation
 from deconv.settings.schema import Settings
@@ -102,6 +103,18 @@ def series(
     ------
     DeconvError
         If the settings are wrong, or no frame can be used. A single bad frame is left out, and named.
+
+    Examples
+    --------
+    >>> import numpy as np, deconv
+    >>> rng, (y, x) = np.random.default_rng(0), np.indices((64, 64))
+    >>> stars = [np.exp(-((y - v) ** 2 + (x - u) ** 2) / 4) for v, u in rng.uniform(8, 56, (8, 2))]
+    >>> frames = [rng.poisson(100 + 5000 * (sum(stars) + gain * stars[0])) for gain in (0, 0.5, 1)]
+    >>> result = deconv.series(frames, "gaussian:3.3", mjd=[60000.1, 60000.2, 60000.3])
+    >>> star = result.stars[np.argmax(result.stars["variability"])]
+    >>> flux = result.curves["flux"][result.curves["id"] == star["id"]]
+    >>> (flux / flux[0]).round(1).tolist()
+    [1.0, 1.5, 2.0]
     """
     each = for_each_frame(frames, psf, settings)
     times = np.full(len(each), np.nan) if mjd is None else np.asarray(mjd, float)
@@ -122,13 +135,15 @@ def series(
     with compiling((threads or usable_cores()) - 1):
         built = build_scene(exposures, tools)
         ends = tools.measure("measuring", exposures, exposures[built.first], built.scene)
-        entries = [Entry.of(rank, exposures[rank], epoch) for rank, epoch in ends]
+        entries = [Entry(rank, exposures[rank].name, exposures[rank].mjd, epoch) for rank, epoch in ends]
+    levels = quiet_levels(built.scene, lambda: entries, tools.fft)
+    entries = [entry.less(levels) for entry in entries]
     summing = Summing(built.scene, built.first)
     for entry in entries:
         summing.add(entry)
-    stars, [ids] = summing.stars(), series_tables.plainest([ids_of(built.scene.points, built.ids, 0, set())])
+    stars, [ids] = summing.stars(), series_tables.plainest([ids_of(built.scene.points, built.ids, set())])
     return SeriesResult(
-        built.picture.with_fluxes(stars, stars["flux"]).astype(built.result.image.dtype),
+        built.picture.with_fluxes(stars, stars["flux"] + levels).astype(built.result.image.dtype),
         star_table([PartStars("image", stars, None)], {}, ids),
         series_tables.curve_table(
             np.concatenate([series_tables.curve_rows(entry, ids) for entry in entries])

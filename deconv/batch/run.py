@@ -66,11 +66,11 @@ class Listener(Protocol):
 def run_batch(request: Request, listener: Listener) -> int:
     """Do all that is asked, and give the exit code. Wrong settings raise SettingsError before any work."""
     request = replace(request, settings=[templates.absolute(one) for one in request.settings])
-    _check_files(request)
+    check_files(request.settings, request.truth)
     found, passed_over = discover.find_frames(
         request.inputs, request.recursive, request.settings, request.truth
     )
-    _check_psf(request.settings, found)
+    check_psf(request.settings, found)
     jobs, settled = _make_jobs(request, found)
     pending = _triage(jobs, request.settle, settled)
     if pending or not settled:
@@ -93,16 +93,16 @@ def run_batch(request: Request, listener: Listener) -> int:
     return book.exit_code()
 
 
-def _check_files(request: Request) -> None:
-    for settings in request.settings:
+def check_files(every: Sequence[Settings], truth: Path | None) -> None:
+    for settings in every:
         for key, name in named_files(settings):
             if not templates.is_template(name) and not split_extension(name)[0].is_file():
                 raise SettingsError(f"{'.'.join(key)}: {name}: no such file; check the name")
-    if request.truth and not request.truth.is_file():
-        raise SettingsError(f"--truth {request.truth}: no such file; check the name")
+    if truth and not truth.is_file():
+        raise SettingsError(f"--truth {truth}: no such file; check the name")
 
 
-def _check_psf(settings: Sequence[Settings], found: list[discover.Found]) -> None:
+def check_psf(settings: Sequence[Settings], found: list[discover.Found]) -> None:
     if any(one.psf.source is None and one.optics == Optics() for one in settings):
         from deconv.io.read import states_beam
 

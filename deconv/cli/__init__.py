@@ -15,7 +15,7 @@ from deconv.jobs.address_space import with_its_cause
 from deconv.report.text import explain, printable
 from deconv.version import __version__
 
-COMMANDS = ("run", "blind", "psf", "simulate", "compare", "info", "config", "precompile")
+COMMANDS = ("run", "series", "blind", "psf", "simulate", "compare", "info", "config", "precompile")
 _BLAS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 

@@ -28,7 +28,7 @@ from deconv.cli import options
 )
 @options.threads_option
 @options.memory_option
-@click.option("--scheduler", metavar="ADDRESS", help="Send the work to this Dask scheduler.")
+@options.scheduler_option
 @options.verbosity_options
 def command(**given: Any) -> None:
     """Restore images whose blur is unknown, by phase diversity.
@@ -39,7 +39,7 @@ def command(**given: Any) -> None:
     \b
       deconv blind focus.fits defocus.fits --set 'diversity.defocus=[0, 1]' --set optics.sampling=2
     """
-    from deconv.batch.blind import pieces_here
+    from deconv.batch.pieces import pieces_here
     from deconv.cli.display import display
     from deconv.jobs.blind import blind_job, run_blind
     from deconv.jobs.machine import Allowance, compiling_for

@@ -25,7 +25,7 @@ _WORDS = {
     Status.BUSY: "with another run",
     Status.FAILED: "failed",
 }
-_SHOWN_PARTS = 3
+_SHOWN_PARTS, _BAR = 3, 24
 
 
 def shorten(text: str) -> str:
@@ -55,6 +55,10 @@ class Lines:
         self._has_compiled |= is_news
         if is_news or time.monotonic() - self._spoke > _HEARTBEAT:
             self.say(f"{job.inputs[0]}: {text}")
+
+    def count(self, job: Job, stage: str, done: int, total: int) -> None:
+        """A stage of a job that goes through so many frames, or none."""
+        self.progress(job, f"{stage}, {done} of {total}" if total else stage)
 
     def outcome(self, outcome: Outcome) -> None:
         self.counts[outcome.status] += 1
@@ -156,6 +160,10 @@ class Terminal(Lines):
         self.bar.update(
             self.rows[job.output], description=printable(f"{job.inputs[0].name}: {text}"), refresh=True
         )
+
+    def count(self, job: Job, stage: str, done: int, total: int) -> None:
+        bar = ("#" * (_BAR * done // total)).ljust(_BAR, "-") if total else ""
+        super().count(job, f"{stage} {bar}", done, total)
 
     def outcome(self, outcome: Outcome) -> None:
         if outcome.job.output in self.rows:

@@ -107,6 +107,20 @@ report_option = click.option("--report", is_flag=True, help="Also write an HTML 
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace outputs that are not up to date.")
 dry_run_option = click.option("--dry-run", is_flag=True, help="Say what would be done, and write nothing.")
 strict_option = click.option("--strict", is_flag=True, help="Count a solve that does not converge as failed.")
+recursive_option = click.option("-r", "--recursive", is_flag=True, help="Look in subdirectories too.")
+settle_option = click.option(
+    "--settle",
+    type=click.FloatRange(min=0),
+    default=0.0,
+    metavar="SECONDS",
+    help="In a directory, leave files younger than this for the next run.",
+)
+frames_option = click.option(
+    "-j", "--jobs", type=click.IntRange(min=1), metavar="N", help="Frames at once [default: the cores]."
+)
+scheduler_option = click.option(
+    "--scheduler", metavar="ADDRESS", help="Send the work to this Dask scheduler."
+)
 threads_option = click.option(
     "--threads", type=click.IntRange(min=1), metavar="N", help="Threads for each frame [default: the cores]."
 )

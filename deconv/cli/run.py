@@ -25,21 +25,13 @@ from deconv.cli import options
 @options.report_option
 @options.overwrite_option
 @options.dry_run_option
-@click.option("-r", "--recursive", is_flag=True, help="Look in subdirectories too.")
+@options.recursive_option
 @options.strict_option
-@click.option(
-    "--settle",
-    type=click.FloatRange(min=0),
-    default=0.0,
-    metavar="SECONDS",
-    help="In a directory, leave files younger than this for the next run.",
-)
-@click.option(
-    "-j", "--jobs", type=click.IntRange(min=1), metavar="N", help="Frames at once [default: the cores]."
-)
+@options.settle_option
+@options.frames_option
 @options.threads_option
 @options.memory_option
-@click.option("--scheduler", metavar="ADDRESS", help="Send the work to this Dask scheduler.")
+@options.scheduler_option
 @options.verbosity_options
 def command(**given: Any) -> None:
     """Restore images whose blur is known.

@@ -53,12 +53,12 @@ def curve_rows(entry: Entry, ids: Array) -> Array:
     """One frame's rows of the table of curves."""
     kinds = [ids.dtype, "i4", "f8", "f8", "f8", "f4", "i2"]
     rows = np.zeros(
-        len(entry.readings), [(column[0], kind) for column, kind in zip(_CURVES, kinds, strict=True)]
+        len(entry.epoch.readings), [(column[0], kind) for column, kind in zip(_CURVES, kinds, strict=True)]
     )
-    rows["id"], rows["frame"] = ids[entry.readings["point"]], entry.number
+    rows["id"], rows["frame"] = ids[entry.epoch.readings["point"]], entry.number
     rows["mjd"] = math.nan if entry.mjd is None else entry.mjd
     for name in ("flux", "flux_err", "chi2", "flags"):
-        rows[name] = entry.readings[name]
+        rows[name] = entry.epoch.readings[name]
     return rows
 
 

@@ -27,7 +27,7 @@ from deconv.points import catalog
 from deconv.points.neighbours import has_near, nearest
 from deconv.points.sources import places_of
 from deconv.psf.detail import core_width
-from deconv.restore.plan import check_settings
+from deconv.restore.choice.checks import check_settings
 from deconv.restore.types import KnownPoints, Observation, Result
 from deconv.settings.schema import Noise, Settings
 
@@ -73,8 +73,7 @@ class Built:
     """Of the user's points."""
     picture: Picture
     result: Result
-    """Of the last restoration, whose values are multiples of `unit`."""
-    unit: float
+    """Of the restoration of the stack."""
 
 
 @dataclass(frozen=True)
@@ -122,33 +121,30 @@ def check_series(settings: Settings) -> None:
     check_settings(for_scene(settings))
 
 
-def build_scene(exposures: Sequence[Exposure], tools: Tools) -> Built:
-    """Raises InputError if no frame will do."""
-    first, sampled = _find_first(exposures, tools)
-    scene = _next_scene(first, sampled, tools)[0]
-    every = _lay(exposures, range(len(exposures)), first.number, scene, tools, "stacking all frames")
-    scene, observation, settings, result = _next_scene(first, every, tools)
-    if first.settings.output.model_copy(update={"catalog": True}) != settings.output:
-        result = tools.restore(
-            observation,
-            settings.model_copy(
-                update={"output": first.settings.output.model_copy(update={"catalog": True})}
-            ),
-        )
-    scene, epoch = _settled(exposures, first.number, scene, every, tools)
-    factor = epoch.flux_scale if epoch else 1.0
-    unit, output, scene = every.scene.unit * factor, first.settings.output, scene.scaled(factor)
+def build_scene(exposures: Sequence[Exposure], tools: Tools, only: int | None = None) -> Built:
+    """On the pixels of the earliest frame that will do, or of the `only` one that may. Raises InputError if
+    there is none.
+    """
+    first, found = _find_first(exposures, range(len(exposures)) if only is None else [only], tools)
+    scene = _next_scene(first, found, tools)[0]
+    found = _lay(exposures, range(len(exposures)), first.number, scene, tools, "stacking all frames")
+    scene, stack, settings, result = _next_scene(first, found, tools)
+    if (output := first.settings.output.model_copy(update={"catalog": True})) != settings.output:
+        result = tools.restore(stack, settings.model_copy(update={"output": output}))
+    scene, own = _settled(exposures, first.number, scene, found, tools)
+    factor = own.flux_scale if own else 1.0
+    sky = scene.sky * scene.unit / (1 if first.per_area else output.upsample**2)
+    scene = scene.scaled(factor)
     picture = Picture(
-        result.image.astype(float) * unit
-        + (1 - factor) * scene.sky * scene.unit / (1 if first.per_area else output.upsample**2),
-        None if result.errors is None else result.errors.astype(float) * unit,
+        (result.image - sky) * factor + sky,
+        None if result.errors is None else result.errors * factor,
         result.mask,
         (scene.points["flux"] + scene.points["rest"]) * scene.unit,
         output.upsample,
         result.beam / first.pitch if output.resolution and result.beam else None,
         first.per_area,
     )
-    return Built(scene, first.number, first.known.ids, picture, result, unit)
+    return Built(scene, first.number, first.known.ids, picture, result)
 
 
 def _settled(
@@ -172,16 +168,16 @@ def _spread(numbers: Sequence[int]) -> list[int]:
     ]
 
 
-def _find_first(exposures: Sequence[Exposure], tools: Tools) -> tuple[_First, _Round]:
+def _find_first(exposures: Sequence[Exposure], numbers: Sequence[int], tools: Tools) -> tuple[_First, _Round]:
     """The earliest frame that is sound, and shows the field that most of a sample show."""
     sample = _spread(range(len(exposures)))
     tried: list[tuple[_First, _Round]] = []
     reasons: dict[int, str] = {}
-    for number, exposure in enumerate(exposures):
+    for number in numbers:
         if tried and not _is_promising(exposures, number, tried, tools):
             continue
         try:
-            first = _restored(number, exposure, tools)
+            first = _restored(number, exposures[number], tools)
         except SettingsError:
             raise
         except (InputError, OSError) as error:
@@ -238,9 +234,7 @@ def _restored(number: int, exposure: Exposure, tools: Tools) -> _First:
         pixels = np.asarray(observation.data[:: 1 + observation.data.shape[0] // 64, :], float)
     steps = np.abs(np.diff(pixels))
     step = float(np.median(steps[steps > 0])) if (steps > 0).any() else 1.0
-    return _First(
-        number, scene_of(result, 1.0, step), settings, known, observation.pitch, observation.per_area
-    )
+    return _First(number, scene_of(result, step), settings, known, observation.pitch, observation.per_area)
 
 
 def _numbered(places: Array) -> KnownPoints | None:
@@ -266,14 +260,15 @@ def _next_scene(first: _First, found: _Round, tools: Tools) -> tuple[Scene, Obse
         raise InputError(f"no frame can be used. One of them: {next(iter(found.left_out.values()))}")
     tools.count("restoring the stack", 0, 0)
     stack, held = found.coadd.stack(tools.fft), _held_points(first, found)
-    noise = Noise(saturation=stack.saturation, outliers=first.settings.noise.outliers)
-    background = first.settings.background
-    background = "auto" if isinstance(background, str) else background / found.scene.unit
+    unit, background = found.scene.unit, first.settings.background
+    level = None if stack.saturation is None else stack.saturation * unit
+    noise = Noise(saturation=level, outliers=first.settings.noise.outliers)
+    background = "auto" if isinstance(background, str) else background
     settings = for_scene(first.settings).model_copy(update={"noise": noise, "background": background})
     observation = Observation(
-        stack.data.astype(settings.precision),
+        stack.data * unit,
         stack.psf,
-        stack.variance,
+        stack.variance * unit**2,
         "the frames' noise",
         variance_is_relative=True,
         per_area=first.per_area,
@@ -281,7 +276,7 @@ def _next_scene(first: _First, found: _Round, tools: Tools) -> tuple[Scene, Obse
         known=_numbered(held.places),
     )
     result = tools.restore(observation, settings)
-    scene = scene_of(result, found.scene.unit, 1.0)
+    scene = scene_of(result, unit)
     points = _with_records(scene.points, found, held, len(first.known.places))
     scene = replace(scene, points=points, usual=quality.usual_of(list(found.conditions.values())))
     seen = np.where(stack.data == stack.saturation, np.nan, stack.data)

@@ -66,12 +66,12 @@ def transparency_of(
     return Transparency(mean, np.clip(each, mean / 3, 3 * mean), errors) if mean > 0 else None
 
 
-def scatter_of(
-    gaps: Array, known: Array, noises: Array, fluxes: Array, others: Array, floor: float, misfit: float
-) -> Scatter:
-    """The most probable, given how far stars lie from their usual fluxes, and the variances of that which are
-    `known` to have other causes. Frames usually have this `floor`.
+def scatter_of(stars: Array, floor: float, misfit: float) -> Scatter:
+    """The most probable, where frames usually have this `floor`. The rows of `stars` are how far each lies
+    from its usual flux, the variance of that which is known to have other causes, its noise, that flux, and
+    the other light under it.
     """
+    gaps, known, noises, fluxes, others = stars
     some = np.argsort(-fluxes, kind="stable")
     some = np.concatenate([some[: _JUDGED // 2], some[_JUDGED // 2 :: math.ceil(len(some) / _JUDGED + 1e-9)]])
     parts, usual = np.square([noises[some], fluxes[some], others[some]]), np.array([1, floor, _LEAK * misfit])

@@ -63,6 +63,8 @@ class Epoch:
     layer: Layer | None = None
     """What it adds to a better scene, if that was asked for."""
     warnings: tuple[str, ...] = ()
+    mapping: Array | None = None
+    """As `Alignment` has it."""
 
 
 def measure_epoch(
@@ -101,7 +103,15 @@ def measure_epoch(
         return Epoch(status, conditions)
     warnings = found.warnings + [quality.NO_COMPARISON] * (how != "none" and not fit.is_compared)
     layer = layer_of(fit) if adds else None
-    return Epoch(status, conditions, _readings(fit), transients.sightings_of(fit), layer, tuple(warnings))
+    return Epoch(
+        status,
+        conditions,
+        _readings(fit),
+        transients.sightings_of(fit),
+        layer,
+        tuple(warnings),
+        fit.placed.mapping,
+    )
 
 
 def _first_place(

@@ -210,8 +210,8 @@ class Forced:
         expected = self.gains.each * listed["flux"]
         known = known * listed["varies"] + self.gains.variances * usual**2
         floor = self.scene.usual.floor if self.scene.usual else comparison.FLOOR
-        parts = (fluxes - expected, known, noises, expected, others)
-        self.scatter = comparison.scatter_of(*(part[is_whole] for part in parts), floor, self.misfit)
+        parts = np.array([fluxes - expected, known, noises, expected, others])[:, is_whole]
+        self.scatter = comparison.scatter_of(parts, floor, self.misfit)
         variances = self.scatter.variances(noises * np.sqrt(np.maximum(self.chi2[own], 1)), fluxes, others)
         variances += self.gains.variances * (fluxes / self.gains.each) ** 2
         self.errors = np.sqrt(variances + np.square(_SATURATED * fluxes * (self.points["hole"][own] > 0)))

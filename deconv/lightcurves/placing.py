@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy
@@ -37,12 +38,11 @@ def place_roughly(
 
     The pattern of the brightest stars is far quicker than the pixels, which serve where there are few stars.
     """
-    start = Alignment(given)
     brightest = places_of(scene.points[np.argsort(-scene.points["flux"], kind="stable")[: _CHECKED[1]]])
-    if (turn := _by_stars(start.at(brightest), _peaks(image), image)) is not None:
-        return Alignment(
-            fit_mapping(lambda at: _real(turn[0] * _complex(start.at(at)) + turn[1]), scene.shape)
-        )
+    peaks = _peaks(image)
+    for start in [Alignment(given)] + [Alignment()] * (given is not None):
+        if (turn := _by_stars(start.at(brightest), peaks, image)) is not None:
+            return Alignment(fit_mapping(partial(_turned, start, *turn), scene.shape))
     light = scene.seen_through(scene.psf, image.fft)
 
     def ours(region: Region) -> WeightedFrame:
@@ -75,6 +75,10 @@ def follow_stars(
     moves = _complex(found - start.at(places))
     trend = fit_trend(terms(places), moves, 2 * (variances + (_JITTER * width) ** 2), (1, 2, 3, 6, 10))
     return Alignment(fit_mapping(lambda at: start.at(at) + _real(trend.at(terms(at))), shape))
+
+
+def _turned(start: Alignment, turn: complex, shift: complex, places: Array) -> Array:
+    return _real(turn * _complex(start.at(places)) + shift)
 
 
 def _complex(places: Array) -> Array:

@@ -31,17 +31,19 @@ _PASSED = 0.03
 """The transfer below which what a restoration has left is not given back to the scene."""
 
 
-def restore_within(observation: Observation, settings: Settings, budget: int, threads: int | None) -> Result:
+def restore_within(
+    observation: Observation, settings: Settings, budget: int, threads: int | None, truth: Array | None = None
+) -> Result:
     """In tiles, if it would take more than so many bytes."""
     shape, factor = observation.data.shape, settings.output.upsample
     if not can_hold_points(observation.psf, shape):
         raise InputError("points are fitted only on a plane that is far larger than its PSF; check the PSF")
     if len(tiles := lay_tiles(shape, observation.psf, settings, budget)) == 1:
-        return restore([observation], settings, threads=threads)
+        return restore([observation], settings, truth=truth, threads=threads)
     plan, results = make_plan([observation], settings, threads=threads), []
     planes: dict[str, Array] = {}
     for tile in tiles:
-        result = solve([observation], plan, settings, tile, threads=threads)
+        result = solve([observation], plan, settings, tile, truth=truth, threads=threads)
         for name in ("image", "errors", "mask"):
             if (values := getattr(result, name)) is not None:
                 planes.setdefault(name, np.zeros(finer(shape, factor), values.dtype))
@@ -64,10 +66,8 @@ def for_scene(settings: Settings) -> Settings:
     return settings.model_copy(update={"output": Output(catalog=True)})
 
 
-def scene_of(result: Result, unit: float, step: float) -> Scene:
-    """From a result of `for_scene` whose values are multiples of `unit`. The scene's unit is `step` of those.
-    The `id` of a known point is its row.
-    """
+def scene_of(result: Result, unit: float) -> Scene:
+    """From a result of `for_scene`, in which the `id` of a known point is its row."""
     assert result.catalog is not None
     assert result.psf is not None
     rows, sky = result.catalog, result.choices["background"].value
@@ -75,12 +75,12 @@ def scene_of(result: Result, unit: float, step: float) -> Scene:
     for name in catalog.ROW.names or ():
         points[name] = rows[name]
     points["known"] = [int(row or -1) for row in rows["id"]] if "id" in (rows.dtype.names or ()) else -1
-    points["flux"], points["flux_err"] = as_drawn(rows)["flux"] / step, rows["flux_err"] / step
+    points["flux"], points["flux_err"] = as_drawn(rows)["flux"] / unit, rows["flux_err"] / unit
     points["rest"], points["swing"] = (
-        rows["flux"] / step - points["flux"],
+        rows["flux"] / unit - points["flux"],
         UNKNOWN_SWING * np.abs(points["flux"]),
     )
-    extended = (result.image.astype(float) - sky) / step - deposit(
+    extended = (result.image.astype(float) - sky) / unit - deposit(
         places_of(points), points["flux"].copy(), result.image.shape
     )
     return Scene(
@@ -88,8 +88,8 @@ def scene_of(result: Result, unit: float, step: float) -> Scene:
         np.nan_to_num(extended).astype(np.float32),
         np.isfinite(extended),
         result.psf,
-        unit * step,
-        sky / step,
+        unit,
+        sky / unit,
     )
 
 

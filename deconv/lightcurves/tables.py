@@ -2,17 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from deconv.arrays import Array
-from deconv.lightcurves.epoch import READING, Epoch
-from deconv.lightcurves.exposure import Exposure
-from deconv.lightcurves.quality import OK, Conditions
+from deconv.lightcurves.epoch import Epoch
+from deconv.lightcurves.quality import OK
 from deconv.lightcurves.scene import Scene
 from deconv.lightcurves.statistics import Statistics
-from deconv.lightcurves.transients import SIGHTING, Candidates
+from deconv.lightcurves.transients import Candidates
 from deconv.points import catalog
 from deconv.points.sources import places_of
 from deconv.psf.detail import core_width
@@ -29,25 +28,19 @@ class Entry:
     number: int
     name: str
     mjd: float | None
-    status: str
-    conditions: Conditions | None = None
-    readings: Array = field(default_factory=lambda: np.zeros(0, READING))
-    sightings: Array = field(default_factory=lambda: np.zeros(0, SIGHTING))
-    warnings: tuple[str, ...] = ()
+    epoch: Epoch
 
-    @classmethod
-    def of(cls, number: int, exposure: Exposure, epoch: Epoch) -> "Entry":
-        said = epoch.status, epoch.conditions, epoch.readings, epoch.sightings, epoch.warnings
-        return cls(number, exposure.name, exposure.mjd, *said)
+    def less(self, levels: Array) -> "Entry":
+        """With a level taken off each point's flux."""
+        readings = self.epoch.readings.copy()
+        readings["flux"] -= levels[readings["point"]]
+        return replace(self, epoch=replace(self.epoch, readings=readings))
 
 
-def ids_of(points: Array, given: Sequence[str], start: int, taken: set[str]) -> Array:
-    """The user's names where there are any, and else numbers from `start` on that are not `taken`. They are
-    integers if all can be.
-    """
-    ids, number = [], start
+def ids_of(points: Array, given: Sequence[str], taken: set[str]) -> Array:
+    """The user's names where there are any, and else numbers. None is `taken` already, as all then are."""
+    ids, number, used = [], 0, set(taken)
     taken |= set(given)
-    used: set[str] = set()
     for row in points["known"].tolist():
         name = given[row] if 0 <= row < len(given) else ""
         while not name or name in used:
@@ -69,19 +62,25 @@ class Summing:
         self._warnings: dict[str, list[str]] = {}
 
     def add(self, entry: Entry) -> None:
-        facts = {name: getattr(entry.conditions, name, math.nan) for name in CONDITIONS}
-        if entry.number == self._first and entry.conditions:
+        facts = {name: getattr(entry.epoch.conditions, name, math.nan) for name in CONDITIONS}
+        if entry.number == self._first and entry.epoch.conditions:
             facts |= {"flux_scale": 1.0, "dx": 0.0, "dy": 0.0, "rotation": 0.0}
         values = [
             value * (self._pitch if name in ("fwhm", "dx", "dy") else 1) for name, value in facts.items()
         ]
         self.frames.append(
-            (entry.number, entry.name, math.nan if entry.mjd is None else entry.mjd, *values, entry.status)
+            (
+                entry.number,
+                entry.name,
+                math.nan if entry.mjd is None else entry.mjd,
+                *values,
+                entry.epoch.status,
+            )
         )
-        self.statistics.add(entry.readings)
-        if entry.status == OK:
-            self._candidates.add(entry.sightings, entry.number)
-        for text in entry.warnings:
+        self.statistics.add(entry.epoch.readings)
+        if entry.epoch.status == OK:
+            self._candidates.add(entry.epoch.sightings, entry.number)
+        for text in entry.epoch.warnings:
             kind = "".join(letter for letter in text if not letter.isdigit())
             self._warnings.setdefault(kind, [text]).append(entry.name)
 

@@ -104,10 +104,7 @@ class Inputs:
             _check_axes(image)
             members = self._members(place)
             first = next(_indices(image, None))
-            sources = [
-                PartKernels(frame, m.image, m.settings, m.planes.get("bad"), self._library)
-                for frame, m in zip(self.frames, members, strict=True)
-            ]
+            sources = self._kernels(members)
             kernels = [source.at(first) for source in sources]
             depth = _depth_axis(image, kernels)
             for index in _indices(image, depth):
@@ -118,6 +115,17 @@ class Inputs:
     def part(self, place: int, index: Index, kernels: Sequence[Kernel]) -> Part:
         """A part that another process has found, from its place, its index and its PSFs."""
         return self._part(place, self._members(place), index, kernels)
+
+    def part_at(self, place: int, index: Index) -> Part:
+        """One part, with the PSFs of no other loaded."""
+        members = self._members(place)
+        return self._part(place, members, index, [source.at(index) for source in self._kernels(members)])
+
+    def _kernels(self, members: list[_Member]) -> list[PartKernels]:
+        return [
+            PartKernels(frame, m.image, m.settings, m.planes.get("bad"), self._library)
+            for frame, m in zip(self.frames, members, strict=True)
+        ]
 
     def _part(self, place: int, members: list[_Member], index: Index, kernels: Sequence[Kernel]) -> Part:
         image, truth = members[0].image, None
@@ -145,6 +153,13 @@ class Inputs:
             _check_not_itself(frame, unfilled, settings)
             members.append(_Member(image, settings, find_planes(self._library, frame, image, settings)))
         return members
+
+    def planes(self) -> Iterator[tuple[str, int, Index]]:
+        """The name, the place and the index of every plane of the first input that holds light."""
+        for place, image in enumerate(self.frames[0].science):
+            _check_axes(image)
+            indices = (index for index in _indices(image, None) if not _is_opacity(image, index))
+            yield from ((self._name(image, index), place, index) for index in indices)
 
     def _name(self, image: Image, index: Index) -> str:
         alone = len(self.frames[0].science) == 1

@@ -1,4 +1,5 @@
-"""Shares out the patches of `deconv blind`, among workers here or on a Dask cluster."""
+"""Shares out the patches of `deconv blind` or the frames of a series, among workers here or on a Dask
+cluster."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
@@ -13,7 +14,9 @@ from deconv.jobs.solve import telling
 
 
 @contextmanager
-def pieces_here(allowance: Allowance, jobs: int | None, tell: Tell) -> Iterator[PieceRunner]:
+def pieces_here(
+    allowance: Allowance, jobs: int | None, tell: Tell, noun: str = "patch"
+) -> Iterator[PieceRunner]:
     """Runs as many at once as the cores and the memory allow. A lone worker is this process."""
     most = jobs or (1 if allowance.threads else allowance.cores)
 
@@ -22,16 +25,16 @@ def pieces_here(allowance: Allowance, jobs: int | None, tell: Tell) -> Iterator[
         resources = allowance.share(workers)
         if workers == 1:
             for rank, piece in enumerate(pieces):
-                label = f"patch {rank + 1} of {count}, " if count > 1 else ""
+                label = f"{noun} {rank + 1} of {count}, " if count > 1 else ""
                 yield rank, piece.run(resources.threads, telling(tell, label))
             return
         with closing(share_out(_run, pieces, workers, resources, lambda _rank, _text: None)) as ends:
             for done, (rank, result) in enumerate(ends, 1):
                 if isinstance(result, Death):
-                    raise InputError(f"patch {rank + 1} of {count}: {result.cause}")
+                    raise InputError(f"{noun} {rank + 1} of {count}: {result.cause}")
                 if isinstance(result, Exception):
                     raise result
-                tell(f"{done} of {count} patches done")
+                tell(f"{done} of {count} done")
                 yield rank, result
 
     yield run

@@ -1,0 +1,1 @@
+"""`deconv series` from its files to its outputs."""
