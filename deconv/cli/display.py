@@ -25,7 +25,7 @@ _WORDS = {
     Status.BUSY: "with another run",
     Status.FAILED: "failed",
 }
-_SHOWN_PARTS = 3
+_SHOWN_PARTS, _BAR = 3, 24
 
 
 def shorten(text: str) -> str:
@@ -41,7 +41,7 @@ class Lines:
         self.quiet, self.verbose = quiet, verbose
         self.total = self.passed_over = 0
         self.counts: Counter[Status] = Counter()
-        self._spoke, self._has_compiled = time.monotonic(), False
+        self._spoke, self._has_compiled, self._has_said_what_is_off = time.monotonic(), False, False
 
     def begin(self, jobs: int, passed_over: Sequence[Path]) -> None:
         self.total, self.passed_over = jobs, len(passed_over)
@@ -55,6 +55,10 @@ class Lines:
         self._has_compiled |= is_news
         if is_news or time.monotonic() - self._spoke > _HEARTBEAT:
             self.say(f"{job.inputs[0]}: {text}")
+
+    def count(self, job: Job, stage: str, done: int, total: int) -> None:
+        """A stage of a job that goes through so many frames, or none."""
+        self.progress(job, f"{stage}, {done} of {total}" if total else stage)
 
     def outcome(self, outcome: Outcome) -> None:
         self.counts[outcome.status] += 1
@@ -105,6 +109,9 @@ class Lines:
             yield f"{head}: " + ", ".join(
                 f"{name} {brief(chosen(outcome, name))}" for name in ("prior", "alpha", "chi2")
             )
+            if not self._has_said_what_is_off and (lost := results[0]["choices"].get("turned off")):
+                self._has_said_what_is_off = True
+                yield f"  turned off  {lost['value']} ({lost['source']})"
         else:
             yield head
             for result in results[:limit]:
@@ -153,6 +160,10 @@ class Terminal(Lines):
         self.bar.update(
             self.rows[job.output], description=printable(f"{job.inputs[0].name}: {text}"), refresh=True
         )
+
+    def count(self, job: Job, stage: str, done: int, total: int) -> None:
+        bar = ("#" * (_BAR * done // total)).ljust(_BAR, "-") if total else ""
+        super().count(job, f"{stage} {bar}", done, total)
 
     def outcome(self, outcome: Outcome) -> None:
         if outcome.job.output in self.rows:

@@ -17,7 +17,7 @@ _SMOOTHING = 1.2
 """The sigma, in pixels, under which slopes are taken."""
 _CLEAR = 4.0
 """Standard errors from which a slope is an edge."""
-_SMALLEST, _SHARP = 40, 3.0
+_SMALLEST, _SHARP = 40, 1.25
 """Pixels that binning must leave: of the picture, and across the edge."""
 _EDGES, _VOTERS, _GUESSES, _POLISHED = 1500, 400, 300, 5
 """Edge pixels that are kept and that vote; ellipses that are drawn through them, and that are improved."""
@@ -50,7 +50,7 @@ def find_limb(picture: Array, expected: float | None = None) -> Limb | None:
     # Noise breaks up an edge that is many pixels wide, which coarser ones keep whole.
     factors = [factor for factor in (1, 2, 4) if factor == 1 or min(picture.shape) >= factor * _SMALLEST]
     if expected:
-        factors = [factor for factor in factors if factor == 1 or expected >= factor * _SHARP][-1:]
+        factors = [factor for factor in factors if factor == 1 or expected >= factor * _SHARP][-2:]
     for factor in factors:
         found = [
             appraised(picture, limb.moved(factor, (factor - 1) * (0.5 + 0.5j)))

@@ -39,7 +39,8 @@ class Limb:
     width: float = math.nan
     """Twice the distance on the dark side over which the edge's slope halves: about the PSF's FWHM."""
     merit: float = 0.0
-    """It grows with the share of the ellipse that is seen, and with the darkness beyond."""
+    """It grows with the length and the share of the picture's arc that is seen, and with the darkness
+    beyond."""
 
     def moved(self, factor: float, shift: complex) -> "Limb":
         """On other pixels, where a place p is factor p + shift."""
@@ -70,9 +71,7 @@ def appraised(picture: Array, limb: Limb) -> Limb | None:
     shown = np.count_nonzero(interpolate(1.0 * ~np.isnan(picture), at, 1) > 0.5)
     if is_seen.sum() * step < _LEAST_ARC * width or is_seen.sum() < _SEEN * shown:
         return None
-    merit = (1 - left) * math.sqrt(
-        is_seen.sum() * step / (2 * math.pi * ellipse.radius) * is_seen.sum() * step
-    )
+    merit = (1 - left) * is_seen.sum() * math.sqrt(step / max(shown, is_seen.sum()))
     return replace(limb, places=limb.places[is_seen[gaps.argmin(axis=1)]], width=width, merit=merit)
 
 

@@ -5,6 +5,7 @@ out of focus.
 import math
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from deconv.arrays import Array
 from deconv.filters import box_mean, interpolate
@@ -19,8 +20,10 @@ _HOLLOW = 0.35
 """A disc that is lit all round has at least this share of its edge's light at its centre."""
 _LEVEL = 0.01
 """The least share by which blur makes the light vary just within a limb. A clipped star's is level."""
-_ROUND, _WHOLE = 0.95, 0.7
+_ROUND, _WHOLE = 0.93, 0.45
 """Of a dark disc in transit: the least ratio of its axes, and the least share of its edge that is seen."""
+_ARC = 7
+"""The fewest neighbouring sectors that are judged, if there are so many."""
 _RAGGED = 0.15
 """In widths: the most that an edge usually strays from the line through its neighbouring sectors, doubled."""
 _VAGUE = 0.014
@@ -57,5 +60,9 @@ def is_smooth(shifts: Array, error: float) -> bool:
     """Whether an edge that lies so far from its ellipse in each sector, and fixes the log of the PSF's
     transfer so well, is a limb.
     """
-    ragged = float(np.median(np.abs(np.diff(shifts, 2)))) if len(shifts) > 2 else math.inf
-    return ragged < _RAGGED and error * (ragged + float(shifts.std())) < _VAGUE
+    if len(shifts) < 3:
+        return False
+    # A gibbous disc has a limb on one side only.
+    arcs = sliding_window_view(np.tile(shifts, 2), min(max(len(shifts) // 2, _ARC), len(shifts)))
+    ragged = np.median(np.abs(np.diff(arcs, 2)), axis=1)
+    return bool(np.any((ragged < _RAGGED) & (error * (ragged + arcs.std(axis=1)) < _VAGUE)))

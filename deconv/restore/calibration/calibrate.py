@@ -63,6 +63,8 @@ def refined_psf(
 ) -> Refined:
     """The frame's PSF against its stars, and if asked or if it is only a guess, corrected on them."""
     psf, shape = observation.psf, observation.data.shape
+    if psf.on_limb:
+        return Refined(psf)
     if not can_hold_points(psf, shape):
         if psf.is_guess:
             raise InputError(NO_STARS)
