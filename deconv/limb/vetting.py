@@ -12,8 +12,8 @@ from deconv.filters import box_mean, interpolate
 from deconv.limb.outline import Limb
 from deconv.limb.pictures import filled, places
 
-_ALONE = 0.5
-"""The least share of the bright pixels that a bright disc holds. Saturn's globe has about half."""
+_ALONE = 0.8
+"""The least share of the bright pixels that belong to a bright disc or its rings."""
 _NUCLEUS = 6.0
 """The most that a disc is brighter anywhere than just within its limb. Neptune's storms reach 3."""
 _HOLLOW = 0.35
@@ -36,11 +36,14 @@ def is_disc(light: Array, limb: Limb) -> bool:
     ellipse, width, known = limb.ellipse, limb.width, ~np.isnan(light)
     distance = ellipse.nearest(places(light.shape))[1] / width
     light = light - np.quantile(light[known], 0.02)
-    if not (shore := light[known & (distance > -2) & (distance < -0.5)]).size:
+    if not (shore := light[known & (distance > -1.5) & (distance < -0.5)]).size:
         return False
     level, smooth = np.quantile(shore, 0.8), box_mean(filled(light), 2 * round(width / 2) + 1)
     is_bright = smooth > level / 2
-    if np.count_nonzero(is_bright & (distance < 1)) <= _ALONE * np.count_nonzero(is_bright):
+    # Rings are alike on opposite sides of their planet.
+    opposite = 2 * ellipse.centre - places(light.shape)[is_bright]
+    is_mirrored = interpolate(smooth, np.column_stack([opposite.imag, opposite.real]), 1) > level / 3
+    if not is_bright.any() or np.mean(is_mirrored | (distance[is_bright] < 1)) < _ALONE:
         return False
     centre = interpolate(smooth, np.array([[ellipse.centre.imag, ellipse.centre.real]]), 1)[0]
     is_whole = min(distance[[0, -1]].min(), distance[:, [0, -1]].min()) > 0
