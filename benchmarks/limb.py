@@ -1,13 +1,20 @@
-"""The PSF from a limb: python -m benchmarks.limb"""
+"""The PSF from a limb, and PSFs that no star can test: python -m benchmarks.limb"""
 
+import argparse
+import time
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from astropy.io import fits
 from scipy import signal
 
-from benchmarks import planets, skies
+import deconv
+from benchmarks import planets, skies, suite
+from benchmarks.baseline import best_richardson_lucy
+from benchmarks.common import public_data, table
 from benchmarks.planets import adaptive, globe, linear, lommel_seeliger, minnaert, moons, power
-from benchmarks.skies import FINE, binned, diffraction, seeing, together
+from benchmarks.skies import FINE, binned, diffraction, lumpy, seeing, together
 from deconv.arrays import Array
 
 SIDE, MARGIN = 192, 48
@@ -68,6 +75,14 @@ HELD_OUT = {
         False,
     ),
 }
+# name: scene, optics, sky
+GALAXIES = {
+    "faint, FWHM 3.5": (skies.small_galaxies(1e5, 2e-3), lumpy(3.5), 100),
+    "bright, FWHM 3": (skies.small_galaxies(1e6, 1.5e-3), seeing(3), 200),
+    "bright, FWHM 4.5": (skies.small_galaxies(2e6, 1e-3), lumpy(4.5), 300),
+    "faint, Airy": (skies.small_galaxies(3e4, 2e-3), diffraction(3), 50),
+}
+WIDTHS = (0.9, 0.95, 1.05, 1.1)
 
 
 @dataclass(frozen=True)
@@ -99,3 +114,81 @@ def make(name: str, seed: int = 0, side: int = SIDE) -> Case:
         binned(scene)[inner] / FINE**2,
         {fault: binned(optics(*pair)) for fault, pair in factors.items()},
     )
+
+
+def gains(cases: Sequence[str], seeds: Sequence[int]) -> Iterator[list[object]]:
+    """How much of the way the error falls, from the frame's to that under the true PSF."""
+    for name in cases:
+        for seed in seeds:
+            case = make(name, seed)
+            before = case.error(case.data)
+            best = case.error(
+                deconv.deconvolve(case.data, {"source": case.psfs["true"], "refine": False}).image
+            )
+            row: list[object] = [name, before, best]
+            for source in ("limb", case.psfs["too sharp"], case.psfs["too soft"]):
+                try:
+                    image = deconv.deconvolve(case.data, source).image
+                    row.append(f"{(before - case.error(image)) / (before - best):.2f}")
+                except deconv.DeconvError:
+                    row.append("no limb")
+            yield row
+
+
+def galaxies(seeds: Sequence[int]) -> Iterator[list[object]]:
+    """The worst error over Richardson-Lucy's, which has the same PSF."""
+    for name, (draw, optics, sky) in GALAXIES.items():
+        ratios = np.zeros((len(seeds), len(WIDTHS)))
+        for i, j in np.ndindex(ratios.shape):
+            rng = np.random.default_rng([seeds[i], *name.encode()])
+            scene = draw(rng, suite.SIDE + 2 * suite.MARGIN)
+            case = suite.expose(scene, optics(1, 1), optics(WIDTHS[j], 1), sky, READ_NOISE, rng)
+            ratios[i, j] = (
+                case.error(deconv.deconvolve(case.data, case.psf).image) / best_richardson_lucy(case)[0]
+            )
+        yield [name, *(f"{worst:.2f}" for worst in ratios.max(axis=0))]
+
+
+def real_discs() -> Iterator[list[object]]:
+    if not (folder := public_data()):
+        return
+    neptune, star, venus = (
+        fits.getdata(folder / "planets" / f"{name}.fits").astype(float)
+        for name in ("neptune", "neptune_star", "venus_transit")
+    )
+    for name, frame, source in (
+        ("Neptune, limb", neptune, "limb"),
+        ("Neptune, star", neptune, star),
+        ("Venus", venus, "limb"),
+    ):
+        began, result = time.process_time(), deconv.deconvolve(frame, source, threads=1)
+        seconds, found, (y, x) = (
+            time.process_time() - began,
+            result.choices["refined psf"].value,
+            np.indices(frame.shape),
+        )
+        radii = np.hypot(x - found["limb_x"], y - found["limb_y"]) / found["limb_radius"]
+        if frame is venus:
+            figures = [
+                f"mean {one[radii < 0.9].mean():.2f}, least {one[radii < 0.9].min():.2f}"
+                for one in (frame, result.image)
+            ]
+        else:
+            figures = [
+                f"{one[radii > 1.02].sum() / one.sum():.1%} off the disc" for one in (frame, result.image)
+            ]
+        yield [name, *figures, seconds]
+
+
+def main(seeds: Sequence[int] = (4,)) -> None:
+    heads = ["Untouched", "True PSF", "limb", "Too sharp", "Too soft"]
+    table(["Tuning half", *heads], gains(list(TUNING), seeds))
+    table(["Held-out half", *heads], gains(list(HELD_OUT), seeds))
+    table(["Small galaxies", *(f"Width {width}" for width in WIDTHS)], galaxies(seeds))
+    table(["Frame", "As it is", "Restored", "CPU seconds"], real_discs())
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, nargs="+", default=(4,))
+    main(parser.parse_args().seeds)

@@ -55,7 +55,8 @@ class Ellipse:
         """The anomaly of the nearest point to each place, and the distance, which is negative inside."""
         own, a, b = (places - self.centre) / self.turn, self.major, self.minor
         x, y = np.abs(own.real) + 1e-9, np.abs(own.imag) + 1e-9
-        cos, sin = x / a, y / b
+        # From within, the first guess lies across the long axis: toward its end the steps would stall.
+        cos, sin = x / a, np.maximum(y / b, np.sqrt(np.maximum(1 - np.square(x / a), 0)))
         for _ in range(3):
             length = np.sqrt(cos * cos + sin * sin)
             cos, sin = cos / length, sin / length

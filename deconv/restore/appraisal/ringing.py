@@ -7,7 +7,7 @@ how bad, y and x.
 import numpy as np
 
 from deconv.arrays import Array, Mask
-from deconv.filters import box_mean, gaussian, interpolate
+from deconv.filters import box_max, box_mean, gaussian, interpolate
 
 _STEEP, _EDGES, _SHORTEST = 0.3, 600, 15.0
 """Edges have this share of the steepest slope. So many pixels of them are looked at, and they must be so many
@@ -21,11 +21,11 @@ _RIM, _GROOVE, _MONOTONE = 0.2, 0.03, 0.05
 the data may fall."""
 _EMPTY = 0.1
 """The result is at its bound where it has under this share of the model's light."""
-_CLEAR = 4.0
-"""Standard errors from which the model is brighter than the data."""
+_CLEAR, _SLIGHT = 4.0, 0.002
+"""The model is brighter than the data from so many standard errors, beyond this share of the light nearby."""
 _LIT = 3.0
 """Sigmas from which the model has light."""
-_PRESSED, _LEAST_AREA = 0.25, 10.0
+_PRESSED, _LEAST_AREA = 0.2, 10.0
 """The least share of the lit pixels at the bound where it is so, and their least area in square widths."""
 
 
@@ -57,8 +57,9 @@ def pressed(left: Array, variance: Array, model: Array, result: Array, good: Mas
     is_empty = good & (model > _LIT) & (np.abs(result) < _EMPTY * model)
     if np.count_nonzero(is_empty) < _LEAST_AREA * width**2:
         return np.zeros((0, 3))
-    excess = is_empty * -box_mean(left, side) * side / np.sqrt(box_mean(variance, side))
-    count = np.count_nonzero(excess > _CLEAR)
+    error, nearby = np.sqrt(box_mean(variance, side)) / side, box_max(model, 2 * round(4 * width) + 1)
+    excess = is_empty * -box_mean(left, side) / np.maximum(_CLEAR * error, _SLIGHT * nearby)
+    count = np.count_nonzero(excess > 1)
     if count < max(_PRESSED * np.count_nonzero(is_empty), _LEAST_AREA * width**2):
         return np.zeros((0, 3))
     return np.array(
