@@ -30,6 +30,10 @@ _UNFOLLOWED = 0.1
 """The share of the usual weights that is added to a given PSF's, whose wings may have been cut off."""
 _DETAIL_REACH = 8.0
 """How far the rings and speckles of a given PSF are kept."""
+_SAME_OPTICS = 0.15
+"""The change in the log of its width beyond which its speckles are no longer believed."""
+_FILLED, _BRIGHTEST = 0.2, 3.0
+"""Speckles are ratios to its rings, once these are filled in by this share; and are at most this factor."""
 _NEGLIGIBLE = 5e-4
 """The share of the light that may be cut off."""
 _FREQUENCIES = np.linspace(0, 8, 1025)
@@ -93,10 +97,11 @@ class Family:
         radius = math.ceil(self.width * min(1.2 * places[beyond >= _NEGLIGIBLE].max(initial=4), places[-1]))
         psf = self._on_pixels(weights, sigmas, shear, radius)
         if self.given is not None:
-            stretch, near = float(found.stretch[0]), min(len(self._residue) // 2, radius)
-            at = (np.moveaxis(np.indices((2 * near + 1,) * 2), 0, -1) - near) / stretch
-            detail = interpolate(self._residue, at + len(self._residue) // 2, 3) * found.strength / stretch**2
-            psf = non_negative(psf + centred(detail, radius))
+            stretch, near = float(found.stretch[0]), len(self._rings) // 2
+            at = (np.moveaxis(np.indices((2 * near + 1,) * 2), 0, -1) - near) / stretch + near
+            rings, speckles = (centred(interpolate(p, at, 3), radius) for p in (self._rings, self._speckles))
+            belief = math.exp(-0.5 * (math.log(stretch) / _SAME_OPTICS) ** 2)
+            psf = non_negative(psf + rings * found.strength / stretch**2) * np.exp(belief * speckles)
         # A step where the PSF ends would leave a ghost of the limb.
         psf *= round_off(radii(radius), 1.15 * radius + 1) * (radii(radius) <= radius)
         return np.asarray(psf / psf.sum())
@@ -118,11 +123,16 @@ class Family:
         usual = np.exp(self._mean) / np.exp(self._mean).sum()
         self._mean = np.log(weights + _UNFOLLOWED * usual)
         self.shear = _shear(given, self.width)
-        near = math.ceil(_DETAIL_REACH * self.width)
-        smooth = self._on_pixels(weights, self.sigmas, self.shear, near)
-        self._residue = (centred(given, near) - smooth) * round_off(radii(near), near)
-        self._residue -= smooth * self._residue.sum() / smooth.sum()
-        self._detail = _round_transfer(self._residue, self.width)
+        # Its corners, and the step where it ends, are no part of the optics.
+        reach = min(_DETAIL_REACH * self.width, min(given.shape) / 2)
+        near = math.ceil(reach * math.exp(2 * _STRETCH))
+        smooth, given = self._on_pixels(weights, self.sigmas, self.shear, near), centred(given, near)
+        rings, window = _round_mean(given - smooth), round_off(radii(near), reach)
+        floor = _FILLED * smooth + 1e-30
+        ratios = (np.maximum(given, 0) + floor) / (np.maximum(smooth + rings, 0) + floor)
+        self._speckles = window * np.log(np.clip(ratios, 1 / _BRIGHTEST, _BRIGHTEST))
+        self._rings = window * (rings - smooth * np.sum(window * rings) / np.sum(window * smooth))
+        self._detail = _round_transfer(self._rings, self.width)
 
     def _on_pixels(self, weights: Array, sigmas: Array, shear: complex, radius: int) -> Array:
         y, x = (np.indices((2 * radius + 1,) * 2) - radius) / self.width
@@ -139,6 +149,13 @@ class Family:
 def _gaussians(products: Array) -> Array:
     """The transfer of a Gaussian, given frequency times sigma."""
     return np.asarray(np.exp(np.maximum(-2 * np.square(np.pi * products), -60)))
+
+
+def _round_mean(plane: Array) -> Array:
+    """Its mean over each circle about its middle."""
+    circles = np.rint(3 * radii(len(plane) // 2)).astype(int)
+    means = np.bincount(circles.ravel(), plane.ravel()) / np.maximum(np.bincount(circles.ravel()), 1)
+    return np.asarray(means[circles])
 
 
 def _round_transfer(psf: Array, width: float) -> Array:
