@@ -22,7 +22,7 @@ _SPHERE = 0.75
 """The least ratio of the axes of a globe. A flatter ellipse is the edge of its rings."""
 _PASSED = 0.1
 """PSFs are compared at the frequencies of which they pass this share, or of their core's share if less."""
-_CAUTION = 0.7
+_CAUTION = 1.4
 """Standard errors by which the PSF is made sharper than the best fit. One that is too soft rings, while one
 that is too sharp only leaves some blur."""
 _ALIKE = 0.07
