@@ -138,7 +138,7 @@ def series(
         entries = [Entry(rank, exposures[rank].name, exposures[rank].mjd, epoch) for rank, epoch in ends]
     levels = quiet_levels(built.scene, lambda: entries, tools.fft)
     entries = [entry.less(levels) for entry in entries]
-    summing = Summing(built.scene, built.first)
+    summing = Summing(built.scene, built.first, len(entries))
     for entry in entries:
         summing.add(entry)
     stars, [ids] = summing.stars(), series_tables.plainest([ids_of(built.scene.points, built.ids, set())])

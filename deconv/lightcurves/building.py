@@ -5,18 +5,20 @@ frames are then laid on that, which shows what varies and what is new, and their
 kept.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from deconv.arrays import Array
+from deconv.arrays import Array, Mask, whole
 from deconv.diversity.pieces import PieceRunner
 from deconv.errors import InputError, SettingsError
 from deconv.lightcurves import quality
 from deconv.lightcurves.coadd import Coadd
-from deconv.lightcurves.epoch import Epoch
+from deconv.lightcurves.epoch import Epoch, is_sharper, own_psf
 from deconv.lightcurves.exposure import Exposure, Measurement, check_plane, memory_of, why_not_opened
+from deconv.lightcurves.hot_pixels import hot_pixels
 from deconv.lightcurves.quality import OK, Conditions
 from deconv.lightcurves.restoring import Picture, Restorer, for_scene, scene_of, with_remainder
 from deconv.lightcurves.scene import Scene
@@ -29,7 +31,7 @@ from deconv.points.sources import places_of
 from deconv.psf.detail import core_width
 from deconv.restore.choice.checks import check_settings
 from deconv.restore.types import KnownPoints, Observation, Result
-from deconv.settings.schema import Noise, Settings
+from deconv.settings.schema import Noise, Psf, Settings
 
 Count = Callable[[str, int, int], None]
 """Hears of a stage, and how many frames are done of how many."""
@@ -38,6 +40,8 @@ _SAMPLE = 12
 """Frames in the first stack."""
 _TRIES = 4
 """Frames that are restored in the search for a first one that the others agree with."""
+_ALIKE = 3
+"""Sources."""
 _PLACE_ERROR = 0.02
 """In widths of the PSF: by how much the light round a point may have misled a stack about its place."""
 _SAME = 0.4
@@ -132,12 +136,10 @@ def build_scene(exposures: Sequence[Exposure], tools: Tools, only: int | None = 
     if (output := first.settings.output.model_copy(update={"catalog": True})) != settings.output:
         result = tools.restore(stack, settings.model_copy(update={"output": output}))
     scene, own = _settled(exposures, first.number, scene, found, tools)
-    factor = own.flux_scale if own else 1.0
-    sky = scene.sky * scene.unit / (1 if first.per_area else output.upsample**2)
-    scene = scene.scaled(factor)
+    scene = _on_scale(scene, own.flux_scale) if own else scene
     picture = Picture(
-        (result.image - sky) * factor + sky,
-        None if result.errors is None else result.errors * factor,
+        result.image,
+        result.errors,
         result.mask,
         (scene.points["flux"] + scene.points["rest"]) * scene.unit,
         output.upsample,
@@ -147,18 +149,30 @@ def build_scene(exposures: Sequence[Exposure], tools: Tools, only: int | None = 
     return Built(scene, first.number, first.known.ids, picture, result)
 
 
+def _on_scale(scene: Scene, first: float) -> Scene:
+    usual = scene.usual and replace(
+        scene.usual, rate=scene.usual.rate / first, flux_scale=scene.usual.flux_scale / first
+    )
+    return replace(scene, usual=usual, first_scale=first)
+
+
 def _settled(
     exposures: Sequence[Exposure], first: int, scene: Scene, before: _Round, tools: Tools
 ) -> tuple[Scene, Conditions | None]:
     """The scene with its newcomers placed by the light that changes, and the first frame against it."""
-    best, numbers = before.candidates.confirmed()["best"][:_SAMPLE].tolist(), {first}
-    if best:
-        numbers |= {*best, *_spread(list(before.conditions))}
-    found = _lay(exposures, sorted(numbers), first, scene, tools, "placing the points")
+    best = before.candidates.confirmed()["best"][:_SAMPLE].tolist()
+    numbers = sorted({first, *best, *_spread(list(before.conditions))})
+    found = _lay(exposures, numbers, first, scene, tools, "placing the points")
     points, (offsets, variances) = scene.points.copy(), found.offsets.fitted()
     share = points["varies"] * (_PLACE_ERROR * found.width) ** 2
     offsets = np.clip(offsets, -found.width / 4, found.width / 4) * (share / (share + variances))[:, None]
     points["y"], points["x"] = (places_of(points) + offsets).T
+    # A point that the last scene lacked, or parted otherwise from its neighbours, has no record but this.
+    points["varies"] |= found.statistics.varies
+    swings = found.statistics.swing / scene.unit
+    points["swing"] = np.where(
+        points["varies"], np.maximum(swings, points["swing"]), np.minimum(swings, points["swing"])
+    )
     return scene.moved(points), found.conditions.get(first)
 
 
@@ -171,13 +185,15 @@ def _spread(numbers: Sequence[int]) -> list[int]:
 def _find_first(exposures: Sequence[Exposure], numbers: Sequence[int], tools: Tools) -> tuple[_First, _Round]:
     """The earliest frame that is sound, and shows the field that most of a sample show."""
     sample = _spread(range(len(exposures)))
+    tools.count("looking for hot pixels", 0, 0)
+    hot = hot_pixels(_planes(exposures[number] for number in sample))
     tried: list[tuple[_First, _Round]] = []
     reasons: dict[int, str] = {}
     for number in numbers:
         if tried and not _is_promising(exposures, number, tried, tools):
             continue
         try:
-            first = _restored(number, exposures[number], tools)
+            first = _restored(number, exposures[number], hot, tools)
         except SettingsError:
             raise
         except (InputError, OSError) as error:
@@ -196,6 +212,15 @@ def _find_first(exposures: Sequence[Exposure], numbers: Sequence[int], tools: To
         number, reason = next(iter(reasons.items()))
         raise InputError(f"no frame can be used. {exposures[number].name}, for one: {reason}")
     return max(tried, key=lambda one: (not _is_outvoted(one[1]), _is_sound(one[1], one[0].number)))
+
+
+def _planes(exposures: Iterable[Exposure]) -> Iterator[Array]:
+    """Of those that can be read."""
+    for exposure in exposures:
+        with suppress(InputError, OSError), exposure.opened(exposure) as (observation, _):
+            check_plane(observation)
+            plane = np.array(observation.data[whole(observation.data.shape)], float)
+            yield plane
 
 
 def _is_sound(found: _Round, number: int) -> bool:
@@ -222,19 +247,42 @@ def _is_promising(
     return epoch.conditions is not None and quality.judge(epoch.conditions, usual) == OK
 
 
-def _restored(number: int, exposure: Exposure, tools: Tools) -> _First:
+def _restored(number: int, exposure: Exposure, hot: Mask | None, tools: Tools) -> _First:
     tools.count("restoring the first frame", 0, 0)
     with exposure.opened(None) as (observation, settings):
         check_series(settings)
         check_plane(observation)
+        if settings.noise.outliers and hot is not None and hot.shape == observation.data.shape:
+            bad = False if observation.bad is None else observation.bad[whole(hot.shape)] != 0
+            observation = replace(observation, bad=hot | bad)
         known = observation.known or KnownPoints(np.zeros((0, 2)), ())
-        result = tools.restore(replace(observation, known=_numbered(known.places)), for_scene(settings))
-        assert result.catalog is not None
+        observation, listing = replace(observation, known=_numbered(known.places)), for_scene(settings)
+        own = None if settings.psf.refine is False else own_psf(observation)
+        psfs = (
+            [observation.psf]
+            if own is None
+            else [own]
+            if is_sharper(own, observation.psf)
+            else [observation.psf, own]
+        )
+        results = [tools.restore(replace(observation, psf=psf), listing) for psf in psfs]
+        # Sources that are all wider than the PSF are galaxies, unless many of them are alike.
+        counts = [
+            0 if one.catalog is None else np.count_nonzero(one.catalog["p_star"] > 0.9) for one in results
+        ]
+        result = results[-1] if counts[-1] >= 2 * counts[0] + _ALIKE else results[0]
         # Any unit near the noise will do.
         pixels = np.asarray(observation.data[:: 1 + observation.data.shape[0] // 64, :], float)
     steps = np.abs(np.diff(pixels))
     step = float(np.median(steps[steps > 0])) if (steps > 0).any() else 1.0
-    return _First(number, scene_of(result, step), settings, known, observation.pitch, observation.per_area)
+    return _First(
+        number,
+        replace(scene_of(result, step), hot=hot),
+        settings,
+        known,
+        observation.pitch,
+        observation.per_area,
+    )
 
 
 def _numbered(places: Array) -> KnownPoints | None:
@@ -264,7 +312,9 @@ def _next_scene(first: _First, found: _Round, tools: Tools) -> tuple[Scene, Obse
     level = None if stack.saturation is None else stack.saturation * unit
     noise = Noise(saturation=level, outliers=first.settings.noise.outliers)
     background = "auto" if isinstance(background, str) else background
-    settings = for_scene(first.settings).model_copy(update={"noise": noise, "background": background})
+    # Its PSF stays the mean of the frames', or they would not blur the extended light as it does.
+    changes = {"noise": noise, "background": background, "psf": Psf(refine=False)}
+    settings = for_scene(first.settings).model_copy(update=changes)
     observation = Observation(
         stack.data * unit,
         stack.psf,
@@ -278,7 +328,9 @@ def _next_scene(first: _First, found: _Round, tools: Tools) -> tuple[Scene, Obse
     result = tools.restore(observation, settings)
     scene = scene_of(result, unit)
     points = _with_records(scene.points, found, held, len(first.known.places))
-    scene = replace(scene, points=points, usual=quality.usual_of(list(found.conditions.values())))
+    scene = replace(
+        scene, points=points, hot=found.scene.hot, usual=quality.usual_of(list(found.conditions.values()))
+    )
     seen = np.where(stack.data == stack.saturation, np.nan, stack.data)
     return with_remainder(scene, seen, tools.fft), observation, settings, result
 
@@ -327,10 +379,7 @@ def _with_records(points: Array, found: _Round, held: _Held, given: int) -> Arra
     is_old = same < len(before)
     points["swing"][is_old] = statistics.swing[same[is_old]] / found.scene.unit
     points["varies"][is_old] = statistics.varies[same[is_old]]
-    # Nothing is known yet of a newcomer or of a user's point that was too faint, but that it may change.
-    is_new = which[held.rows[rows] < 0]
-    points["swing"][is_new] = np.abs(points["flux"][is_new]) + 100 * points["flux_err"][is_new]
-    points["varies"][is_new] = True
+    points["varies"][which[held.rows[rows] < 0]] = True
     for axis, name in enumerate("yx"):
         steady = (3 * points[f"{name}_err"][which]) ** 2 + (_PLACE_ERROR * found.width) ** 2
         share = steady / (steady + held.variances[rows])

@@ -13,7 +13,8 @@ import scipy
 from deconv.arrays import Array, whole
 from deconv.filters import box_max, box_mean, interpolate
 from deconv.lightcurves.forced import Forced
-from deconv.lightcurves.scene import Scene
+from deconv.lightcurves.hot_pixels import is_lone
+from deconv.lightcurves.scene import Scene, light_of
 from deconv.model.fft import FFT
 from deconv.points.refinement import correction_radius
 from deconv.psf.detail import centred, detailed, normalised
@@ -47,17 +48,21 @@ class Layer:
 
 def layer_of(fit: Forced) -> Layer:
     scene, residual, good = fit.scene, fit.residual(), fit.good
+    # Only light that is too much is left out: what the scene has wrongly must be denied by every frame.
+    sigmas = residual * fit.smooth_weight
     if scene.usual:
-        # Only light that is too much: light that the scene has wrongly must be denied by every frame.
-        sigmas = residual * fit.smooth_weight
         good = good & ~box_max((sigmas > _STRAY) | (3 * box_mean(sigmas, 3) > _STRAY), 3)
+    else:  # The first scene lacks much that is real.
+        good = good & ~((sigmas > _STRAY) & is_lone(sigmas, 1.5))
+    newcomers = fit.points[fit.count :]
+    residual = residual + fit.own_light + light_of(newcomers[newcomers["flux"] < 0], fit.image)
     at = fit.placed.on_pixels(scene.shape)
     gain = np.float32(fit.area / fit.scale)
 
     def picked(plane: Array) -> Array:
         return np.asarray(scipy.ndimage.map_coordinates(plane, at, order=0, mode="grid-constant"))
 
-    residual = scipy.ndimage.map_coordinates((residual + fit.own_light) * good, at, mode="mirror")
+    residual = scipy.ndimage.map_coordinates(residual * good, at, mode="mirror")
     linear = fit.placed.linear(whole(scene.shape), (0, 0))[:, :2]
     moments, variances = fit.offsets() if len(fit.points) else (np.zeros((0, 2)), np.zeros(0))
     own, gains = slice(fit.count), fit.gains.each

@@ -12,8 +12,9 @@ FLOOR = 0.002
 """The share of its flux by which a bright star is expected to scatter, until the frames have shown it."""
 _CLEAR = 5.0
 """The signal-to-noise ratio from which a star is compared."""
-_LEAK = 0.3
-"""The usual share of the other light under a star that its flux is off by, over the misfit of the PSF."""
+_LEAK, _LEAST_LEAK = 0.3, 0.008
+"""The usual share of the other light under a star that its flux is off by: over the misfit of the PSF, and
+for the wings of a PSF that shows none."""
 _DOUBTS = np.array([0.1, 0.5, 0.7])
 """How much the logs of the three parts of `Scatter` differ from frame to frame."""
 _STEPS = np.linspace(-4, 4, 17)
@@ -74,7 +75,10 @@ def scatter_of(stars: Array, floor: float, misfit: float) -> Scatter:
     gaps, known, noises, fluxes, others = stars
     some = np.argsort(-fluxes, kind="stable")
     some = np.concatenate([some[: _JUDGED // 2], some[_JUDGED // 2 :: math.ceil(len(some) / _JUDGED + 1e-9)]])
-    parts, usual = np.square([noises[some], fluxes[some], others[some]]), np.array([1, floor, _LEAK * misfit])
+    parts, usual = (
+        np.square([noises[some], fluxes[some], others[some]]),
+        np.array([1, floor, math.hypot(_LEAK * misfit, _LEAST_LEAK)]),
+    )
     logs = np.zeros(3)
     for part in [1, 2, 0] * 2:
         trials = np.tile(logs, (len(_STEPS), 1))
@@ -84,5 +88,4 @@ def scatter_of(stars: Array, floor: float, misfit: float) -> Scatter:
         # best.
         costs = np.sum(np.log(variances) / 2 + surprise(1.44 * gaps[some] ** 2 / variances), axis=1)
         logs = trials[np.argmin(costs + surprise((trials[:, part] / _DOUBTS[part]) ** 2))]
-    excess, floor, leak = (usual * np.exp(logs)).tolist()
-    return Scatter(max(excess, 1.0), floor, leak)
+    return Scatter(*(usual * np.exp(logs)).tolist())

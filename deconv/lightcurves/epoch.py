@@ -42,9 +42,11 @@ _VARIES = 0.025
 """The misfit from which the PSF may vary over the field. Less is left to the comparison stars."""
 _PIXELS = 70_000
 """In the cut-outs of the stars that correct the PSF."""
+_OTHER_SEEING = 0.87
+"""The ratio of widths from which a PSF is that of another frame."""
 _PEAK_ERROR = 0.015
 """The share of a star's peak by which any pixel of its core may miss the model."""
-_MOVED = 0.1
+_MOVED = 0.05
 """Pixels from which the extended light is laid anew."""
 _FEWEST_PIXELS = 0.05
 """The share of a frame, or of the scene, that the two must have in common."""
@@ -71,12 +73,18 @@ def measure_epoch(
     observation: Observation, exposure: float | None, scene: Scene, settings: Settings, fft: FFT, adds: bool
 ) -> Epoch:
     """If it `adds` to the scene, the result has a layer. Raises InputError if it cannot be laid on it."""
+    corrects = observation.psf.is_guess or settings.psf.refine is not False
+    own = own_psf(observation) if corrects else None
+    if own and is_sharper(own, observation.psf):
+        observation, own = replace(observation, psf=own), None
     found = survey(observation, settings, is_local=True)
     # A sky that varies would take a different share of a galaxy in each frame.
     found = replace(found, sky=found.sky and Sky(found.sky.level))
     reading = Reading(found.sigma, "float32", settings.noise.outliers)
     frame = prepare_frame(observation, found, reading, whole(observation.data.shape))
-    how, corrects = settings.joint.align, observation.psf.is_guess or settings.psf.refine is not False
+    if settings.noise.outliers and scene.hot is not None and scene.hot.shape == frame.good.shape:
+        frame = frame.without(scene.hot)
+    how = settings.joint.align
     start = _first_place(frame, observation, scene, how, fft)
     fit = Forced(frame, scene, start, fft)
     if fit.good.sum() < _FEWEST_PIXELS * min(fit.good.size, fit.area * scene.extended.size):
@@ -86,8 +94,8 @@ def measure_epoch(
     if not fit.scale > 0:
         raise InputError("cloudy: the scene does not show in it")
     fit.cycle(how != "none")
-    if corrects and not observation.psf.is_guess:
-        _try_own_stars(fit, observation, found, how != "none")
+    if own:
+        _try_psf(fit, own, how != "none")
     _match(fit, start if how in ("auto", "pixels") else None, corrects, how != "none")
     if scene.usual:
         # Until then the scene is one frame's, and what it lacks is no news.
@@ -126,16 +134,30 @@ def _first_place(
     return place_roughly(frame, detection_image(frame, fft), scene, observation.mapping)
 
 
-def _try_own_stars(fit: Forced, observation: Observation, found: Survey, is_scaled: bool) -> None:
-    """One PSF may be given for a whole night, so start from the frame's stars if they suit it far better."""
+def own_psf(observation: Observation) -> Kernel | None:
+    """One PSF may be given for a whole night. This is the guess from the frame's stars, if it is far from
+    that."""
+    if observation.psf.is_guess:
+        return None
+    pixels = np.array(observation.data[whole(observation.data.shape)], float)
+    if observation.bad is not None:
+        pixels[observation.bad[whole(pixels.shape)] != 0] = np.nan
+    try:
+        guess = stars_kernel(pixels, observation.saturation.value if observation.saturation else None)
+    except InputError:
+        return None
+    return guess if is_sharper(guess, observation.psf) or is_sharper(observation.psf, guess) else None
+
+
+def is_sharper(one: Kernel, other: Kernel) -> bool:
+    return fwhm_of(one.mean) < _OTHER_SEEING * fwhm_of(other.mean)
+
+
+def _try_psf(fit: Forced, psf: Kernel, is_scaled: bool) -> None:
+    """Keep it if it suits the scene's stars far better. It may be a galaxy's."""
     fit.measure_misfit()
     given, before = fit.image.psf, fit.misfit
-    if before < 0.1:
-        return
-    try:
-        fit.use(stars_kernel(found.screen.read(observation, whole(fit.good.shape)).data, found.saturation))
-    except InputError:
-        return
+    fit.use(psf)
     fit.cycle(is_scaled)
     fit.measure_misfit()
     if fit.misfit > 0.7 * before:
@@ -212,7 +234,7 @@ def _conditions(fit: Forced, found: Survey, exposure: float | None) -> Condition
     return Conditions(
         fwhm_of(psf),
         sky,
-        fit.scale * found.sigma / fit.scene.unit,
+        fit.scale * found.sigma / fit.scene.unit / fit.scene.first_scale,
         placed["dx"],
         placed["dy"],
         placed["rotation"],

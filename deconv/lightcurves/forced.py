@@ -27,13 +27,19 @@ _FIRST_MISFIT, _LEAST_MISFIT = 0.1, 0.004
 """The share of a star's light that the model puts in the wrong pixels: before any fit, and in any case."""
 _EXTENDED_ERROR = 0.3
 """That of extended light, against it."""
-_OWN_AMOUNT, _OWN_SHIFT = 0.05, 0.3
-"""How far the extended light may differ from the points in its scale, since the PSF's wings are uncertain,
-and in its place, in pixels."""
-_SATURATED = 0.05
-"""The share by which a flux is off, if it comes from the wings alone."""
+_OWN_LIGHT = np.array([0.005, 0.015, 0.01, 0.01])
+"""How far the extended light may differ from what the stars imply: in its scale, in the halo that the PSF
+gives it, and in its place along y and x, in pixels."""
+_WITHOUT_STARS = 30.0
+"""So many times as far, until stars have been compared."""
+_SATURATED, _CUT = 0.05, 0.2
+"""The share by which a flux is off, if it comes from the wings alone: all round it, and on one side."""
 _STRAY = 4.0
 """Sigmas from which a pixel loses its weight."""
+_FITS = 1.3
+"""The reduced chi-square round a point beyond which its error grows."""
+_LEAST_SWING = 0.1
+"""In a point's standard errors."""
 _BRIGHTEST = 30
 """Stars on which the misfit is measured."""
 
@@ -57,7 +63,7 @@ class Forced:
         self.scatter = comparison.Scatter(floor=0.03)
         self.background = Background(frame.signal.shape, self.image.width)
         self._splines = scipy.ndimage.spline_filter(scene.extended, 3, np.float32, "mirror")
-        self._amounts = np.zeros(3)
+        self._amounts, self._expected = np.zeros((2, len(_OWN_LIGHT)))
         self.lay(placed)
 
         near = box_mean(np.abs(self.image.signal), 2 * round(self.image.width / 2) + 1)
@@ -84,7 +90,7 @@ class Forced:
             np.clip(back[axis], 0, length - 1, out=back[axis])
         self._object = scipy.ndimage.map_coordinates(self._splines, back, mode="mirror", prefilter=False)
         self._object /= self.area
-        self._amounts[1:] = 0
+        self._amounts[2:], self._laid = 0, placed.at(places_of(self.listed))
         self.move(placed)
         self.use(self.image.psf)
 
@@ -92,13 +98,20 @@ class Forced:
         """Move the points a little. The extended light follows by its slopes."""
         self.placed = placed
         self.points["y"][: self.count], self.points["x"][: self.count] = placed.at(places_of(self.listed)).T
+        if self.count:
+            self._expected[2:] = -self.scale * np.mean(
+                places_of(self.points[: self.count]) - self._laid, axis=0
+            )
 
     def use(self, psf: Kernel) -> None:
         """Go on with another PSF."""
         if psf is not self.image.psf:
             self.image = replace(self.image, psf=psf)
         extended = blurred(self._object, psf, self.image.fft)
-        self._planes = [extended, *np.gradient(extended)]
+        side = 2 * round(2 * self.image.width) + 1
+        self._planes = np.array(
+            [extended, box_mean(box_mean(extended, side), side), *np.gradient(extended)], np.float32
+        )
         self.redraw()
 
     def redraw(self) -> None:
@@ -121,14 +134,14 @@ class Forced:
     def cycle(self, is_scaled: bool = True) -> None:
         """Fit the sky, and then the fluxes. If `is_scaled`, the transparency is fitted too."""
         self._reweigh()
-        holds = (self.scale * np.array([_OWN_AMOUNT, _OWN_SHIFT, _OWN_SHIFT])) ** -2
+        holds = (self.scale * _OWN_LIGHT * (1 if self.is_compared else _WITHOUT_STARS)) ** -2
         planes = [*self._planes, self._light + self.extended]
         *changes, gain = self.background.step(
             self.residual(),
             self.weight,
             planes,
             np.append(holds, 4.0 if is_scaled else 1e30),
-            np.append(-holds * self._amounts, 0),
+            np.append(holds * (self._expected - self._amounts), 0),
         )
         self._amounts += changes
         self.points["flux"] *= 1 + gain
@@ -172,9 +185,11 @@ class Forced:
         self.windows, residual = Windows(image, points, self.weight), self.residual()
         own, pulls, _, _ = self.windows.moments(residual * self.weight)
         usual = np.append(self.gains.each * self.listed["flux"], points["flux"][count:])
-        swings = np.hypot(self.listed["swing"], self.listed["flux_err"]) * self.gains.each
+        swings = self.listed["swing"] * self.gains.each
         floors = np.where(points["hole"] > 0, 0.3, self.scatter.floor) * usual
-        swings = np.hypot(np.append(swings, usual[count:]), floors) + 1e-6
+        swings = np.hypot(np.append(swings, usual[count:]), floors) + _LEAST_SWING / np.sqrt(
+            own[:, 0, 0] + 1e-20
+        )
         self.fluxes = solve_fluxes(self.windows, own[:, 0, 0], pulls[:, 0], points["flux"], usual, swings)
         points["flux"] = self.fluxes.fitted
         self.redraw()
@@ -184,7 +199,8 @@ class Forced:
         self.noises = np.sqrt(
             (by_noise.moments(residual)[0][:, 0, 0] + 1e-30) / precisions / self.fluxes.precisions
         )
-        under = self.windows.moments((self._light + self.extended) * self.weight)[1][:, 0] / precisions
+        lumps = self._light + self.extended - np.float32(self.scale) * self._planes[1]
+        under = self.windows.moments(lumps * self.weight)[1][:, 0] / precisions
         self.others = np.abs(under - points["flux"])
         _, _, squares, pixels = self.windows.moments(self.residual() * self.smooth_weight)
         self.chi2 = squares / np.maximum(pixels - 1, 1)
@@ -192,6 +208,7 @@ class Forced:
     def _compare(self, is_scaled: bool) -> None:
         listed, own = self.listed, slice(self.count)
         fluxes, noises, others = self.fluxes.free[own], self.noises[own], self.others[own]
+        noises = noises * np.sqrt(np.maximum(self.chi2[own] / _FITS, 1))
         usual, is_whole = np.maximum(listed["flux"], 1e-9), self.is_whole()[own]
         known = np.square(listed["swing"] * self.scale)
         variances = self.scatter.variances(noises, self.scale * usual, others) + known
@@ -205,22 +222,25 @@ class Forced:
                 self.scale,
             )
         ):
-            self._amounts[0] += self.scale - found.mean
             self.gains, self.scale, self.is_compared = found, found.mean, True
         expected = self.gains.each * listed["flux"]
         known = known * listed["varies"] + self.gains.variances * usual**2
         floor = self.scene.usual.floor if self.scene.usual else comparison.FLOOR
         parts = np.array([fluxes - expected, known, noises, expected, others])[:, is_whole]
         self.scatter = comparison.scatter_of(parts, floor, self.misfit)
-        variances = self.scatter.variances(noises * np.sqrt(np.maximum(self.chi2[own], 1)), fluxes, others)
+        variances = self.scatter.variances(noises, fluxes, others)
         variances += self.gains.variances * (fluxes / self.gains.each) ** 2
-        self.errors = np.sqrt(variances + np.square(_SATURATED * fluxes * (self.points["hole"][own] > 0)))
+        shares = np.where(self.points["hole"][own] > 0, _SATURATED, _CUT * (1 - self.cover()[own]) ** 2)
+        self.errors = np.sqrt(variances + np.square(shares * expected))
 
-    def is_whole(self) -> Mask:
-        """Whether each point has nearly all of its core."""
+    def cover(self) -> Array:
+        """The share of each point's core that has good pixels."""
         cover = box_mean(np.pad(self.good, 2).astype(np.float32), 2 * round(self.image.width / 2) + 1)
         at = np.clip(np.round(places_of(self.points)).astype(int) + 2, 0, np.array(cover.shape) - 1)
-        return np.asarray((cover[tuple(at.T)] > 0.85) & (self.points["hole"] == 0))
+        return np.asarray(cover[tuple(at.T)])
+
+    def is_whole(self) -> Mask:
+        return np.asarray((self.cover() > 0.85) & (self.points["hole"] == 0))
 
     def offsets(self) -> tuple[Array, Array]:
         """How far each point's light lies from its place, times its flux; and the variance of that."""

@@ -27,8 +27,12 @@ from deconv.settings.schema import Output, Settings
 
 Restorer = Callable[[Observation, Settings], Result]
 
+_SKY = 0.3
+"""The share of a scene that is taken to be below its sky."""
 _PASSED = 0.03
 """The transfer below which what a restoration has left is not given back to the scene."""
+_ALIASED = (0.3, 0.45)
+"""Cycles a pixel over which it fades out, since such detail cannot be moved by a part of a pixel."""
 
 
 def restore_within(
@@ -78,19 +82,15 @@ def scene_of(result: Result, unit: float) -> Scene:
     points["flux"], points["flux_err"] = as_drawn(rows)["flux"] / unit, rows["flux_err"] / unit
     points["rest"], points["swing"] = (
         rows["flux"] / unit - points["flux"],
-        UNKNOWN_SWING * np.abs(points["flux"]),
+        np.hypot(UNKNOWN_SWING * points["flux"], points["flux_err"]),
     )
     extended = (result.image.astype(float) - sky) / unit - deposit(
         places_of(points), points["flux"].copy(), result.image.shape
     )
-    return Scene(
-        points,
-        np.nan_to_num(extended).astype(np.float32),
-        np.isfinite(extended),
-        result.psf,
-        unit,
-        sky / unit,
-    )
+    # A restoration puts its background under the darkest part of the frame.
+    level = float(np.nanquantile(extended[::3, ::3], _SKY))
+    above = np.nan_to_num(extended - level).astype(np.float32)
+    return Scene(points, above, np.isfinite(extended), result.psf, unit, sky / unit + level)
 
 
 def with_remainder(scene: Scene, image: Array, fft: FFT) -> Scene:
@@ -101,7 +101,9 @@ def with_remainder(scene: Scene, image: Array, fft: FFT) -> Scene:
     left *= ~box_max(np.isnan(image), 3)
     grid = Grid.around(scene.shape, scene.psf.shape, False)
     blur = Blur(scene.psf.mean.astype(np.float32), grid.shape, fft)
-    blur.transfer = blur.transfer * (1 + _PASSED**2) / (np.square(np.abs(blur.transfer)) + _PASSED**2)
+    v, u = np.fft.fftfreq(grid.shape[0])[:, None], np.fft.rfftfreq(grid.shape[1])
+    kept = np.interp(np.hypot(v, u), _ALIASED, (1 + _PASSED**2, 0)).astype(np.float32)
+    blur.transfer = blur.transfer * kept / (np.square(np.abs(blur.transfer)) + _PASSED**2)
     return replace(
         scene, extended=scene.extended + blur.adjoint(np.pad(left, grid.margins, "symmetric"))[grid.frame]
     )

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deconv.arrays import Array, Shape
+from deconv.arrays import Array, Mask, Shape
 from deconv.model.blur import Blur, Grid
 from deconv.model.fft import FFT
 from deconv.model.varying_blur import VaryingBlur
@@ -60,17 +60,16 @@ class Scene:
     """In the first frame's units."""
     sky: float
     usual: Usual | None = None
+    hot: Mask | None = None
+    """The detector's hot pixels."""
+    first_scale: float = 1.0
+    """The flux scale that the first frame comes out with. A frame's PSF is corrected less far out than that
+    of a restoration, whose fluxes the scene has.
+    """
 
     @property
     def shape(self) -> Shape:
         return self.extended.shape
-
-    def scaled(self, factor: float) -> "Scene":
-        """For a first frame whose fluxes came out so many times those of the scene."""
-        usual = self.usual and replace(
-            self.usual, rate=self.usual.rate / factor, flux_scale=self.usual.flux_scale / factor
-        )
-        return replace(self, unit=self.unit * factor, sky=self.sky / factor, usual=usual)
 
     def moved(self, points: Array) -> "Scene":
         """With its points in other places, and extended light that makes up for that."""

@@ -59,7 +59,8 @@ class Statistics:
     @property
     def swing(self) -> Array:
         """How far each strays beyond its errors."""
-        count, excess = np.maximum(self.frames - 1, 0), np.nan_to_num((self.variability - 1) * self.error**2)
+        count = np.maximum(self.frames - 1, 0)
+        excess = np.nan_to_num((self.variability - 1 - np.sqrt(2 / np.maximum(count, 1))) * self.error**2)
         squares = count * np.maximum(excess, 0) + _UNKNOWN_FRAMES * (UNKNOWN_SWING * self.mean) ** 2
         return np.asarray(np.sqrt(squares / (count + _UNKNOWN_FRAMES)))
 

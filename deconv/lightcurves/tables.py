@@ -54,8 +54,9 @@ def ids_of(points: Array, given: Sequence[str], taken: set[str]) -> Array:
 class Summing:
     """Takes the frames one by one, and keeps only a row for each."""
 
-    def __init__(self, scene: Scene, first: int, pitch: int = 1) -> None:
-        self.scene, self._first, self._pitch = scene, first, pitch
+    def __init__(self, scene: Scene, first: int, built: int, pitch: int = 1) -> None:
+        """The scene has the pixels of the `first` frame, and was made from those before `built`."""
+        self.scene, self._first, self._built, self._pitch = scene, first, built, pitch
         self.statistics = Statistics(scene.unit * (scene.points["flux"] + scene.points["rest"]), scene.unit)
         self._candidates = Candidates(core_width(scene.psf.mean), scene.extended.size)
         self.frames: list[tuple[int, str, float, *tuple[float, ...], str]] = []
@@ -78,8 +79,8 @@ class Summing:
             )
         )
         self.statistics.add(entry.epoch.readings)
-        if entry.epoch.status == OK:
-            self._candidates.add(entry.epoch.sightings, entry.number)
+        if entry.epoch.status == OK and entry.number >= self._built:
+            self._candidates.add(entry.epoch.sightings[entry.epoch.sightings["snr"] > 0], entry.number)
         for text in entry.epoch.warnings:
             kind = "".join(letter for letter in text if not letter.isdigit())
             self._warnings.setdefault(kind, [text]).append(entry.name)
@@ -114,7 +115,7 @@ class Summing:
         if len(places := self._pitch * places_of(self._candidates.confirmed())):
             where = "; ".join(f"x={x:.1f} y={y:.1f}" for y, x in places[:_NAMED])
             said.append(
-                f"several frames show {len(places)} source{'s' * (len(places) > 1)} that the scene lacks, at "
+                f"later frames show {len(places)} source{'s' * (len(places) > 1)} that the scene lacks, at "
                 f"{where}. Give --overwrite to build it again, with --points if that is not enough"
             )
         return said

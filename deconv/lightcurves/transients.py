@@ -15,7 +15,15 @@ from deconv.points.sources import new_sources, places_of
 SIGHTING = np.dtype([("y", "f8"), ("x", "f8"), ("snr", "f8")])
 """In the scene's pixels. It is negative if the scene has more light there than the frame."""
 _CANDIDATE = np.dtype(
-    [("y", "f8"), ("x", "f8"), ("weight", "f8"), ("strongest", "f8"), ("frames", "i8"), ("best", "i8")]
+    [
+        ("y", "f8"),
+        ("x", "f8"),
+        ("weight", "f8"),
+        ("strongest", "f8"),
+        ("frames", "i8"),
+        ("rises", "i8"),
+        ("best", "i8"),
+    ]
 )
 _SEEN = 4.0
 """The signal-to-noise ratio of a sighting."""
@@ -93,10 +101,11 @@ class Candidates:
         found["best"][rows[weights > found["strongest"][rows]]] = frame
         found["strongest"][rows] = np.maximum(found["strongest"][rows], weights)
         found["frames"][rows] += 1
+        found["rises"][rows] += again["snr"] > 0
         new = np.ones(np.count_nonzero(is_new), _CANDIDATE)
         new["y"], new["x"] = places_of(sightings[is_new]).T
         new["weight"] = new["strongest"] = squares[is_new]
-        new["best"] = frame
+        new["best"], new["rises"] = frame, sightings["snr"][is_new] > 0
         found = np.concatenate([found, new])
         self._found = found[np.argsort(-found["weight"], kind="stable")[:_KEPT]]
 
@@ -108,7 +117,7 @@ class Candidates:
             frames / found["frames"]
         )
         first = np.minimum(found["strongest"] / 2 - math.log(self._cells * frames), 0)
-        found = found[(found["frames"] > 1) & (evidence + first > _ODDS)]
+        found = found[(found["rises"] > 1) & (evidence + first > _ODDS)]
         # A bright one leaves weaker sightings round itself.
         places = places_of(found)
         return np.asarray(

@@ -76,11 +76,17 @@ class Store:
                 "is_seen": scene.is_seen,
                 "ids": track.ids,
             }
-            own |= {"psf": scene.psf.values, "fine": scene.psf.fine}  # type: ignore[dict-item]
+            own |= {"psf": scene.psf.values, "fine": scene.psf.fine, "hot": scene.hot}  # type: ignore[dict-item]
             own |= {name: getattr(picture, name) for name in ("image", "errors", "mask", "fluxes")}
             arrays |= {f"{name} {number}": values for name, values in own.items()}
             described.append(
-                {"name": track.name, "unit": scene.unit, "sky": scene.sky, "grid": scene.psf.grid}
+                {
+                    "name": track.name,
+                    "unit": scene.unit,
+                    "sky": scene.sky,
+                    "grid": scene.psf.grid,
+                    "first_scale": scene.first_scale,
+                }
                 | {
                     "usual": scene.usual and asdict(scene.usual),
                     "result": track.result,
@@ -98,7 +104,17 @@ class Store:
             own = {name.split()[0]: values for name, values in arrays.items() if name.endswith(f" {number}")}
             psf = Kernel(own["psf"], one["grid"] and tuple(one["grid"]), fine=own.get("fine"))
             usual = Usual(**one["usual"])
-            scene = Scene(own["points"], own["extended"], own["is_seen"], psf, one["unit"], one["sky"], usual)
+            scene = Scene(
+                own["points"],
+                own["extended"],
+                own["is_seen"],
+                psf,
+                one["unit"],
+                one["sky"],
+                usual,
+                own.get("hot"),
+                one["first_scale"],
+            )
             shown = own["image"], own.get("errors"), own.get("mask"), own["fluxes"]
             picture = Picture(*shown, one["upsample"], one["beam"], one["per_area"])
             history = [Record(*row) for row in one["history"]]

@@ -94,7 +94,9 @@ def run_series(
             notes.append(
                 f"a frame is measured whole, in {need / 1e6:.0f} MB, which may have exceeded --max-memory"
             )
-        summary = write_series(job, origin, store, tracks, levels, first, facts["first"], notes)
+        summary = write_series(
+            job, origin, store, tracks, levels, first, (facts["first"], facts["built"]), notes
+        )
     return Outcome(job, Status.OK, summary=summary, seconds=time.perf_counter() - began)
 
 
@@ -170,6 +172,7 @@ def _build(job: Job, origin: Origin, due: Sequence[Due], store: Store, tools: To
         "recipe": origin.recipe,
         "sources": [stamps.stamp(path, seen[path]) for role, path in origin.sources if role != "truth"],
         "first": own.number,
+        "built": len(due),
         "copy": _copy(own, store.folder),
         "is_plane": bool(own.slot.label),
         "filters": list(dict(pair for one in usable for pair in one.slot.filters).items()),

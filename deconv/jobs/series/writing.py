@@ -65,10 +65,11 @@ def write_series(
     tracks: Sequence[Track],
     levels: Sequence[Array],
     first: FileExposure,
-    number: int,
+    numbers: tuple[int, int],
     notes: list[str],
 ) -> Summary:
-    """The scene has the pixels of `first`, which is the frame of this `number`."""
+    """The scene has the pixels of `first`, of which `numbers` has the number, and then how many frames made
+    it."""
 
     def entries(part: int) -> Iterator[Entry]:
         return (entry.less(levels[part]) for entry in store.entries(part))
@@ -83,7 +84,7 @@ def write_series(
         sums, results, sections, warnings = [], [], [], list(notes)
         for rank, track in enumerate(tracks):
             part = _part(frame, replace(first, part=rank), track)
-            summing = Summing(track.scene, number, part.observations[0].pitch)
+            summing = Summing(track.scene, *numbers, part.observations[0].pitch)
             for entry in entries(rank):
                 summing.add(entry)
             sums.append(summing)
@@ -110,7 +111,9 @@ def write_series(
                 for row in sums[0].frames
                 if row[-1] == OK
             ]
-            rendering = replace(canvas.rendering, joined={image.index: times for image in frame.science})
+            rendering = replace(
+                canvas.rendering, joined={image.index: times for image in frame.science if times}
+            )
             write_frame(written, job.output, frame, canvas.images, _history(results[0]), rendering)
             output = settings.output.model_copy(update={"catalog": False})
             products = stage_products(staging, job.output, output, frame, canvas.rendering, [])

@@ -1,0 +1,1 @@
+from tests.cli.tools import in_a_scratch_folder  # noqa: F401
