@@ -14,6 +14,7 @@ NAMES = (
     "stars",
     "measuring",
     "joint",
+    "series",
     "rules",
     "speed",
     "commands",

@@ -1,8 +1,6 @@
 """The whole command against peers, start-up and files included: python -m benchmarks.commands [PART...]"""
 
 import compileall
-import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -16,19 +14,11 @@ from astropy.io import fits
 from skimage.restoration import richardson_lucy
 
 from benchmarks import scenes
-from benchmarks.common import public_data, table
+from benchmarks.common import ROOT, public_data, table, watched
 from benchmarks.speed import PSF, SCENES, frame
 from deconv.arrays import Array
 from deconv.io import read_image
 from deconv.psf.models import moffat
-
-ROOT = Path(__file__).parents[1]
-# Through a small process of its own, since a child's peak starts at the size of its parent.
-_WATCH = """
-import os, subprocess, sys, time
-began = time.perf_counter()
-print(os.wait4(subprocess.Popen(sys.argv[1:]).pid, 0)[2].ru_maxrss, time.perf_counter() - began)
-"""
 
 
 @dataclass(frozen=True)
@@ -45,11 +35,8 @@ def command(data: Array, psf: Array | str, *options: str) -> Run:
         fits.writeto(source, data)
         if not isinstance(psf, str):
             fits.writeto(kernel, psf)
-        line = [sys.executable, "-m", "deconv", "run", source, "-o", out]
-        line += ["-q", "--psf", psf if isinstance(psf, str) else kernel, *options]
-        printed = subprocess.check_output([sys.executable, "-c", _WATCH, *map(os.fspath, line)], cwd=ROOT)
-        peak, seconds = printed.split()
-        return Run(float(seconds), 1024 * int(peak), fits.getdata(out, memmap=False))
+        line = ["run", source, "-o", out, "-q", "--psf", psf if isinstance(psf, str) else kernel, *options]
+        return Run(*watched(line), fits.getdata(out, memmap=False))
 
 
 def in_turns(count: int, *rivals: Callable[[], Run]) -> list[Run]:

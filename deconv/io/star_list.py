@@ -32,7 +32,10 @@ _COLUMNS = {
     "id": (None, "as given with the point's place; in a series, any other point has a number"),
     "frames": (None, "in how many frames of the series it was measured"),
     "scatter": (None, "the standard deviation of its flux over those"),
-    "variability": (None, "the reduced chi-square of its flux about a constant"),
+    "variability": (
+        None,
+        "the reduced chi-square of its flux about a constant; 0 with fewer than two frames",
+    ),
 }
 
 

@@ -1,6 +1,7 @@
 """Where a frame lies against the scene."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -9,6 +10,7 @@ import scipy
 
 from deconv.arrays import Array, Region, Shape
 from deconv.errors import InputError
+from deconv.filters import box_mean
 from deconv.lightcurves.quality import ELSEWHERE
 from deconv.lightcurves.scene import Scene
 from deconv.lightcurves.trends import fit_trend
@@ -16,6 +18,7 @@ from deconv.points.births import maxima
 from deconv.points.detection import DetectionImage
 from deconv.points.neighbours import nearest
 from deconv.points.sources import places_of
+from deconv.psf.detail import core_width
 from deconv.restore.frames.alignment import Alignment, fit_mapping
 from deconv.restore.frames.weighted import WeightedFrame
 from deconv.restore.joint.registration import register
@@ -24,6 +27,10 @@ _PAIRED, _CHECKED = (20, 50), (80, 120)
 """How many of the frame's peaks and of the scene's points make pairs, and how many test each match."""
 _PEAK = 5.0
 """Sigmas."""
+_STANDS_OUT = 2.0
+"""In the unit of the scene, which is about the noise of a frame."""
+_ENOUGH = 14
+"""Stars in each, from which the pixels would find no match that their pattern misses."""
 _BY_CHANCE = 1e-3
 """The probability of as good a match between two fields that have nothing in common."""
 _MOST_TRIED = 8000
@@ -40,9 +47,18 @@ def place_roughly(
     """
     brightest = places_of(scene.points[np.argsort(-scene.points["flux"], kind="stable")[: _CHECKED[1]]])
     peaks = _peaks(image)
-    for start in [Alignment(given)] + [Alignment()] * (given is not None):
+    mirror = Alignment(np.eye(2, 10, 1) * [[1], [-1]])
+    for start in [Alignment(given)] * (given is not None) + [Alignment(), mirror]:
         if (turn := _by_stars(start.at(brightest), peaks, image)) is not None:
             return Alignment(fit_mapping(partial(_turned, start, *turn), scene.shape))
+    if min(len(peaks), len(brightest)) < _ENOUGH and (found := _by_pixels(frame, image, scene, given, peaks)):
+        return found
+    raise InputError(f"{ELSEWHERE}: no shift, turn or mirror lays it on the scene")
+
+
+def _by_pixels(
+    frame: WeightedFrame, image: DetectionImage, scene: Scene, given: Array | None, peaks: Array
+) -> Alignment | None:
     light = scene.seen_through(scene.psf, image.fft)
 
     def ours(region: Region) -> WeightedFrame:
@@ -54,11 +70,26 @@ def place_roughly(
         planes = {name: value[region] for name, value in vars(frame).items() if np.ndim(value) == 2}
         return replace(frame, corner=tuple(span.start for span in region), **planes)
 
-    try:
-        found = register(ours, theirs, (scene.shape, frame.signal.shape), given, True, False)
-    except InputError:
-        raise InputError(f"{ELSEWHERE}: no shift, turn or mirror lays it on the scene") from None
-    return Alignment(found.mapping)
+    with suppress(InputError):
+        found = Alignment(
+            register(ours, theirs, (scene.shape, frame.signal.shape), given, True, False).mapping
+        )
+        if _is_borne_out(
+            found.inverse(scene.shape).at(peaks[: min(max(len(scene.points), 1), _PAIRED[0])]), light, scene
+        ):
+            return found
+    return None
+
+
+def _is_borne_out(peaks: Array, light: Array, scene: Scene) -> bool:
+    """Whether the scene's `light` stands out at most of a frame's brightest peaks, in the scene's pixels.
+    Some shift lays one or two stars of any field on those of another.
+    """
+    pixels = np.round(peaks).astype(int)
+    pixels = pixels[np.all((pixels >= 0) & (pixels < scene.shape), axis=1)]
+    side = 2 * round(1.5 * core_width(scene.psf.mean)) + 1
+    shared = np.count_nonzero((light - box_mean(light, side))[tuple(pixels.T)] > _STANDS_OUT)
+    return bool(shared >= max(len(pixels) / 2, min(len(peaks) / 2, 4)))
 
 
 def follow_stars(

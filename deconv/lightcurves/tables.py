@@ -88,7 +88,9 @@ class Summing:
     def stars(self) -> Array:
         """The catalogue's rows with the mean fluxes, and what the curves add."""
         points, statistics = self.scene.points, self.statistics
-        more = {name: getattr(statistics, name) for name in ("frames", "scatter", "variability")}
+        more = {
+            name: np.nan_to_num(getattr(statistics, name)) for name in ("frames", "scatter", "variability")
+        }
         rows = np.zeros(
             len(points), [*catalog.ROW.descr, *((name, values.dtype) for name, values in more.items())]
         )

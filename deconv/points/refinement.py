@@ -121,6 +121,9 @@ def _refined(
             radius = correction_radius(image.width * math.exp(locus.log_size))
             image = replace(image, psf=stretched(given, locus.shape, radius))
     found = _match_shape(image, census, signed, known)
+    if census is None and found.misfit > _FIRST_ERROR:
+        # No width explains what lies round the known points, so it is a lens or a host.
+        found = _match_shape(image, census, signed, known, is_open=True)
     if given.is_guess and not found.stars:
         raise InputError(NO_STARS)
     found = replace(found, tolerance=math.hypot(_LEAST_TOLERANCE, found.tolerance), is_tried=True)
@@ -170,17 +173,22 @@ def _is_credible(locus: Locus) -> bool:
     return bool(widening < _SLIGHT**2 or (is_many and locus.odds + _STARRY > surprise))
 
 
-def _match_shape(image: DetectionImage, census: _Census | None, signed: bool, known: Array | None) -> Refined:
+def _match_shape(
+    image: DetectionImage, census: _Census | None, signed: bool, known: Array | None, is_open: bool = False
+) -> Refined:
     """Correct the PSF and fit the stars in turn. A correction after which they fit worse is not kept.
 
-    With no census, the known points are too blended to show their shapes, and can show only a width.
+    With no census, the known points are too blended to show their shapes, and can show only a width. If
+    `is_open`, they may have close companions.
     """
     radius, scatter = correction_radius(image.width), census.locus.scatter if census else 0.0
     correction = Correction(image.psf, image.field, radius, 1.1 * core_radius(image.width) + image.width / 2)
     # Until the PSF has its own rings and spikes, they would be fitted as neighbours.
     fit = Fit([image], image.signal.shape, _FIRST_ERROR)
     seed(fit, known, census.stars if census else None)
-    search = Search(fit, Beliefs(math.hypot(0.04, scatter), 0.7, signed, bool(census and census.varies)))
+    search = Search(
+        fit, Beliefs(math.hypot(0.04, scatter), 0.7, signed, bool(census and census.varies), is_open)
+    )
     search.run(2, 0.6 * BRIGHT, False)
     if (rings := outshone(fit.sources, fit.width)).any():
         fit.exchange(rings, fit.sources[:0])

@@ -41,6 +41,8 @@ class Beliefs:
     """Sources may be negative."""
     has_tails: bool = False
     """The PSF changes much over the field, so the sources that are taken for stars may have tails."""
+    has_companions: bool = False
+    """Light close to a star is no error of the PSF."""
 
 
 class Search:
@@ -60,7 +62,7 @@ class Search:
             before, born = len(fit.sources), self._births.propose(least)
             # A peak that came to nothing would come to nothing again.
             born = born[~has_near(places_of(born), failed, 0.3 * fit.width)]
-            if not is_final:
+            if not (is_final or self.beliefs.has_companions):
                 born = born[~(self._is_too_close(born) & self._is_sparse(born))]
             if (turn > 1 and len(born) <= _DONE * before) or not before + len(born):
                 break

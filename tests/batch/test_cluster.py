@@ -12,6 +12,7 @@ import numpy as np
 import psutil
 import pytest
 from astropy.io import fits
+from astropy.table import Table
 
 from deconv.simulate.atmosphere import Atmosphere, observe
 from deconv.simulate.camera import Camera
@@ -81,6 +82,17 @@ def assert_same(one, other, count):
     assert len(outputs) == count
     for path in outputs:
         np.testing.assert_allclose(fits.getdata(Path(other, path.name)), fits.getdata(path), rtol=1e-4)
+
+
+def test_a_series_agrees_with_a_local_run(cluster):
+    for number in range(2):
+        save(f"in/{number}.fits", np.roll(field(), number, 1) + np.float32(20 * number))
+    command = ("series", "in", *BLUR, "--set", "psf.refine=false", "-q")
+    deconv(*command, "-o", "here.fits")
+    deconv(*command, "-o", "there.fits", "--scheduler", cluster[0])
+    here, there = (Table.read(f"{name}.fits.curves.ecsv") for name in ("here", "there"))
+    assert len(here) >= 8
+    np.testing.assert_allclose(there["flux"], here["flux"], rtol=1e-4)
 
 
 def test_frames_and_tiles_agree_with_a_local_run(cluster):

@@ -1,19 +1,26 @@
 """Frames that are shifted, turned and scaled against each other."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
+from astropy.wcs import WCS
 
 from benchmarks import joint, skies
 from benchmarks.exposures import MARGIN, matched, places_in, scattered
 from benchmarks.skies import binned, lumpy
 from deconv import DeconvError, deconvolve
 from deconv.jobs.outcome import Status
+from deconv.jobs.solve import memory_for
+from deconv.loading.job import Job
+from deconv.loading.parts import open_inputs
+from deconv.settings.read import from_mapping
 from tests.cli.tools import deconv, save, summary
 from tests.measuring.scenes import KERNEL, SKY, exposed, placed, run, sky_cards, stars
+from tests.points import fields
 
 WIDER = lumpy(4, 27)(1, 1)
 NAMED = {"prior": {"name": "laplacian", "alpha": 1e-4}, "noise": {"sigma": 12.0}, "background": SKY}
@@ -166,3 +173,30 @@ def test_a_saturated_source_warns_only_if_no_frame_has_it_whole(exposure, warned
     frames = [np.minimum(rng.poisson(share * light + SKY), 2e4) for share in (1, exposure)]
     result = deconvolve(frames, KERNEL, joint=True, noise={"saturation": 2e4}, prior={"points": False})
     assert any("shorter exposure" in text for text in result.warnings) == warned
+
+
+def test_distortion_costs_neither_places_nor_fluxes():
+    first = fields.observe(96, fields.lattice(96), [3e4, 9e4])
+    cards = sky_cards() | {"CTYPE1": "RA---TAN-SIP", "CTYPE2": "DEC--TAN-SIP", "A_ORDER": 2, "B_ORDER": 2}
+    cards |= {"A_2_0": 4e-4, "B_1_1": 5e-4}
+    there = WCS(cards).all_world2pix(WCS(sky_cards()).all_pix2world(first.places[:, ::-1], 0), 0)[:, ::-1]
+    assert np.abs(there - first.places).max() > 1
+    # Stars are drawn on thirds of a pixel, so the second frame has them up to a sixth off.
+    second = fields.observe(96, there, first.fluxes, seed=1)
+    frames = save("a.fits", first.data, **sky_cards()), save("b.fits", second.data, **cards)
+    deconv("run", *frames, "--joint", "--psf", save("p.fits", fields.given()), "--catalog", "--threads", 1)
+    table = Table.read("a.deconv.fits.stars.ecsv")
+    ours, known = matched(places_in(table), first.places, 0.15)
+    assert len(known) == len(table) == 16
+    assert np.allclose(table["flux"][ours], first.fluxes[known], rtol=0.03)
+
+
+def test_a_frame_with_finer_pixels_counts_against_the_memory():
+    save("a.fits", np.zeros((64, 64)), **sky_cards())
+    needs = []
+    for zoom in (1, 4):
+        save("b.fits", np.zeros((64 * zoom,) * 2), **sky_cards(placed(zoom=zoom, middle=0)))
+        settings = from_mapping({"psf": {"source": "gaussian:3"}})
+        with open_inputs(Job((Path("a.fits"), Path("b.fits")), (settings,) * 2, Path("out.fits"))) as inputs:
+            needs.append(memory_for(next(inputs.parts())))
+    assert needs[1] > 8 * needs[0]

@@ -56,7 +56,9 @@ def frames_due(
     due = []
     for path, settings in files:
         moved = known.get(gone.get(path.name, ""), [])
-        own = known.get(str(path)) or (moved if moved and _is_same(path, moved[0][1]) else [])
+        own = known.get(str(path)) or [
+            (n, f) for n, f in moved if _is_same(path, f) or f["status"].startswith(UNREADABLE)
+        ]
         kept = [
             facts for _, facts in own if _is_same(path, facts) and not facts["status"].startswith(UNREADABLE)
         ]

@@ -1,0 +1,156 @@
+"""What real frames hold beside plain stars on a plain sky."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from benchmarks import skies
+from benchmarks.saturated import judged, saturated, with_spikes
+from benchmarks.skies import FINE, binned
+from deconv import deconvolve
+from tests.points.fields import SKY, blob, given, lattice, observe
+
+Y, X = (np.indices((31 * FINE,) * 2) - (31 * FINE - 1) / 2) / FINE
+
+
+def unit(values):
+    return values / values.sum()
+
+
+def listed(data, psf="stars"):
+    return deconvolve(data, psf, output={"catalog": True})
+
+
+def fluxes_near(result, field, reach=3):
+    """For each true star, how many rows are near it, and their flux over its own."""
+    rows = result.catalog
+    near = np.hypot(rows["y"] - field.places[:, :1], rows["x"] - field.places[:, 1:]) < reach
+    return near.sum(axis=1), near @ rows["flux"] / field.fluxes
+
+
+def test_a_star_that_bleeds_at_uneven_levels_is_one_point_with_no_moat_and_no_row_of_stars_on_its_spikes():
+    case = saturated(30, 2.4, 2)
+    count, flux, moat, neighbours = judged(case, binned(with_spikes(2.5)))
+    assert (count, flux) == (1, pytest.approx(1, abs=0.15))
+    assert moat < 3
+    assert np.median(neighbours) == pytest.approx(1, abs=0.2)
+    result = listed(case.data)
+    assert len(result.catalog) <= len(case.field.places) + 2
+    assert result.choices["saturated stars"].value == 1
+
+
+def test_a_bright_star_under_a_thin_psf_is_no_cosmic_ray():
+    psf = unit(np.exp(-((Y / 0.45) ** 2 + (X / 2.0) ** 2) / 2))
+    field = observe(64, [(30.3, 33.7)], [1e5], psf=psf)
+    assert field.kept(deconvolve(field.data, binned(psf)).image) == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "psf",
+    [
+        unit(np.exp(-(((np.hypot(Y, X) - 3.5) / 1.2) ** 2) / 2)),
+        ndimage.uniform_filter1d(skies.seeing(2.6, 31)(1, 1), 9 * FINE, mode="constant"),
+        lambda at: unit(
+            sum(
+                np.exp(-((Y - t * (at[0] - 60) / 25) ** 2 + (X - t * (at[1] - 60) / 25) ** 2) / 3.2)
+                * (1.1 - t)
+                for t in np.linspace(0, 1, 5)
+            )
+        ),
+    ],
+    ids=["rings", "trails", "coma"],
+)
+def test_odd_stars_give_their_own_psf_and_one_point_each(psf):
+    field = observe(120, lattice(120), [6e4, 2e5], psf=psf)
+    counts, fluxes = fluxes_near(listed(field.data), field, 6)
+    assert np.mean(counts == 1) > 0.9
+    assert np.median(fluxes) == pytest.approx(1, abs=0.1)
+    assert np.std(fluxes) < 0.05
+
+
+def test_points_on_a_lumpy_background_keep_their_flux():
+    lumps = 60 / FINE**2 * np.exp(0.7 * skies.clouds(np.random.default_rng(1), 120, 3.4, 40))
+    field = observe(120, lattice(120), [1e4, 3e4], lumps)
+    assert np.median(fluxes_near(listed(field.data), field)[1]) == pytest.approx(1, abs=0.1)
+
+
+def test_a_satellite_trail_is_no_row_of_stars_and_keeps_its_light():
+    y, x = np.indices((96 * FINE,) * 2) / FINE
+    field = observe(96, lattice(96), [2e4, 8e4], 60 * (np.abs(y - 0.1 * x - 43) < 0.4))
+    result = listed(field.data)
+    assert len(result.catalog) <= len(field.places) + 1
+    assert np.sum(result.image[42:55] - SKY) == pytest.approx(np.sum(field.smooth[42:55] - SKY), rel=0.15)
+
+
+def test_smoothed_noise_gives_no_false_stars_and_no_worms():
+    field = observe(96, lattice(96, 48), [5e4])
+    data = ndimage.gaussian_filter(field.data, 0.8)
+    result = listed(data, ndimage.gaussian_filter(given(), 0.8))
+    assert len(result.catalog) == 4
+    assert np.std(result.image[38:58]) < 0.5 * np.std(data[38:58])
+    assert not result.warnings
+
+
+def test_a_dark_defect_changes_nothing_far_from_it():
+    field = observe(96, lattice(96), [2e3, 5e4])
+    spoilt = field.data.copy()
+    spoilt[45:51, :7] = 0
+    clean, result = (deconvolve(data, given()).image for data in (field.data, spoilt))
+    is_sky = (np.min([field.radii(k) for k in range(16)], axis=0) > 3) & (np.arange(96) > 30)
+    assert np.abs(result - clean)[is_sky].max() < 0.3 * np.sqrt(SKY)
+
+
+def test_a_large_halo_leaves_no_patches_and_faint_sources_do_not_fade():
+    field = observe(120, lattice(120), [900, 900, 6e4], blob(120, (55, 70), 30, 1.5e6))
+    image = deconvolve(field.data, given()).image
+    is_far = np.min([field.radii(k) for k in range(25)], axis=0) > 6
+    assert np.abs((image - field.smooth) / np.sqrt(field.smooth))[is_far].max() < 1.5
+    assert np.median(field.kept(image)[field.fluxes < 1e3]) == pytest.approx(1, abs=0.2)
+
+
+def test_stars_at_the_diffraction_limit_give_their_psf():
+    field = observe(96, lattice(96), [3e4, 2e5], psf=skies.diffraction(1.6)(1, 1))
+    counts, fluxes = fluxes_near(listed(field.data), field)
+    assert np.mean(counts == 1) > 0.9
+    assert np.median(fluxes) == pytest.approx(1, abs=0.15)
+
+
+def test_galaxies_do_not_turn_blocky():
+    light = sum(
+        blob(96, place, sigma, 1e5)
+        for place, sigma in zip(lattice(96), np.geomspace(1.5, 4, 16), strict=True)
+    )
+    assert (
+        deconvolve(observe(96, np.empty((0, 2)), 1.0, light).data, given()).choices["prior"].value
+        == "hessian"
+    )
+
+
+def test_a_difference_image_lists_its_negative_sources():
+    field = observe(96, lattice(96), [4e3, 2e4])
+    signs = np.where(np.arange(96) < 48, 1, -1)
+    data = (field.data - SKY) * signs + np.random.default_rng(1).normal(0, 10, (96, 96))
+    fluxes = fluxes_near(listed(data, given()), field)[1]
+    np.testing.assert_allclose(fluxes, signs[field.places[:, 1].astype(int)], atol=0.1)
+
+
+def test_a_stretched_frame_gets_a_warning():
+    data = observe(144, lattice(144, 18), np.geomspace(2e3, 1e6, 11)).data
+    assert any("not linear" in text for text in deconvolve(np.arcsinh((data - SKY) / 100), "stars").warnings)
+
+
+def test_scattered_bad_pixels_leave_the_noise_as_it_is():
+    rng = np.random.default_rng(2)
+    data = np.where(rng.random((96, 96)) < 0.2, np.nan, rng.normal(50, 3, (96, 96)))
+    assert deconvolve(data - 50, given()).choices["noise"].value["sigma"] == pytest.approx(3, rel=0.07)
+
+
+def test_a_source_that_moves_between_joint_frames_is_named_as_such():
+    field = observe(96, lattice(96), [3e4, 9e4])
+    frames = [
+        observe(96, field.places, field.fluxes, blob(96, (48, x), 2.5, 4e4), seed=x).data
+        for x in (40, 48, 56)
+    ]
+    said = deconvolve(frames, given(), joint=True).warnings
+    assert any("moved" in text or "moves" in text for text in said)
+    assert not any("PSF is wrong" in text for text in said)
