@@ -232,8 +232,9 @@ def jwst() -> None:
     pulls = {
         key: (b[key] - a[key]) / np.hypot(a[f"{key}_err"], b[f"{key}_err"]) for key in ("flux", "x", "y")
     }
-    rows = [[k, float(np.sqrt(np.mean(v**2))), float(np.abs(v).max(initial=0))] for k, v in pulls.items()]
-    table(["b against a", "Rms pull", "Largest"], rows)
+    if len(a):
+        rows = [[k, float(np.sqrt(np.mean(v**2))), float(np.abs(v).max())] for k, v in pulls.items()]
+        table(["b against a", "Rms pull", "Largest"], rows)
     one, other = (result.image - result.choices["background"].value for result in results)
     gaps = (np.abs(one - other) / np.hypot(*(r.errors for r in results)))[
         one + other > 6 * np.nanmedian(error)
