@@ -3,4 +3,4 @@
 solver:
   name: rl
 stop:
-  iterations: 50    # leave this out, and it stops where hidden pixels are predicted best
+  iterations: 50    # leave this out, and cross-validation chooses the number
