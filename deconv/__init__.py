@@ -7,6 +7,7 @@ from deconv.errors import DeconvError, InputError, SettingsError
 from deconv.version import __version__
 
 if TYPE_CHECKING:
+    from deconv.api.curves import SeriesResult, series
     from deconv.api.known import deconvolve
     from deconv.api.unknown import blind
     from deconv.diversity.result import BlindResult, PatchWavefronts
@@ -23,10 +24,12 @@ __all__ = [
     "PatchWavefronts",
     "Record",
     "Result",
+    "SeriesResult",
     "SettingsError",
     "__version__",
     "blind",
     "deconvolve",
+    "series",
 ]
 
 _HOMES = {
@@ -35,6 +38,8 @@ _HOMES = {
     "Choice": "deconv.restore.types",
     "Record": "deconv.solvers.driver",
     "Kernel": "deconv.psf.kernel",
+    "series": "deconv.api.curves",
+    "SeriesResult": "deconv.api.curves",
     "blind": "deconv.api.unknown",
     "BlindResult": "deconv.diversity.result",
     "PatchWavefronts": "deconv.diversity.result",
