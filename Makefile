@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL ?= $(BIN)/python -m pip install
 
 .PHONY: test lint demo bench
 
@@ -23,5 +24,5 @@ $(BIN)/python:
 
 # One stamp for the package and one for each extra, renewed when the dependencies change.
 .venv/base .venv/dev .venv/bench: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) --editable "$(subst [base],,.[$(@F)])"
+	$(INSTALL) --quiet --editable "$(subst [base],,.[$(@F)])"
 	touch $@

@@ -32,6 +32,7 @@ from tests.cli.tools import (
     summary,
     until,
 )
+from tests.measuring.scenes import KERNEL, exposed, placed, sky_cards, stars
 
 pytest.importorskip("distributed")
 
@@ -127,7 +128,7 @@ def test_a_worker_killed_mid_run_loses_nothing(cluster):
 def test_an_address_that_is_none_is_wrong_usage():
     night("in", 1)
     assert (
-        "dask scheduler" in spawn("run", "in", *BLUR, "--scheduler", "nonsense://127.0.0.1:0", code=2).stderr
+        "dask scheduler" in deconv("run", "in", *BLUR, "--scheduler", "nonsense://127.0.0.1:0", code=2).stderr
     )
 
 
@@ -172,3 +173,39 @@ def test_the_patches_of_a_blind_restoration_agree_with_a_local_run(cluster):
     spawn(*command, "-o", "there/", "--scheduler", cluster[0])
     assert len(fits.getdata("there/0.deconv.fits", "PATCHES")) == 2
     assert_same("here", "there", 1)
+
+
+def test_joint_frames_with_every_option_agree_with_a_local_run(cluster):
+    scene, matrix = stars(128, 5), placed(3.4, -5.2, 2)
+    frames = (
+        save("a.fits", exposed(scene), **sky_cards()),
+        save("b.fits", exposed(scene, 1, matrix=matrix), **sky_cards(matrix)),
+    )
+    options = (
+        "--resolution",
+        2,
+        "--upsample",
+        2,
+        "--errors",
+        "--catalog",
+        "--max-memory",
+        "64MB",
+        "--threads",
+        1,
+    )
+    command = "run", *frames, "--joint", "--psf", save("psf.fits", KERNEL), *options
+    spawn(*command, "-o", "there.fits", "--scheduler", cluster[0])
+    deconv(*command, "-o", "here.fits")
+    assert summary("there.fits")["results"][0]["tiles"] > 1
+    assert (
+        len(
+            [
+                line
+                for line in Path("there.fits.stars.ecsv").read_text().splitlines()
+                if line.startswith("PRIMARY")
+            ]
+        )
+        == 25
+    )
+    errors = fits.getdata("there.fits", "ERR")
+    assert np.mean(np.abs(fits.getdata("there.fits") - fits.getdata("here.fits")) < errors) > 0.97

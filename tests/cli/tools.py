@@ -8,6 +8,8 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from functools import cache
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -53,8 +55,18 @@ def night(folder, count):
     return [save(Path(folder) / f"f{i}.fits", field(seed=i)) for i in range(count)]
 
 
+@cache
+def warm_up():
+    """Load here, once, the loops and libraries that each forked worker would otherwise load for itself."""
+    for name in ("astropy.table", "astropy.wcs", "deconv.jobs.run", "deconv.report.page"):
+        import_module(name)
+    import_module("deconv.api.rehearsal").default_run()
+
+
 def deconv(*arguments, code=0):
     """Run the command in this process, which saves loading the libraries; frames still go to real workers."""
+    if arguments[:1] == ("run",):
+        warm_up()
     result = CliRunner().invoke(main, [str(argument) for argument in arguments], catch_exceptions=False)
     assert result.exit_code == code, result.output
     assert "Traceback" not in result.output
