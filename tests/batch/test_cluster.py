@@ -12,6 +12,7 @@ import numpy as np
 import psutil
 import pytest
 from astropy.io import fits
+from astropy.table import Table
 
 from deconv.simulate.atmosphere import Atmosphere, observe
 from deconv.simulate.camera import Camera
@@ -32,6 +33,7 @@ from tests.cli.tools import (
     summary,
     until,
 )
+from tests.measuring.scenes import KERNEL, exposed, placed, sky_cards, stars
 
 pytest.importorskip("distributed")
 
@@ -83,6 +85,17 @@ def assert_same(one, other, count):
         np.testing.assert_allclose(fits.getdata(Path(other, path.name)), fits.getdata(path), rtol=1e-4)
 
 
+def test_a_series_agrees_with_a_local_run(cluster):
+    for number in range(2):
+        save(f"in/{number}.fits", np.roll(field(), number, 1) + np.float32(20 * number))
+    command = ("series", "in", *BLUR, "--set", "psf.refine=false", "-q")
+    deconv(*command, "-o", "here.fits")
+    deconv(*command, "-o", "there.fits", "--scheduler", cluster[0])
+    here, there = (Table.read(f"{name}.fits.curves.ecsv") for name in ("here", "there"))
+    assert len(here) >= 8
+    np.testing.assert_allclose(there["flux"], here["flux"], rtol=1e-4)
+
+
 def test_frames_and_tiles_agree_with_a_local_run(cluster):
     night("in", 3)
     save("in/large.fits", field((260, 300)))
@@ -127,7 +140,7 @@ def test_a_worker_killed_mid_run_loses_nothing(cluster):
 def test_an_address_that_is_none_is_wrong_usage():
     night("in", 1)
     assert (
-        "dask scheduler" in spawn("run", "in", *BLUR, "--scheduler", "nonsense://127.0.0.1:0", code=2).stderr
+        "dask scheduler" in deconv("run", "in", *BLUR, "--scheduler", "nonsense://127.0.0.1:0", code=2).stderr
     )
 
 
@@ -172,3 +185,39 @@ def test_the_patches_of_a_blind_restoration_agree_with_a_local_run(cluster):
     spawn(*command, "-o", "there/", "--scheduler", cluster[0])
     assert len(fits.getdata("there/0.deconv.fits", "PATCHES")) == 2
     assert_same("here", "there", 1)
+
+
+def test_joint_frames_with_every_option_agree_with_a_local_run(cluster):
+    scene, matrix = stars(128, 5), placed(3.4, -5.2, 2)
+    frames = (
+        save("a.fits", exposed(scene), **sky_cards()),
+        save("b.fits", exposed(scene, 1, matrix=matrix), **sky_cards(matrix)),
+    )
+    options = (
+        "--resolution",
+        2,
+        "--upsample",
+        2,
+        "--errors",
+        "--catalog",
+        "--max-memory",
+        "64MB",
+        "--threads",
+        1,
+    )
+    command = "run", *frames, "--joint", "--psf", save("psf.fits", KERNEL), *options
+    spawn(*command, "-o", "there.fits", "--scheduler", cluster[0])
+    deconv(*command, "-o", "here.fits")
+    assert summary("there.fits")["results"][0]["tiles"] > 1
+    assert (
+        len(
+            [
+                line
+                for line in Path("there.fits.stars.ecsv").read_text().splitlines()
+                if line.startswith("PRIMARY")
+            ]
+        )
+        == 25
+    )
+    errors = fits.getdata("there.fits", "ERR")
+    assert np.mean(np.abs(fits.getdata("there.fits") - fits.getdata("here.fits")) < errors) > 0.97
