@@ -10,6 +10,7 @@ from benchmarks.planets import globe, power
 from benchmarks.skies import binned, lumpy, seeing, together
 from deconv import DeconvError, deconvolve
 from deconv.psf.detail import radii
+from deconv.restore.appraisal.harm import moats
 from tests.cli.tools import deconv, in_a_scratch_folder, summary  # noqa: F401
 from tests.limb.discs import SEEING, SKY, error, observe
 
@@ -117,3 +118,12 @@ def test_venus_is_dark_and_nowhere_negative(public_data):
     disc, image = np.pad(radii(74) < 25, (0, 1)), deconvolve(frame, "limb").image
     assert image[disc].mean() < 0.5 * frame[disc].mean()
     assert image.min() >= 0
+
+
+@pytest.mark.parametrize("is_belt", [False, True])
+def test_a_gap_is_a_moat_beside_a_peak_but_not_beside_a_belt(is_belt):
+    y, x = np.indices((97, 97)) - 48
+    distance = np.hypot(y, x / 12 if is_belt else x)
+    data = 300 * np.exp(-np.square(distance / 3))
+    result = data - 40 * (np.abs(distance - 8) < 2)
+    assert len(moats(data, result, data > -1, 3)) == (not is_belt)
