@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from deconv.arrays import Array
+from deconv.arrays import Array, Mask
 from deconv.filters import box_max
 from deconv.model.fft import FFT
 from deconv.points.catalog import flags_of
@@ -31,6 +31,8 @@ _STAR_SHARES = {True: 0.4, False: 0.02}
 """Expected among the sources, by whether the brightest compact ones are stars."""
 _BEST_PSF = 0.008
 """The share of a point's light that even a well measured PSF puts in the wrong pixels."""
+_ON_DISC = 0.25
+"""The share of the highest smooth light from which a place is on the disc."""
 _SURE = 0.99
 """The probability from which a source is left out as a cosmic ray."""
 
@@ -122,6 +124,8 @@ def subtract_points(frames: Sequence[WeightedFrame], listing: Listing | None, ff
         return StarSubtracted([_whole(frame, fft) for frame in frames], np.zeros(0, SOURCE), np.zeros(0, int))
     fit = _searched(frames, listing, fft)
     is_point = (fit.sources["p_star"] >= LISTED) & ~fit.sources["is_extended"]
+    if frames[0].psf.misfit and listing.extended and not listing.starry:
+        is_point &= (fit.sources["known"] >= 0) | ~_is_on_disc(fit)
     points, others = fit.sources[is_point], fit.sources[~is_point]
     hits = others[(others["p_defect"] > _SURE) & listing.rejects & (len(frames) == 1)]
     # What a fit leaves beside a star is sharp too.
@@ -143,6 +147,13 @@ def subtract_points(frames: Sequence[WeightedFrame], listing: Listing | None, ff
             )
         )
     return StarSubtracted(portions, points, flags_of(points, fit.sources, fit.images, fit.width))
+
+
+def _is_on_disc(fit: Fit) -> Mask:
+    """Where a PSF from a limb cannot tell a point from a small cloud."""
+    smooth = next(iter(fit.smooth_light()))
+    pixels = np.clip(np.rint(places_of(fit.sources)).astype(int), 0, np.array(smooth.shape) - 1)
+    return np.asarray(smooth[tuple(pixels.T)] > _ON_DISC * smooth.max())
 
 
 def _whole(frame: WeightedFrame, fft: FFT) -> Portion:
