@@ -17,11 +17,11 @@ from deconv.blocks import Workers, one_blas_thread
 from deconv.model.fft import FFT
 from deconv.psf.kernel import Kernel
 from deconv.psf.prepare import prepare_kernel
+from deconv.restore.cells import Tile, lay_cells
 from deconv.restore.fit.problem import Problem, Recipe
 from deconv.restore.fit.views import grid_shape
 from deconv.restore.plan import make_plan
 from deconv.restore.run import restore
-from deconv.restore.solve.cells import Tile, lay_cells
 from deconv.restore.types import Observation
 from deconv.settings.schema import Settings
 from deconv.solvers.driver import Record, Rules

@@ -26,9 +26,9 @@ from deconv.jobs.solve import telling
 from deconv.loading.job import Job
 from deconv.loading.parts import Index, Part, open_inputs
 from deconv.psf.kernel import Kernel
+from deconv.restore.cells import Tile
 from deconv.restore.plan import Plan
 from deconv.restore.run import solve
-from deconv.restore.solve.cells import Tile
 from deconv.restore.types import Result
 from deconv.version import __version__
 

@@ -15,10 +15,10 @@ from deconv.loading.parts import Part
 from deconv.points import catalog
 from deconv.psf.kernel import Kernel
 from deconv.report.summary import describe
+from deconv.restore.cells import Tile
 from deconv.restore.frames.alignment import zoom_of
 from deconv.restore.plan import Plan, make_plan
 from deconv.restore.run import restore, solve
-from deconv.restore.solve.cells import Tile
 from deconv.restore.solve.tiles import lay_tiles, memory_needed
 from deconv.restore.types import Choice, Observation, Progress, Result
 from deconv.solvers.driver import Record

@@ -2,7 +2,6 @@
 
 import math
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -66,13 +65,9 @@ def _by_pixels(
         signal = light[region] * seen
         return WeightedFrame(signal, 1.0, 0.0, "gaussian", seen, seen, None, scene.psf, corner, scene.shape)
 
-    def theirs(region: Region) -> WeightedFrame:
-        planes = {name: value[region] for name, value in vars(frame).items() if np.ndim(value) == 2}
-        return replace(frame, corner=tuple(span.start for span in region), **planes)
-
     with suppress(InputError):
         found = Alignment(
-            register(ours, theirs, (scene.shape, frame.signal.shape), given, True, False).mapping
+            register(ours, frame.cut, (scene.shape, frame.signal.shape), given, True, False).mapping
         )
         if _is_borne_out(
             found.inverse(scene.shape).at(peaks[: min(max(len(scene.points), 1), _PAIRED[0])]), light, scene

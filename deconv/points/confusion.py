@@ -95,7 +95,8 @@ class Boxes:
     def at(self, values: Array, places: Array) -> Array:
         """The same at (n, 2) places."""
         y, x = self._pixels(places)
-        return np.asarray(self.on_pixels(values)[y, x], float)
+        rows, columns = self._shares
+        return np.asarray(np.sum((rows[y] @ values.astype(np.float32)) * columns[x], axis=1), float)
 
     def _pixels(self, places: Array) -> Array:
         return np.asarray(np.clip((places + 0.5).astype(int), 0, np.array(self.shape) - 1).T)

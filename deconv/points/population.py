@@ -29,7 +29,7 @@ _REACH, _FLUX_REACH = 20.0, 0.7
 """Over how many widths of the PSF, and how far in the log of the flux, the shares stay alike."""
 _PRIOR_COUNT, _FIELD_COUNT = 1.5, 8.0
 """As how many sources the usual shares count in the field's, and the field's in those of a place."""
-_TURNS = 12
+_TURNS, _SETTLED = 12, 0.003
 
 
 def classify(
@@ -71,7 +71,12 @@ def classify(
         # No source vouches for itself.
         field = _normalised(counts.sum(axis=(1, 2))[levels] - posteriors + _PRIOR_COUNT * usual)
         near = by_x @ (by_y @ counts.reshape(*shape[:2], -1)).reshape(counts.shape)
-        priors = _normalised(near.reshape(-1, usual.size)[bins] - posteriors + _FIELD_COUNT * field)
+        priors, before = (
+            _normalised(near.reshape(-1, usual.size)[bins] - posteriors + _FIELD_COUNT * field),
+            priors,
+        )
+        if np.abs(priors - before).max() < _SETTLED:
+            break
     return _normalised(priors * likelihoods), priors
 
 

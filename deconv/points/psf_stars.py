@@ -17,7 +17,7 @@ from deconv.psf.detail import radii
 
 BRIGHT = 10.0
 """The signal-to-noise ratio from which a source's shape tells something."""
-_PIXELS = 250_000
+_PIXELS = 150_000
 """In the cut-outs of all the stars."""
 _CLEAN = 0.2
 """The share of the bright stars that no faint companion spoils, even in a crowd."""

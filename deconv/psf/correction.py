@@ -69,7 +69,7 @@ class Correction:
         self._clipped = self._detail[None] * 0
         """What it took to keep the PSF from being negative. The stars' residuals are counted from without
         it."""
-        self._steps = FINE if self.width < 3.5 else 2 if self.width < 7 else 1
+        self._steps = FINE if self.width < 2.4 else 2 if self.width < 5.5 else 1
         self._designs: dict[tuple[float, ...], Array] = {}
 
     @property
@@ -155,13 +155,14 @@ class Correction:
         members = [local(given, place, self.field) for place in (places if given.grid else places[:1])]
         reach = self._modes.reach
         values = np.array([centred(member.values, reach) for member in members])
-        fine = np.array([detailed(member, self.radius) for member in members])
+        fine = np.array([detailed(member, self.radius) for member in members], np.float32)
         amounts = np.zeros((6 if self.varies else 1, self._common + self._modes.local))
         amounts[0, : self._common] = self._amounts[: self._common]
         amounts[1:, self._common :] = self._amounts[self._common :].reshape(5, -1)[: len(amounts) - 1]
         terms = np.column_stack([np.ones(len(places)), self._polynomials(places)])[:, : len(amounts)]
         offsets = np.arange(-FINE * self.radius, FINE * self.radius + 1) / FINE
-        added = self._detail + np.tensordot(terms, self._modes.at(offsets[:, None], offsets, amounts), 1)
+        added = np.tensordot(terms.astype(np.float32), self._modes.at(offsets[:, None], offsets, amounts), 1)
+        added += self._detail.astype(np.float32)
         linear = fine + added
         fine = _with_phase_sums(np.maximum(linear, 0), fine)
         self._clipped = np.maximum(-linear, 0).mean(axis=0, keepdims=True)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import scipy
@@ -78,15 +79,24 @@ def detailed(kernel: Kernel, radius: int) -> Array:
 def _interpolated(values: Array) -> Array:
     """On an asinh scale, in which the core of even an undersampled PSF is close to a parabola."""
     n, knee = values.shape[-1], 0.03 * values.max()
-    offsets = np.arange(FINE * (n - 1) + 1)[:, None] / FINE - np.arange(n)
-    matrix = b_spline(offsets, 5) @ spline_matrix(n, 5).T
-    fine = np.maximum(knee * np.sinh(matrix @ np.arcsinh(values / knee) @ matrix.T), 0)
+    matrix = _to_fine(n)
+    knots = np.arcsinh(values / knee).astype(np.float32)
+    fine = np.maximum(np.sinh(matrix @ knots @ matrix.T), 0).astype(float) * knee
     # Wherever a star falls, the pixels collect all of it.
     totals = values.sum(axis=(-2, -1), keepdims=True)
     for y, x in np.ndindex(FINE, FINE):
         phase = fine[..., y::FINE, x::FINE]
         phase *= totals / np.maximum(phase.sum(axis=(-2, -1), keepdims=True), 1e-30)
     return np.asarray(fine)
+
+
+@lru_cache(8)
+def _to_fine(n: int) -> Array:
+    """From n values along an axis to the quintic spline through them."""
+    offsets = np.arange(FINE * (n - 1) + 1)[:, None] / FINE - np.arange(n)
+    matrix = b_spline(offsets, 5) @ spline_matrix(n, 5).T
+    # Denormal numbers would slow every product.
+    return np.asarray(matrix * (np.abs(matrix) > 1e-10), np.float32)
 
 
 def stretched(kernel: Kernel, shape: Array, radius: int) -> Kernel:

@@ -15,6 +15,7 @@ from deconv.restore.appraisal.residuals import pedestal
 from deconv.restore.calibration import refining
 from deconv.restore.calibration.calibrate import Calibration, aligned, frames_over, refined_psf
 from deconv.restore.calibration.limbs import on_limb
+from deconv.restore.cells import Tile, lay_cells
 from deconv.restore.choice.checks import check_settings
 from deconv.restore.choice.choose import choose
 from deconv.restore.choice.recipes import first_recipe
@@ -60,7 +61,7 @@ class Plan:
     pedestal: float | None = None
     """The correction of the sky for every tile; None if each solve should find its own."""
     subtracted: StarSubtracted | None = None
-    """The whole frame and its points, if it is so small that it was its own sample."""
+    """The whole frame and its points, if it is solved in one piece."""
 
     def frames(self, observations: Sequence[Observation], region: Region) -> list[WeightedFrame]:
         """What the observations show of a region, ready to fit."""
@@ -110,15 +111,30 @@ def make_plan(
         frames = frames_over(observations, calibrations, reading, region)
         return subtract_points(frames, listing, FFT(workers, settings.fft))
 
-    patches = list(fft.workers.each(patch, regions, lambda _: None))
-    sample = _joined([subtracted.rests for subtracted in patches])
+    # The points of a frame that is solved in one piece are fitted once, and serve its sample too.
+    field = whole(first.data.shape)
+    is_one = is_whole or (
+        not tiled
+        and setup.cells
+        and len(observations) == 1
+        and listing is not None
+        and len(
+            lay_cells(
+                Tile(field, field), first.data.shape, calibrations[0].refined.kernel, settings.output.upsample
+            )
+        )
+        == 1
+    )
+    patches = list(fft.workers.each(patch, [field] if is_one else regions, lambda _: None))
+    rests = [one.rests for one in patches]
+    sample = _joined([[rests[0][0].cut(region)] for region in regions] if is_one and not is_whole else rests)
+    subtracted = patches[0] if is_one and not tiled else None
     recipe = first_recipe(settings, setup, sample, reading.unit, surveys[0].mean / reading.unit)
     if listing and not listing.extended:
         said = {
             name: Choice(value, "prior.extended")
             for name, value in (("solver", "gauss-newton"), ("prior", "none"), ("alpha", 0.0))
         }
-        subtracted = patches[0] if is_whole and not tiled else None
         return Plan(
             calibrations,
             reading,
@@ -159,7 +175,6 @@ def make_plan(
         | {"grain": t.recipe.grain, "calm": t.recipe.calm, "score": t.score, "iterations": t.iterations}
         for t in sorted(search.trials, key=lambda t: (t.recipe.delta, t.recipe.alpha))
     ]
-    subtracted = patches[0] if is_whole and not tiled else None
     return Plan(
         calibrations, reading, listing, recipe, rules, choices, trials, fft.count, beam, shift, subtracted
     )

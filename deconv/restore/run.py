@@ -15,11 +15,11 @@ from deconv.model.fft import FFT
 from deconv.points.catalog import SATURATED
 from deconv.restore.appraisal.diagnosis import diagnose
 from deconv.restore.calibration.refining import width_warning
+from deconv.restore.cells import Tile, lay_cells
 from deconv.restore.fit.render import finest_beam
 from deconv.restore.frames.alignment import zoom_of
 from deconv.restore.plan import Plan, make_plan
 from deconv.restore.solve.assembly import Assembly
-from deconv.restore.solve.cells import Tile, lay_cells
 from deconv.restore.solve.piece import Piece, solve_piece
 from deconv.restore.types import Choice, Observation, Progress, Result
 from deconv.settings.schema import Output, Settings

@@ -87,6 +87,17 @@ class WeightedFrame:
             ceiling=self.ceiling if self.bounded is None else self.ceiling - light,
         )
 
+    def cut(self, region: Region) -> "WeightedFrame":
+        """A region of a frame that lies on the first."""
+        planes: dict[str, Any] = {
+            name: np.array(value[region])
+            for name, value in vars(self).items()
+            if np.shape(value) == self.signal.shape
+        }
+        return replace(
+            self, corner=tuple(c + s.start for c, s in zip(self.corner, region, strict=True)), **planes
+        )
+
     def without(self, pixels: Mask) -> "WeightedFrame":
         """The frame with more pixels at weight zero."""
         return replace(self, signal=self.signal * ~pixels, good=self.good & ~pixels)

@@ -9,11 +9,11 @@ import numpy as np
 from deconv.arrays import Array, Region, extent
 from deconv.points.catalog import merged
 from deconv.restore.appraisal.residuals import Tally
+from deconv.restore.cells import Tile, blend
 from deconv.restore.fit.render import enlarged
 from deconv.restore.fit.views import finer, finer_region
 from deconv.restore.frames.weighted import unlit_pixels
 from deconv.restore.regions import within
-from deconv.restore.solve.cells import Tile, blend
 from deconv.restore.solve.piece import Ending, Piece
 from deconv.restore.survey.findings import Survey
 from deconv.restore.types import Observation, Result

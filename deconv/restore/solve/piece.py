@@ -13,6 +13,7 @@ from deconv.points.population import as_drawn
 from deconv.points.sources import places_of
 from deconv.restore.appraisal import uncertainty
 from deconv.restore.appraisal.residuals import Spot, Tally, in_sigmas, pedestal, take_tally
+from deconv.restore.cells import Tile
 from deconv.restore.fit import render
 from deconv.restore.fit.problem import Problem
 from deconv.restore.fit.residual_flux import with_residual_flux
@@ -20,7 +21,6 @@ from deconv.restore.frames.alignment import resampled
 from deconv.restore.frames.weighted import WeightedFrame, sky_over
 from deconv.restore.plan import Plan
 from deconv.restore.regions import within
-from deconv.restore.solve.cells import Tile
 from deconv.restore.types import Observation
 from deconv.settings.schema import Output
 from deconv.solvers.driver import Record, Solution

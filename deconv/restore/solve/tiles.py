@@ -8,10 +8,10 @@ from deconv.arrays import Shape
 from deconv.errors import InputError
 from deconv.model.priors import PRIORS
 from deconv.psf.kernel import Kernel
+from deconv.restore.cells import Tile, cell_borders, cell_side
 from deconv.restore.fit.views import grid_shape
 from deconv.restore.regions import between, even_borders, widened
 from deconv.restore.resolved import resolve
-from deconv.restore.solve.cells import Tile, cell_borders, cell_side
 from deconv.settings.schema import Settings
 
 _LEAST_OVERLAP = (8, 32, 32)
