@@ -3,14 +3,18 @@
 import os
 import re
 import runpy
+import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
+from tests.cli.tools import deconv
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -32,24 +36,32 @@ def test_the_tutorial_runs_as_it_stands(tmp_path):
         assert (tmp_path / name).is_file()
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/psf.md", "docs/solvers.md"])
-def test_the_commands_of_a_page_run_on_a_frame(page, tmp_path):
-    lines = [
-        line for block in blocks(page, "sh") for line in block.splitlines() if line.startswith("deconv ")
-    ]
-    assert lines
-    for number, line in enumerate(lines):
+def commands(page):
+    return [line for block in blocks(page, "sh") for line in block.splitlines() if line.startswith("deconv ")]
+
+
+@pytest.mark.parametrize(
+    ("page", "scene"),
+    [("docs/psf.md", "stars --size 96"), ("docs/solvers.md", "surface --size 32 --psf gaussian:2.5")],
+)
+def test_the_commands_of_a_page_run_on_a_frame(page, scene, tmp_path, monkeypatch):
+    assert commands(page)
+    deconv("simulate", *scene.split(), "--background", 100, "-o", tmp_path)
+    for number, line in enumerate(commands(page)):
         (folder := tmp_path / str(number)).mkdir()
-        (folder / "night").mkdir()
-        star = "" if "-o psf.fits" in line else "cp s/psf.fits psf.fits;"
-        size = 256 if "stars" in line else 48
-        setup = f"deconv simulate stars --size {size} --background 100 -o s; cp s/data.fits frame.fits;"
-        shell(f"{setup} cp frame.fits night/; {star} {line}", folder)
+        shutil.copy(tmp_path / "data.fits", folder / "frame.fits")
+        if "-o psf.fits" not in line:
+            shutil.copy(tmp_path / "psf.fits", folder)
+        monkeypatch.chdir(folder)
+        deconv(*shlex.split(line)[1:])
 
 
-def test_the_demo_leaves_a_picture(tmp_path):
+def test_the_demo_runs_the_commands_of_the_readme_and_draws_its_pictures(tmp_path, capsys):
     runpy.run_path(str(ROOT / "examples" / "demo.py"))["main"](tmp_path)
-    assert (tmp_path / "before_after.png").read_bytes().startswith(b"\x89PNG")
+    assert re.findall(r"^\$ (.*)", capsys.readouterr().out, re.MULTILINE) == commands("README.md")
+    pictures = re.findall(r"\]\(docs/(\w+\.png)\)", (ROOT / "README.md").read_text())
+    assert len(pictures) == len(commands("README.md"))
+    assert all((tmp_path / name).read_bytes().startswith(b"\x89PNG") for name in pictures)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
