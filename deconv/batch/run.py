@@ -108,7 +108,8 @@ def check_psf(settings: Sequence[Settings], found: list[discover.Found]) -> None
 
         if not any(states_beam(one.path) for one in found):
             raise SettingsError(
-                "no PSF: give --psf FILE, --psf moffat:FWHM or --psf stars, or describe the optics"
+                "no PSF: give --psf FILE, --psf moffat:FWHM, --psf stars or --psf limb, or describe the "
+                "optics"
             )
 
 

@@ -32,7 +32,7 @@ _KEYS = {
     "errors": "output.errors",
     "catalog": "output.catalog",
 }
-_PSF_HELP = "A PSF file or template, gaussian:FWHM, moffat:FWHM[,BETA] (pixels), or stars."
+_PSF_HELP = "A PSF file or template, gaussian:FWHM, moffat:FWHM[,BETA] (pixels), stars or limb."
 
 
 class _Size(click.ParamType):  # type: ignore[type-arg]

@@ -33,7 +33,7 @@ def names_file(key: Key, value: object) -> bool:
     if key not in FILES or not isinstance(value, str) or value == "auto":
         return False
     if key == ("psf", "source"):
-        return not re.match(r"(?i)(gaussian|moffat)\s*(:|$)|stars$", value)
+        return not re.match(r"(?i)(gaussian|moffat)\s*(:|$)|(stars|limb)$", value)
     if key == KNOWN_POINTS:
         return place_of(value) is None
     if key in PLANES:

@@ -180,7 +180,7 @@ def _tidy_text(text: str, entry: _Entry) -> Any:
             return name
     if word in ("none", "null") and accepts(field, NoneType):
         return None
-    if entry.key == ("psf", "source") and re.match(r"(gaussian|moffat):|stars$", word):
+    if entry.key == ("psf", "source") and re.match(r"(gaussian|moffat):|(stars|limb)$", word):
         return text.lower()
     if "," in text and (accepts(field, float) or accepts(field, int) or accepts(field, str)):
         from deconv.settings.document import decimal_comma

@@ -32,8 +32,8 @@ class Psf(Section):
     """Where the blur comes from."""
 
     source: str | None = None
-    """A file or a template such as psfs/{FILTER}.fits, gaussian:FWHM, moffat:FWHM[,BETA] (pixels), or stars;
-    null: from optics."""
+    """A file or a template such as psfs/{FILTER}.fits, gaussian:FWHM, moffat:FWHM[,BETA] (pixels), stars or
+    limb; null: from optics."""
     centre: Literal["auto", "middle"] | list[float] = "auto"
     """The origin in a PSF file: auto, middle (index n//2) or [y, x]."""
     oversample: Auto | Positive = "auto"
