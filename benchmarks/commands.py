@@ -1,6 +1,7 @@
 """The whole command against peers, start-up and files included: python -m benchmarks.commands [PART...]"""
 
 import compileall
+import shutil
 import sys
 import tempfile
 import time
@@ -18,7 +19,8 @@ from benchmarks.common import ROOT, public_data, table, watched
 from benchmarks.speed import PSF, SCENES, frame
 from deconv.arrays import Array
 from deconv.io import read_image
-from deconv.psf.models import moffat
+from deconv.psf.models import fwhm_of, moffat
+from deconv.psf.stars import stars_kernel
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,68 @@ def growth() -> None:
     table(["Frame", "s", "Peak bytes a pixel"], rows())
 
 
-PARTS = {"large": large, "small": small, "volumes": volumes, "growth": growth}
+def real_frames() -> None:
+    """scikit-image is given a Moffat PSF of the width that deconv finds."""
+    if not (folder := public_data()):
+        return
+    ratios = []
+    for path in sorted((folder / "frames").glob("*.fits")):
+        data = fits.getdata(path)
+        if data.ndim == 2:
+            psf = moffat(fwhm_of(stars_kernel(data.astype(float)).mean))
+            ours, theirs = command(data, "stars", "--threads", "1"), default_call(np.nan_to_num(data), psf)
+            ratios.append(theirs.seconds / ours.seconds)
+    table(
+        ["Real frames, one thread", "Median ratio", "Least", "Most"],
+        [[len(ratios), *np.quantile(ratios, [0.5, 0, 1]).tolist()]],
+    )
+
+
+def joint() -> None:
+    if not (folder := public_data()):
+        return
+    frames = sorted((folder / "series").glob("*.fits"))[20:25]
+    with tempfile.TemporaryDirectory() as out:
+        line: list[str | Path] = ["run", *frames, "--psf", "stars", "-q", "-o"]
+        together, apart = (
+            watched([*line, f"{out}/{name}/", *more])[0]
+            for name, more in (("a", ["--joint"]), ("b", ["-j", "1"]))
+        )
+    table(
+        ["Five crowded frames", "--joint, s", "One by one, s", "Ratio"],
+        [["200²", together, apart, together / apart]],
+    )
+
+
+def first_run() -> None:
+    """Of a copy of the package that has compiled nothing."""
+    problem = frame("stars on galaxies", 1024)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        shutil.copytree(ROOT / "deconv", folder / "deconv", ignore=shutil.ignore_patterns("*.code"))
+        for file, pixels in (("data.fits", problem.data), ("psf.fits", PSF)):
+            fits.writeto(folder / file, pixels)
+        line: list[str | Path] = ["run", folder / "data.fits", "--psf", folder / "psf.fits", "-q", "-o"]
+        places = dict.fromkeys(("PYTHONPATH", "XDG_CACHE_HOME", "TMPDIR", "NUMBA_CACHE_DIR"), name)
+        first, second = (
+            watched([*line, folder / f"{k}.fits"], PYTHONSAFEPATH="1", **places)[0] for k in "ab"
+        )
+    peer = default_call(problem.data - problem.sky, PSF).seconds
+    table(
+        ["1024²: first run, s", "Second, s", "scikit-image, s", "First over scikit-image"],
+        [[first, second, peer, first / peer]],
+    )
+
+
+PARTS = {
+    "real": real_frames,
+    "joint": joint,
+    "first": first_run,
+    "large": large,
+    "small": small,
+    "volumes": volumes,
+    "growth": growth,
+}
 
 
 def main(*parts: str) -> None:
