@@ -32,7 +32,7 @@ _OWN_LIGHT = np.array([0.005, 0.015, 0.01, 0.01])
 gives it, and in its place along y and x, in pixels."""
 _WITHOUT_STARS = 30.0
 """So many times as far, until stars have been compared."""
-_SATURATED, _CUT = 0.05, 0.2
+_SATURATED, _CUT = 0.05, 0.3
 """The share by which a flux is off, if it comes from the wings alone: all round it, and on one side."""
 _STRAY = 4.0
 """Sigmas from which a pixel loses its weight."""
@@ -230,17 +230,20 @@ class Forced:
         self.scatter = comparison.scatter_of(parts, floor, self.misfit)
         variances = self.scatter.variances(noises, fluxes, others)
         variances += self.gains.variances * (fluxes / self.gains.each) ** 2
-        shares = np.where(self.points["hole"][own] > 0, _SATURATED, _CUT * (1 - self.cover()[own]) ** 2)
+        shares = np.where(
+            self.points["hole"][own] > 0, _SATURATED, _CUT * np.abs(1 - self.cover(1.2)[own]) ** 1.5
+        )
         self.errors = np.sqrt(variances + np.square(shares * expected))
 
-    def cover(self) -> Array:
-        """The share of each point's core that has good pixels."""
-        cover = box_mean(np.pad(self.good, 2).astype(np.float32), 2 * round(self.image.width / 2) + 1)
-        at = np.clip(np.round(places_of(self.points)).astype(int) + 2, 0, np.array(cover.shape) - 1)
+    def cover(self, reach: float) -> Array:
+        """The share of the pixels within so many widths of each point that are good."""
+        half = round(reach * self.image.width)
+        cover = box_mean(np.pad(self.good, half + 1).astype(np.float32), 2 * half + 1)
+        at = np.clip(np.round(places_of(self.points)).astype(int) + half + 1, 0, np.array(cover.shape) - 1)
         return np.asarray(cover[tuple(at.T)])
 
     def is_whole(self) -> Mask:
-        return np.asarray((self.cover() > 0.85) & (self.points["hole"] == 0))
+        return np.asarray((self.cover(0.5) > 0.85) & (self.points["hole"] == 0))
 
     def offsets(self) -> tuple[Array, Array]:
         """How far each point's light lies from its place, times its flux; and the variance of that."""
