@@ -7,6 +7,7 @@ NAMES = (
     "quality",
     "real",
     "rings",
+    "limb",
     "injection",
     "crowds",
     "saturated",

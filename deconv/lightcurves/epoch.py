@@ -18,12 +18,14 @@ from deconv.lightcurves.scene import Scene
 from deconv.model.fft import FFT
 from deconv.points import catalog
 from deconv.points.detection import core_radius
+from deconv.points.refinement import Refined
 from deconv.points.sources import places_of
 from deconv.psf.correction import Correction, Stars
 from deconv.psf.detail import difference, normalised
 from deconv.psf.kernel import Kernel
 from deconv.psf.models import fwhm_of
 from deconv.psf.stars import stars_kernel
+from deconv.restore.calibration.limbs import on_limb
 from deconv.restore.fit.subtraction import detection_image
 from deconv.restore.frames.alignment import Alignment
 from deconv.restore.frames.weighted import Reading, WeightedFrame, prepare_frame
@@ -81,6 +83,9 @@ def measure_epoch(
     # A sky that varies would take a different share of a galaxy in each frame.
     found = replace(found, sky=found.sky and Sky(found.sky.level))
     reading = Reading(found.sigma, "float32", settings.noise.outliers)
+    if observation.psf.on_limb:
+        limb = on_limb(observation, found, Refined(observation.psf), reading, True)
+        observation = replace(observation, psf=limb.refined.kernel) if limb else observation
     frame = prepare_frame(observation, found, reading, whole(observation.data.shape))
     if settings.noise.outliers and scene.hot is not None and scene.hot.shape == frame.good.shape:
         frame = frame.without(scene.hot)

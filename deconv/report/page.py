@@ -168,9 +168,10 @@ def _refinement(given: Kernel, result: Result) -> Iterator[Html]:
         yield text("p", f"The PSF was {choice.source}.")
         return
     start = "a first guess" if given.is_guess else "the PSF as given"
+    how = f"refined on {facts['stars']} stars" if facts["stars"] else choice.source
     yield text(
         "p",
-        f"This PSF was refined on {facts['stars']} stars. It differs by {facts['change']:.1%} from {start}, "
+        f"This PSF was {how}. It differs by {facts['change']:.1%} from {start}, "
         f"and its FWHM went from {facts['given_fwhm']:.2f} to {facts['fwhm']:.2f} pixels.",
     )
     old, new = (centred(psf.mean, max(result.psf.shape) // 2) for psf in (given, result.psf))
