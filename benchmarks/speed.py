@@ -18,7 +18,7 @@ from deconv.model.fft import FFT
 from deconv.psf.kernel import Kernel
 from deconv.psf.prepare import prepare_kernel
 from deconv.restore.cells import Tile, lay_cells
-from deconv.restore.fit.problem import Problem, Recipe
+from deconv.restore.fit.problem import Hyperparameters, Problem
 from deconv.restore.fit.views import grid_shape
 from deconv.restore.plan import make_plan
 from deconv.restore.run import restore
@@ -142,29 +142,29 @@ def iterations() -> None:
     )
 
 
-def _problem(side: int, alpha: float, precision: str) -> tuple[Problem, Recipe]:
+def _problem(side: int, alpha: float, precision: str) -> tuple[Problem, Hyperparameters]:
     data = frame("galaxies", side).data
     settings = Settings.model_validate(
         {"prior": {"name": "relative", "alpha": alpha}, "precision": precision}
     )
     observations = [Observation(data, prepare_kernel(PSF))]
     plan = make_plan(observations, settings, tiled=False)
-    return Problem(plan.frames(observations, whole(data.shape)), plan.recipe, FFT()), plan.recipe
+    return Problem(plan.frames(observations, whole(data.shape)), plan.hyper, FFT()), plan.hyper
 
 
 @one_blas_thread()
 def _race(side: int, alpha: float) -> list[object]:
     """Both get the same start and the same objective; SciPy's is in float64, which it needs."""
-    (fast, recipe), (exact, _) = (_problem(side, alpha, precision) for precision in ("float32", "float64"))
-    goal = exact.minimise(recipe, Rules(max_iterations=400, settled=1e-5)).x[exact.grid.frame]
+    (fast, hyper), (exact, _) = (_problem(side, alpha, precision) for precision in ("float32", "float64"))
+    goal = exact.minimise(hyper, Rules(max_iterations=400, settled=1e-5)).x[exact.grid.frame]
 
     def near(x: Array) -> bool:
         return bool(np.linalg.norm(x[exact.grid.frame] - goal) <= 0.01 * np.linalg.norm(goal))
 
-    count = next(i for i, iterate in enumerate(fast.iterates(recipe)) if near(iterate.x))
-    start, objective = exact.start(recipe), exact.objective(recipe)
+    count = next(i for i, iterate in enumerate(fast.iterates(hyper)) if near(iterate.x))
+    start, objective = exact.start(hyper), exact.objective(hyper)
     single = start.astype(np.float32)
-    ours = best(lambda: fast.minimise(recipe, Rules(iterations=count), single))
+    ours = best(lambda: fast.minimise(hyper, Rules(iterations=count), single))
 
     def evaluate(x: Array) -> tuple[float, Array]:
         point = objective.at(x.reshape(start.shape))

@@ -136,8 +136,8 @@ def _race(part: Part, solvers: dict[str, Solver], tell: Tell) -> Iterator[tuple[
         if shared is None or stops_early(solver):
             plan = make_plan(part.observations, settings, tiled=False)
         else:
-            recipe = replace(shared.recipe, solver=solver)
-            plan = replace(shared, recipe=recipe, rules=recipe.rules.overridden(settings.stop))
+            hyper = replace(shared.hyper, solver=solver)
+            plan = replace(shared, hyper=hyper, rules=hyper.rules.overridden(settings.stop))
         limit = plan.rules.max_seconds or _SECONDS
         yield label, _timed(part, replace(plan, rules=replace(plan.rules, max_seconds=limit)), settings)
 

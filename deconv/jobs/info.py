@@ -14,14 +14,14 @@ from deconv.loading.job import Job
 from deconv.loading.parts import Part, open_inputs
 from deconv.outputs.names import default_name
 from deconv.report.text import brief
-from deconv.restore.survey.findings import survey
+from deconv.restore.estimation.findings import estimate_frame
 from deconv.settings.files import with_value
 from deconv.settings.optics import Optics
 from deconv.settings.schema import Settings
 
 _STAND_IN = "gaussian:3"
 """The estimates of noise want a rough idea of the blur, to tell it from the scene."""
-_SURVEYED_PARTS = 8
+_MEASURED_PARTS = 8
 
 
 def inspect_file(path: Path, settings: Settings, max_memory: int | None, every_part: bool) -> Iterator[str]:
@@ -36,7 +36,7 @@ def inspect_file(path: Path, settings: Settings, max_memory: int | None, every_p
             yield from _image_lines(image)
         parts = [part for part in inputs.parts() if not part.is_opacity]
         yield f"  {len(parts)} part{'s' * (len(parts) > 1)} to restore"
-        shown = parts if every_part else parts[:_SURVEYED_PARTS]
+        shown = parts if every_part else parts[:_MEASURED_PARTS]
         for part in shown:
             yield f"  part {part.name}: {_size(part.shape)}"
             yield from (f"    {label:<11} {text}" for label, text in _part_facts(part, budget, assumed))
@@ -72,7 +72,7 @@ def _part_facts(part: Part, budget: int, assumed: bool) -> Iterator[tuple[str, s
         del choices["psf"]
         yield "psf", f"none given; the estimates below assume {_STAND_IN}"
     try:
-        found = survey(part.observations[0], part.settings)
+        found = estimate_frame(part.observations[0], part.settings)
         choices, warnings = choices | found.choices, found.warnings
     except InputError as error:
         warnings = [str(error)]

@@ -20,8 +20,8 @@ from deconv.outputs.overwrite import check_replaceable
 from deconv.psf.kernel import Kernel
 from deconv.psf.models import fwhm_of
 from deconv.report.text import brief
-from deconv.restore.choice.recipes import refines
 from deconv.restore.plan import calibrate
+from deconv.restore.resolved import resolve
 from deconv.settings.schema import Settings
 from deconv.version import __version__
 
@@ -66,7 +66,7 @@ def _kernel(settings: Settings, frame: Path | None, output: Path, size: int) -> 
 
 def _as_used(part: Part) -> Kernel:
     given = part.observations[0].psf
-    if not given.is_guess and not (refines(part.settings) and len(given.shape) == 2):
+    if not given.is_guess and not (resolve(part.settings).refinement and len(given.shape) == 2):
         return given
     calibrations, _, _, choices = calibrate(
         part.observations, part.settings, FFT(Workers(None), part.settings.fft)

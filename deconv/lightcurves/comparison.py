@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from deconv.arrays import Array, Mask, Shape
-from deconv.lightcurves.trends import fit_trend, surprise
+from deconv.lightcurves.trends import fit_trend, neg_log_prior
 
 FLOOR = 0.002
 """The share of its flux by which a bright star is expected to scatter, until the frames have shown it."""
@@ -15,7 +15,7 @@ _CLEAR = 5.0
 _LEAK, _LEAST_LEAK = 0.3, 0.008
 """The usual share of the other light under a star that its flux is off by: over the misfit of the PSF, and
 for the wings of a PSF that shows none."""
-_DOUBTS = np.array([0.1, 0.5, 0.7])
+_PRIOR_SIGMAS = np.array([0.1, 0.5, 0.7])
 """How much the logs of the three parts of `Scatter` differ from frame to frame."""
 _STEPS = np.linspace(-4, 4, 17)
 """In those units: the changes that are tried."""
@@ -82,10 +82,10 @@ def scatter_of(stars: Array, floor: float, misfit: float) -> Scatter:
     logs = np.zeros(3)
     for part in [1, 2, 0] * 2:
         trials = np.tile(logs, (len(_STEPS), 1))
-        trials[:, part] += _STEPS * _DOUBTS[part]
+        trials[:, part] += _STEPS * _PRIOR_SIGMAS[part]
         variances = (usual * np.exp(trials)) ** 2 @ parts + known[some]
         # A normal distribution's sigma is 1.2 times the scale of the Student's distribution that fits it
         # best.
-        costs = np.sum(np.log(variances) / 2 + surprise(1.44 * gaps[some] ** 2 / variances), axis=1)
-        logs = trials[np.argmin(costs + surprise((trials[:, part] / _DOUBTS[part]) ** 2))]
+        costs = np.sum(np.log(variances) / 2 + neg_log_prior(1.44 * gaps[some] ** 2 / variances), axis=1)
+        logs = trials[np.argmin(costs + neg_log_prior((trials[:, part] / _PRIOR_SIGMAS[part]) ** 2))]
     return Scatter(*(usual * np.exp(logs)).tolist())

@@ -26,11 +26,11 @@ from deconv.psf.kernel import Kernel
 from deconv.psf.models import fwhm_of
 from deconv.psf.stars import stars_kernel
 from deconv.restore.calibration.limbs import on_limb
+from deconv.restore.estimation.background import Sky
+from deconv.restore.estimation.findings import Estimates, estimate_frame
 from deconv.restore.fit.subtraction import detection_image
 from deconv.restore.frames.alignment import Alignment
 from deconv.restore.frames.weighted import Reading, WeightedFrame, prepare_frame
-from deconv.restore.survey.background import Sky
-from deconv.restore.survey.findings import Survey, survey
 from deconv.restore.types import Observation
 from deconv.settings.schema import Settings
 
@@ -79,7 +79,7 @@ def measure_epoch(
     own = own_psf(observation) if corrects else None
     if own and is_sharper(own, observation.psf):
         observation, own = replace(observation, psf=own), None
-    found = survey(observation, settings, is_local=True)
+    found = estimate_frame(observation, settings, is_local=True)
     # A sky that varies would take a different share of a galaxy in each frame.
     found = replace(found, sky=found.sky and Sky(found.sky.level))
     reading = Reading(found.sigma, "float32", settings.noise.outliers)
@@ -233,7 +233,7 @@ def _cut_outs(fit: Forced, stars: Array, radius: int) -> Stars:
     return Stars(residuals, weights, places - np.round(places), fit.points["flux"][stars], places)
 
 
-def _conditions(fit: Forced, found: Survey, exposure: float | None) -> Conditions:
+def _conditions(fit: Forced, found: Estimates, exposure: float | None) -> Conditions:
     placed, psf = fit.placed.describe(fit.scene.shape), fit.image.psf.mean
     sky = found.choices["background"].value + found.sigma * float(np.mean(fit.background.sky, where=fit.good))
     return Conditions(

@@ -10,7 +10,7 @@ import numpy as np
 
 from deconv.arrays import Array, Mask
 from deconv.filters import box_mean
-from deconv.psf.cleaning import spread
+from deconv.psf.cleaning import robust_sigma
 
 _HIGH, _MOSTLY, _FEWEST = 2.0, 0.6, 3
 """A hot pixel is so many sigmas above its neighbours, in this share of at least so many frames."""
@@ -27,7 +27,7 @@ def hot_pixels(frames: Iterable[Array]) -> Mask | None:
             continue
         values = np.where(is_finite, frame - np.median(frame[is_finite]), 0)
         excess = values - neighbours_of(values)
-        if noise := spread(excess[is_finite][::3]) / math.sqrt(1.25):
+        if noise := robust_sigma(excess[is_finite][::3]) / math.sqrt(1.25):
             own = np.array([values / noise, excess > _HIGH * noise])
             count, sums = count + 1, sums + own if count else own
     if count < _FEWEST:

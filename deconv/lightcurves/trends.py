@@ -33,7 +33,7 @@ class Trend:
         return np.asarray(np.sum((used @ self.covariance) * used.conj(), axis=1).real)
 
 
-def surprise(squares: Array) -> Array:
+def neg_log_prior(squares: Array) -> Array:
     """Minus the log of Student's density, at these squared pulls."""
     return np.asarray((_TAILS + 1) / 2 * np.log1p(squares / _TAILS))
 
@@ -61,7 +61,7 @@ def fit_trend(terms: Array, values: Array, variances: Array, counts: Sequence[in
             left = values - used @ amounts
             if np.abs(weights - before).sum() < _SETTLED * weights.sum():
                 break
-        cost = float(surprise(np.abs(left) ** 2 / variances).sum()) + _PRICE * count
+        cost = float(neg_log_prior(np.abs(left) ** 2 / variances).sum()) + _PRICE * count
         if cost < lowest:
             best, lowest = Trend(amounts, covariance, weights), cost
     assert best is not None

@@ -1,7 +1,7 @@
 """The zero of a transient's light curve.
 
 Steady light in the shape of the PSF can be given to a point or to the galaxy under it, and no frame tells
-which. But a source that lay quiet before it rose, at a level which that doubt covers, was not there yet. Nor
+which. But a source that lay quiet before it rose, at a level which that error covers, was not there yet. Nor
 can any source lie quiet below zero.
 """
 
@@ -17,7 +17,7 @@ from deconv.lightcurves.tables import Entry
 from deconv.model.fft import FFT
 from deconv.points.sources import places_of
 
-_DOUBT = 0.05
+_LEVEL_ERROR = 0.05
 """The share of the extended light under a point that a restoration may give to the wrong one of them."""
 _SIGMAS, _RISE = 3.0, 6.0
 """Standard errors: within which fluxes agree, and by which a transient rises."""
@@ -37,7 +37,7 @@ def quiet_levels(scene: Scene, entries: Callable[[], Iterable[Entry]], fft: FFT)
         return levels
     under = blurred(blurred(scene.extended, scene.psf, fft), scene.psf, fft) / np.sum(scene.psf.mean**2)
     at = tuple(np.clip(np.round(places_of(points)).astype(int), 0, np.array(scene.shape) - 1).T)
-    doubts = scene.unit * np.hypot(_DOUBT * under[at], points["flux_err"])
+    level_errors = scene.unit * np.hypot(_LEVEL_ERROR * under[at], points["flux_err"])
     timed = [
         ((entry.mjd or 0.0, entry.number), entry.epoch.readings[np.isin(entry.epoch.readings["point"], rows)])
         for entry in entries()
@@ -46,8 +46,8 @@ def quiet_levels(scene: Scene, entries: Callable[[], Iterable[Entry]], fft: FFT)
     for row in rows:
         own = readings[readings["point"] == row]
         before, after = (_level(own["flux"][::way], own["flux_err"][::way]) for way in (1, -1))
-        if before and before[0] < _SIGMAS * doubts[row]:
-            levels[row] = before[0] / (1 + (before[1] / max(doubts[row], -before[0])) ** 2)
+        if before and before[0] < _SIGMAS * level_errors[row]:
+            levels[row] = before[0] / (1 + (before[1] / max(level_errors[row], -before[0])) ** 2)
         elif after and after[0] < -_SIGMAS * after[1]:
             levels[row] = after[0]
     return levels

@@ -11,7 +11,7 @@ from deconv.filters import box_max, box_mean, box_min, gaussian, interpolate
 from deconv.limb.ellipse import as_ellipse, conics, offsets
 from deconv.limb.outline import Limb, appraised
 from deconv.limb.pictures import binned
-from deconv.psf.cleaning import spread
+from deconv.psf.cleaning import robust_sigma
 
 _SMOOTHING = 1.2
 """The sigma, in pixels, under which slopes are taken."""
@@ -74,7 +74,7 @@ def _edges(picture: Array) -> _Edges:
     down, across = (np.asarray(np.gradient(smooth, axis=axis)) for axis in (0, 1))
     slope = np.hypot(down, across)
     # White noise of unit variance has second differences of variance 6, and slopes of 1 / (8 pi sigma^4).
-    error = spread(steps) / span / math.sqrt(48 * math.pi) / _SMOOTHING**2
+    error = robust_sigma(steps) / span / math.sqrt(48 * math.pi) / _SMOOTHING**2
     is_inland = box_mean(np.pad(known[1:-1, 1:-1], 1) * 1.0, 5) > 0.85
     y, x = np.nonzero(is_inland & (slope > max(_CLEAR * error, 0.02 * slope.max(where=is_inland, initial=0))))
     normals, here = -(across[y, x] + 1j * down[y, x]) / slope[y, x], slope[y, x]

@@ -58,7 +58,7 @@ def fit_psf(sectors: Sectors, family: Family, scene: Scene, zero: float | None) 
     error = math.sqrt(found.covariance[layout.sky, layout.sky]) / found.kept
     # A far wing looks like a sky. As many frames have had their sky taken off as have not, so none at all is
     # the more probable where its misfit is less than the Occam factor of a free one.
-    if zero is not None and 0 < (sky - zero) / error < math.sqrt(2 * math.log1p(scene.sky_doubt / error)):
+    if zero is not None and 0 < (sky - zero) / error < math.sqrt(2 * math.log1p(scene.sky_sigma / error)):
         pull = found.covariance[layout.sky] * (zero - sky) / (found.kept * error**2)
         start = np.where(np.arange(layout.size) == layout.sky, 0, found.x + pull)
         likelihood = Likelihood(sectors, family, scene.with_sky(zero))
@@ -102,8 +102,8 @@ def _precision(layout: Layout, scene: Scene, scatter: Scatter) -> Array:
     """Of the prior."""
     precision = np.eye(layout.size)
     precision[layout.shear, layout.shear] /= _SHEAR**2
-    precision[layout.sky, layout.sky] /= scene.sky_doubt**2
+    precision[layout.sky, layout.sky] /= scene.sky_sigma**2
     shifts = _SHIFT_AMONG**2 * np.eye(len(scatter.power)) + _SHIFT**2
     precision[layout.shifts, layout.shifts] = np.linalg.inv(shifts)
-    precision[layout.powers, layout.powers] = np.linalg.inv(np.diag(scatter.power**2) + scene.power_doubt**2)
+    precision[layout.powers, layout.powers] = np.linalg.inv(np.diag(scatter.power**2) + scene.power_sigma**2)
     return precision

@@ -13,7 +13,7 @@ import scipy
 from deconv.arrays import Array
 from deconv.limb.locating import Sighting
 from deconv.limb.pictures import binned, filled, inland, places
-from deconv.psf.cleaning import spread
+from deconv.psf.cleaning import robust_sigma
 
 _SIZES = {0: 0.05, 1: 0.1, 2: 0.2, 3: 0.05, 4: 0.05}
 """The standard deviation of the harmonic of each order."""
@@ -107,7 +107,7 @@ def _regress(left: Array, slopes: Array, light: Array, noise: Array, pixels: Arr
     is_lit = light >= np.quantile(light, 0.7)
     for _ in range(_TURNS):
         gaps = left - design @ found
-        misfit = np.square(max(spread((gaps / (light + 1e-30))[is_lit]), _LEAST_MISFIT) * light)
+        misfit = np.square(max(robust_sigma((gaps / (light + 1e-30))[is_lit]), _LEAST_MISFIT) * light)
         # The scene may add light, but cannot take any away.
         excess = np.square(np.maximum(gaps, 0) / _STRAY) / (misfit + noise)
         weights = 1 / (misfit * pixels + noise) / np.square(1 + excess)

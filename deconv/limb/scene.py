@@ -70,10 +70,10 @@ class Scene:
         self._sectors, distance = sectors, sectors.distance
         self.known = np.isfinite(sectors.noise)
         self.zero = float(np.quantile(sectors.light[self.known], 0.02)) if free_sky else 0.0
-        self.usual_power, self.power_doubt, self._among = _POWERS[is_sphere]
+        self.usual_power, self.power_sigma, self._among = _POWERS[is_sphere]
         light = np.maximum(sectors.light - self.zero, 0) * self.known
         self.level = np.maximum((light * (distance > -2.5)).max(axis=1), 1e-3 * light.max() + 1e-30)
-        self.sky_doubt = float(np.median(self.level)) * (1.0 if free_sky else _KNOWN_SKY)
+        self.sky_sigma = float(np.median(self.level)) * (1.0 if free_sky else _KNOWN_SKY)
         # Along a curved edge the blur is the same as along a straight one, for light times the root of
         # radius.
         self.bend = self.known / np.sqrt(np.maximum(1 + sectors.curvature[:, None] * distance, 0.2))
@@ -94,7 +94,7 @@ class Scene:
     def with_sky(self, sky: float) -> "Scene":
         """The same, on a sky that is known."""
         scene = copy.copy(self)
-        scene.zero, scene.sky_doubt = sky, _KNOWN_SKY * float(np.median(self.level))
+        scene.zero, scene.sky_sigma = sky, _KNOWN_SKY * float(np.median(self.level))
         return scene
 
     def first_scatter(self) -> Scatter:

@@ -22,8 +22,8 @@ __all__ = ["READY", "is_file", "is_measured", "load_kernel"]
 _STAR_FIELD = 2048
 """The side of the central part of a frame in which stars are looked for."""
 _STAND_IN = 2.0
-"""The FWHM in pixels under which a frame is surveyed before its limb is measured. It is narrow, so that no
-real feature is taken for a defect."""
+"""The FWHM in pixels under which a frame has its noise measured before its limb is measured. It is narrow, so
+that no real feature is taken for a defect."""
 
 
 def load_kernel(

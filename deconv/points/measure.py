@@ -16,7 +16,7 @@ _ROUNDING = 1e-4
 """The damping that keeps sums in float32 positive definite."""
 
 
-def clutter_of(chi2: Array, pixels: Array) -> Array:
+def misfit_factor(chi2: Array, pixels: Array) -> Array:
     """The factor by which a misfit raises the variance of a shape."""
     return np.asarray(1 + _excess(chi2, pixels) / _PATCHES)
 
@@ -44,12 +44,12 @@ def measure(fit: Fit, which: Array | None = None, neighbours: int = 5) -> None:
     free, shape_pull = normal.inverses(shape - follows @ mixed), matrix[:, 3:6, 6:] - follows @ pull
     change = (free @ shape_pull)[..., 0]
     left = chi2 - np.sum(pull * (held @ pull), axis=(1, 2)) + matrix[:, 6, 6]
-    clutter = clutter_of(left - np.sum(change * shape_pull[..., 0], axis=1), pixels)
+    misfit = misfit_factor(left - np.sum(change * shape_pull[..., 0], axis=1), pixels)
     scale, excess = 2 * (1 + sources["size"]), _excess(left, pixels)
     sources["log_size"] = np.log1p(sources["size"]) / 2 + change[:, 0] / scale
     sources["shear1"], sources["shear2"] = (columns(sources, SHAPE) + change).T[1:] / scale
-    sources["size_err"] = np.sqrt(np.abs(free[:, 0, 0]) * clutter) / scale
-    sources["shear_err"] = np.sqrt(np.abs(free[:, 1, 1] + free[:, 2, 2]) / 2 * clutter) / scale
+    sources["size_err"] = np.sqrt(np.abs(free[:, 0, 0]) * misfit) / scale
+    sources["shear_err"] = np.sqrt(np.abs(free[:, 1, 1] + free[:, 2, 2]) / 2 * misfit) / scale
     errors = np.sqrt(np.abs(np.diagonal(held, axis1=1, axis2=2)).T * (1 + excess / pixels))
     errors[0] *= np.sqrt(1 + _UNDER_STAR * fit.confused_share(sources))
     sources["flux_err"] = np.where(sources["is_held"], sources["flux_err"], errors[0])

@@ -5,7 +5,7 @@ import numpy as np
 from deconv.arrays import Array, Mask
 from deconv.points import normal
 from deconv.points.fit import Fit, within_range
-from deconv.points.measure import clutter_of
+from deconv.points.measure import misfit_factor
 from deconv.points.neighbours import has_near, nearest, pairs_within
 from deconv.points.seeds import by_saturated
 from deconv.points.sources import MEASURED, SHAPE, columns, is_certain, new_sources, places_of
@@ -95,7 +95,7 @@ def split(fit: Fit, is_open: Mask, tolerance: float, crowding: Array) -> None:
     fit.descend(members, 3, 0.0)
     after = normal.moments_of(found.slopes, fit.in_sigmas())[2]
     stars, companions = old["star_share"], _BINARIES + 3 * crowding[which]
-    odds = (before - after) / (2 * clutter_of(np.minimum(before, after), found.pixels))
+    odds = (before - after) / (2 * misfit_factor(np.minimum(before, after), found.pixels))
     odds += np.log((stars * companions + 1e-9) / (_PAIR_LIKE * (1 - stars) + 1e-3))
     fit.exchange(members[np.tile(odds <= 0, 2)], old[odds <= 0])
 

@@ -93,10 +93,10 @@ def _misfits(fit: Fit, stars: Array, noise: Array) -> tuple[Array, Array, Array]
     residual = fit.residuals[0] * image.good
     left, variance = (_squares(plane, stars, half) for plane in (residual, noise * image.good))
     around = median(np.abs(_squares(residual, stars, 3 * half)[:, radii(3 * half) > 1.5 * half])) / 0.675
-    clutter = np.maximum(around**2 - variance.min(axis=(1, 2), initial=np.inf), 0) * (2 * half + 1) ** 2
+    confusion = np.maximum(around**2 - variance.min(axis=(1, 2), initial=np.inf), 0) * (2 * half + 1) ** 2
     excess = np.sum(left**2 - variance, axis=(1, 2)) - 2 * np.sqrt(2 * np.sum(variance**2, axis=(1, 2)))
     own = np.linalg.norm(image.central) * stars["flux"]
-    shares = np.sqrt(np.maximum([excess, excess - clutter], 0)) / own
+    shares = np.sqrt(np.maximum([excess, excess - confusion], 0)) / own
     return own / np.sqrt(variance.mean(axis=(1, 2))), shares[0], shares[1]
 
 

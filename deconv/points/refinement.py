@@ -169,8 +169,8 @@ def _is_credible(locus: Locus) -> bool:
     widening = max(locus.log_size, 0) ** 2 + locus.shape[1:] @ locus.shape[1:]
     # Two sources may be twins, as moons or a lens's images are.
     is_many = np.count_nonzero(locus.members) > 2
-    surprise = 3 * math.log1p(widening / _USUAL_ERROR**2 / 2)
-    return bool(widening < _SLIGHT**2 or (is_many and locus.odds + _STARRY > surprise))
+    neg_log_prior = 3 * math.log1p(widening / _USUAL_ERROR**2 / 2)
+    return bool(widening < _SLIGHT**2 or (is_many and locus.odds + _STARRY > neg_log_prior))
 
 
 def _match_shape(

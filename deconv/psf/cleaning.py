@@ -44,7 +44,7 @@ def clean(values: Array) -> Cleaned:
             values = values - sky
             notes.append(f"subtracted a sky level of {sky:.4g}")
         noisy = -values[values < 0].sum() > 1e-4 * values[values > 0].sum()
-        noise = spread(values[radius >= np.quantile(radius, 0.5)]) if noisy else 0.0
+        noise = robust_sigma(values[radius >= np.quantile(radius, 0.5)]) if noisy else 0.0
         measured = bool(sky or noise)
         if noise:
             values, spikes = _without_spikes(values, radius, noise)
@@ -82,7 +82,7 @@ def distances(shape: Shape, origin: Array) -> Array:
     return np.asarray(np.sqrt(sum((axis - at) ** 2 for axis, at in zip(axes, origin, strict=True))))
 
 
-def spread(values: Array) -> float:
+def robust_sigma(values: Array) -> float:
     """A standard deviation that outliers do not move."""
     return float(_MAD * np.median(np.abs(values - np.median(values))))
 
@@ -103,7 +103,7 @@ def _star_position(values: Array) -> Array:
     for axis in range(values.ndim):
         before, after = np.roll(smooth, 1, axis), np.roll(smooth, -1, axis)
         smooth = np.clip(smooth, np.minimum(before, after), np.maximum(before, after))
-    outskirts = np.median(smooth) + 5 * spread(smooth)
+    outskirts = np.median(smooth) + 5 * robust_sigma(smooth)
     # A star inside one pixel does not survive the median either.
     chosen = smooth if smooth.max() > outskirts else values
     return np.array(np.unravel_index(np.argmax(chosen), values.shape))
@@ -111,8 +111,8 @@ def _star_position(values: Array) -> Array:
 
 def _require_a_star(values: Array) -> None:
     # Pixel-to-pixel scatter that accounts for the whole range is blank sky, not a wide PSF.
-    grain = min(spread(np.diff(values, axis=a).ravel()) for a, n in enumerate(values.shape) if n > 1)
-    if values.size > 400 and values.max() - np.median(values) < 3.5 * grain and spread(values) < grain:
+    grain = min(robust_sigma(np.diff(values, axis=a).ravel()) for a, n in enumerate(values.shape) if n > 1)
+    if values.size > 400 and values.max() - np.median(values) < 3.5 * grain and robust_sigma(values) < grain:
         raise InputError("the PSF shows no star above its noise; give a brighter one, or moffat:FWHM")
 
 
@@ -121,7 +121,7 @@ def _sky(values: Array, radius: Array) -> float:
     near_from, near_to, far_from = np.quantile(radius, [0.12, 0.3, 0.75])
     near, far = (radius >= near_from) & (radius <= near_to), radius >= far_from
     inner, outer = float(np.median(values[near])), float(np.median(values[far]))
-    noise = spread(values[far])
+    noise = robust_sigma(values[far])
     if abs(outer) <= 3 * noise / np.sqrt(far.sum()) or abs(outer) * values.size < 1e-4 * values.sum():
         return 0.0
     if outer > 0:
@@ -130,7 +130,7 @@ def _sky(values: Array, radius: Array) -> float:
         # A box, a disc or a truncated Gaussian fills its array.
         broad = np.mean(values - outer >= (values.max() - outer) / 2) > 0.12
         # A sky lies under every pixel; the light cone of a microscope does not.
-        grain = spread(np.diff(values).ravel()) if values.shape[-1] > 1 else noise
+        grain = robust_sigma(np.diff(values).ravel()) if values.shape[-1] > 1 else noise
         patchy = np.mean(values < min(outer / 2, outer - 4 * grain)) > 0.05
         if falling or broad or patchy:
             return 0.0

@@ -14,13 +14,13 @@ import numpy as np
 from deconv.arrays import Array, Shape
 from deconv.blocks import Workers
 from deconv.filters import box_max, box_mean, gaussian, median
-from deconv.psf.cleaning import spread
+from deconv.psf.cleaning import robust_sigma
 from deconv.psf.detail import centred, core_width, detailed, local, radii
 from deconv.psf.kernel import FINE, Kernel
 from deconv.psf.modes import GROUPS, Modes, sampled, with_slopes
 
 _STRENGTHS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3)
-_TOLL = (3.0,) * len(GROUPS) + (8.0, 8.0)
+_LOG_ODDS = (3.0,) * len(GROUPS) + (8.0, 8.0)
 """The log of the odds that the stars must give for each group, and for linear and quadratic variation."""
 _STARS_FOR = (8, 20)
 """The fewest stars that can show a linear and a quadratic variation."""
@@ -303,7 +303,7 @@ def _shared_sky(stars: Stars) -> tuple[float, Array]:
     left = levels - fluxes * np.median((levels[:, None] - levels)[far] / gaps[far])
     sky, noise = float(np.median(left)), 1 / float(np.median(stars.weights[stars.weights > 0]))
     # On a sky that is not even, bright stars may gather where it is high, as they do in a cluster.
-    scatter = 2 * spread(left) * (1 + (spread(left) / (0.25 * noise)) ** 2)
+    scatter = 2 * robust_sigma(left) * (1 + (robust_sigma(left) / (0.25 * noise)) ** 2)
     return sky, scatter + 5 * np.abs(left - sky) + 0.03 * noise
 
 
@@ -342,13 +342,13 @@ def _most_probable(normal: Array, held: Array, pull: Array, groups: Array, allow
         rows, gain = held[:, used] * scale, lower[-1, :-1] @ lower[-1, :-1] / 2
         # Holding them is part of the prior, and costs no evidence.
         refund = np.linalg.slogdet(np.eye(len(held)) + rows @ rows.T)[1] / 2
-        return float(refund + gain - np.log(np.diag(lower)[:-1]).sum() - np.dot(_TOLL, strengths > 0))
+        return float(refund + gain - np.log(np.diag(lower)[:-1]).sum() - np.dot(_LOG_ODDS, strengths > 0))
 
-    strengths, amounts = np.zeros(len(_TOLL)), np.zeros(groups.size)
+    strengths, amounts = np.zeros(len(_LOG_ODDS)), np.zeros(groups.size)
     best = evidence(strengths)
     for group in [*range(allowed)] * 2:
         for strength in _STRENGTHS:
-            trial = np.where(np.arange(len(_TOLL)) == group, strength, strengths)
+            trial = np.where(np.arange(len(_LOG_ODDS)) == group, strength, strengths)
             if strength != strengths[group] and (found := evidence(trial)) > best:
                 strengths, best = trial, found
     used, scale, matrix = system(strengths)

@@ -12,6 +12,17 @@ class Kernel:
     """A non-negative PSF of unit sum on the frame's pixels, with its origin at index n//2 of each axis.
 
     When `grid` is (ny, nx), `values` has the shape (ny, nx, y, x): one PSF for the centre of each cell.
+
+    Attributes
+    ----------
+    values : ndarray
+        The share of a point's light in each pixel.
+    grid : tuple of int or None
+        The cells along y and x, if the PSF varies over the field.
+    notes : tuple of str
+        Where it came from and what was done to it.
+    mean : ndarray
+        One PSF that stands for the whole field.
     """
 
     values: Array

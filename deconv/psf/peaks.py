@@ -50,7 +50,7 @@ class Outline:
     """Over its background."""
     inside: Mask
     peak: float
-    clutter: float
+    confusion: float
     """The scatter of the background round it."""
     centre: Array
     """Its centroid, from the middle of the square."""
@@ -97,9 +97,9 @@ def outline(square: Array) -> Outline | None:
         extent = float(np.hypot(*offsets.T).max())
         wanted = min(2.2 * math.sqrt(len(offsets) / math.pi) + 0.8 * extent + 1, half)
         if wanted <= reach + 0.5:
-            clutter = 1.4826 * float(median(np.abs(ring - level)))
+            confusion = 1.4826 * float(median(np.abs(ring - level)))
             return (
-                Outline(light, inside, top, clutter, excess @ offsets / excess.sum())
+                Outline(light, inside, top, confusion, excess @ offsets / excess.sum())
                 if extent < half - 1
                 else None
             )

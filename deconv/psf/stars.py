@@ -11,7 +11,7 @@ import numpy as np
 from deconv.arrays import Array
 from deconv.errors import InputError
 from deconv.filters import box_mean, gaussian, interpolate, median
-from deconv.psf.cleaning import spread
+from deconv.psf.cleaning import robust_sigma
 from deconv.psf.detail import centred, normalised, radii, round_off
 from deconv.psf.kernel import FINE, Kernel
 from deconv.psf.locus import find_locus
@@ -48,10 +48,10 @@ def stars_kernel(pixels: Array, saturation: float | None = None) -> Kernel:
     found = [one for one in found if _has_wings(one)] or (found if len(found) >= 3 else [])
     if not found:
         raise InputError(NO_STARS)
-    found = sorted(found, key=lambda one: one.clutter / one.peak)[:_JUDGED]
+    found = sorted(found, key=lambda one: one.confusion / one.peak)[:_JUDGED]
     shapes = np.array([(math.log(one.fwhm), *one.shears) for one in found])
     # The outline of a narrow star depends on where in its pixel it falls.
-    errors = np.hypot([1.2 * one.clutter / one.peak for one in found], 0.3 * np.exp(-2 * shapes[:, 0]))
+    errors = np.hypot([1.2 * one.confusion / one.peak for one in found], 0.3 * np.exp(-2 * shapes[:, 0]))
     if (locus := find_locus(shapes, errors)) is None:
         raise InputError(NO_STARS)
     stars = [one for one, is_star in zip(found, locus.members, strict=True) if is_star][:_STACKED]
@@ -68,7 +68,7 @@ def _candidates(pixels: Array, saturation: float | None) -> list[Outline]:
     if min(pixels.shape) < 16 or not (steps := steps[np.isfinite(steps)]).size:
         return []
     top, level = pixels[finite].max(), np.median(sample[np.isfinite(sample)])
-    noise = max(spread(steps) / math.sqrt(2), 1e-5 * (top - level)) or 1.0
+    noise = max(robust_sigma(steps) / math.sqrt(2), 1e-5 * (top - level)) or 1.0
     image = np.ascontiguousarray(np.where(finite, (pixels - level) / noise, np.nan), np.float32)
     # Noise keeps the highest pixels of a frame apart, unless they were clipped.
     if np.count_nonzero(pixels == top) >= 3:
@@ -82,12 +82,12 @@ def _candidates(pixels: Array, saturation: float | None) -> list[Outline]:
         near, place = centred(square, len(one.light) // 2), one.centre + np.array([y, x])
         is_new = np.hypot(*(np.array(places) - place).T).min() > 1
         places.append(place)
-        one = Outline(one.light, one.inside, one.peak, max(one.clutter, 1.0), one.centre)
+        one = Outline(one.light, one.inside, one.peak, max(one.confusion, 1.0), one.centre)
         is_whole = np.all(near[box_mean(one.inside * 1.0, 3) > 0] < ceiling)
         if (
             is_new
             and is_whole
-            and one.peak > _BRIGHT * one.clutter
+            and one.peak > _BRIGHT * one.confusion
             and _has_shoulders(one)
             and not plateau(one.light[box_mean(one.inside * 1.0, 3) > 0])
         ):
@@ -116,11 +116,11 @@ def _around_peak(one: Outline, step: int) -> Array:
 
 
 def _has_shoulders(one: Outline) -> bool:
-    return bool(_around_peak(one, 1).min() > max(_SHOULDER * one.peak, 1.5 * one.clutter))
+    return bool(_around_peak(one, 1).min() > max(_SHOULDER * one.peak, 1.5 * one.confusion))
 
 
 def _has_wings(one: Outline) -> bool:
-    return bool(np.sort(_around_peak(one, 2))[:3].mean() > max(_WING * one.peak, 1.5 * one.clutter))
+    return bool(np.sort(_around_peak(one, 2))[:3].mean() > max(_WING * one.peak, 1.5 * one.confusion))
 
 
 def _squares(y: Array, x: Array, shears: Array) -> Array:
@@ -140,7 +140,7 @@ def _profile(stars: list[Outline], shape: Array) -> tuple[float, float]:
         is_near = squares < (2 * math.exp(shape[0]) + 1) ** 2
         step = 1 + np.count_nonzero(is_near) // 300
         squares, light = squares[is_near][::step], one.light[is_near][::step] / one.peak
-        weights = 1 / (np.square(np.maximum(light, 0) + 0.1) + 25 * (one.clutter / one.peak) ** 2)
+        weights = 1 / (np.square(np.maximum(light, 0) + 0.1) + 25 * (one.confusion / one.peak) ** 2)
         models = (1 + 4 * (2 ** (1 / betas) - 1) * squares / widths**2) ** -betas
         # Its height and its background are free.
         models, light = (v - np.average(v, -1, weights, keepdims=True) for v in (models, light))
@@ -177,7 +177,9 @@ def _stack(stars: list[Outline], moffat: Array) -> Array | None:
         ]
     )
     stack, core = median(np.moveaxis(each, 0, -1)), centred(moffat, reach)
-    noise = 1.25 * float(np.median([one.clutter / one.excess.sum() for one in stars])) / math.sqrt(len(stars))
+    noise = (
+        1.25 * float(np.median([one.confusion / one.excess.sum() for one in stars])) / math.sqrt(len(stars))
+    )
     scale = np.vdot(stack, core) / np.vdot(core, core)
     gap = stack / scale - core
     if np.vdot(gap, gap) - gap.size * (noise / scale) ** 2 < _UNLIKE_MOFFAT**2 * np.vdot(core, core):

@@ -18,19 +18,19 @@ from deconv.restore.calibration.limbs import on_limb
 from deconv.restore.cells import Tile, lay_cells
 from deconv.restore.choice.checks import check_settings
 from deconv.restore.choice.choose import choose
-from deconv.restore.choice.recipes import first_recipe
+from deconv.restore.choice.hyperparameters import first_hyperparameters
 from deconv.restore.choice.sample import sample_regions
 from deconv.restore.choice.search import Search
-from deconv.restore.fit.problem import Recipe
+from deconv.restore.estimation.background import Sky
+from deconv.restore.estimation.findings import estimate_frame
+from deconv.restore.estimation.overview import Overview, take_overview
+from deconv.restore.estimation.signs import zero_level
+from deconv.restore.fit.problem import Hyperparameters
 from deconv.restore.fit.render import finest_beam
 from deconv.restore.fit.subtraction import Listing, StarSubtracted, can_hold_points, subtract_points
 from deconv.restore.frames.alignment import zoom_of
 from deconv.restore.frames.weighted import Reading, WeightedFrame, side_by_side
 from deconv.restore.resolved import Setup, resolve, turned_off
-from deconv.restore.survey.background import Sky
-from deconv.restore.survey.findings import survey
-from deconv.restore.survey.overview import Overview, take_overview
-from deconv.restore.survey.signs import zero_level
 from deconv.restore.types import Choice, Observation, Progress
 from deconv.settings.schema import Output, Settings
 from deconv.solvers.driver import Rules
@@ -51,7 +51,7 @@ class Plan:
     reading: Reading
     listing: Listing | None
     """None if no points are listed."""
-    recipe: Recipe
+    hyper: Hyperparameters
     rules: Rules
     choices: dict[str, Choice]
     trials: list[dict[str, Any]]
@@ -83,7 +83,8 @@ def make_plan(
     progress: Progress | None = None,
     tiled: bool = True,
 ) -> Plan:
-    """Survey the frames and choose a recipe, reading only a part of a large frame at a time."""
+    """Estimate the frames' noise and sky, and choose the hyperparameters, reading only a part of a large
+    frame at a time."""
     check_settings(settings)
     fft, first, free_sky = FFT(Workers(threads), settings.fft), observations[0], settings.background == "auto"
     setup = resolve(settings)
@@ -94,7 +95,7 @@ def make_plan(
         settings = settings.model_copy(update={"constraints": unbounded})
     calibrations, placements = aligned(observations, calibrations, reading, settings.joint.align, free_sky)
     beam = _beam(calibrations, overview.peak, settings.output, first.pitch)
-    listing, surveys = None, [calibration.survey for calibration in calibrations]
+    listing, all_estimates = None, [calibration.estimates for calibration in calibrations]
     if setup.points and can_hold_points(first.psf, first.data.shape):
         listing = _listing([calibration.refined for calibration in calibrations], settings, first)
     elif settings.prior.known_points or settings.prior.extended is False:
@@ -129,7 +130,7 @@ def make_plan(
     rests = [one.rests for one in patches]
     sample = _joined([[rests[0][0].cut(region)] for region in regions] if is_one and not is_whole else rests)
     subtracted = patches[0] if is_one and not tiled else None
-    recipe = first_recipe(settings, setup, sample, reading.unit, surveys[0].mean / reading.unit)
+    hyper = first_hyperparameters(settings, setup, sample, reading.unit, all_estimates[0].mean / reading.unit)
     if listing and not listing.extended:
         said = {
             name: Choice(value, "prior.extended")
@@ -139,8 +140,8 @@ def make_plan(
             calibrations,
             reading,
             listing,
-            recipe,
-            recipe.rules,
+            hyper,
+            hyper.rules,
             said | choices | placements,
             [],
             fft.count,
@@ -148,10 +149,12 @@ def make_plan(
             None,
             subtracted,
         )
-    search = Search(sample, fft, max((found.law for found in surveys), key=lambda law: law.area), progress)
+    search = Search(
+        sample, fft, max((found.law for found in all_estimates), key=lambda law: law.area), progress
+    )
     chosen, rules, reasons = choose(
         search,
-        recipe if is_whole else replace(recipe, periodic=False),
+        hyper if is_whole else replace(hyper, periodic=False),
         setup,
         settings.prior,
         settings.stop,
@@ -161,22 +164,22 @@ def make_plan(
         chosen = chosen.weighted(_NOT_LINEAR * chosen.alpha)
         reasons["alpha"] += ", raised for a frame that is not linear"
     shift = None
-    if tiled and free_sky and not recipe.is_local:
+    if tiled and free_sky and not hyper.is_local:
         problem = search.problem(chosen)
         shift = pedestal(sample[0], problem.predict(problem.minimise(chosen, rules).x)[0])
-    recipe = replace(chosen, periodic=recipe.periodic)
-    choices = _recipe_choices(recipe, reasons, settings, reading.unit, rules) | choices | placements
+    hyper = replace(chosen, periodic=hyper.periodic)
+    choices = _hyperparameter_choices(hyper, reasons, settings, reading.unit, rules) | choices | placements
     trials = [
         {
-            "prior": t.recipe.prior,
-            "alpha": t.recipe.image_alpha(reading.unit),
-            "delta": t.recipe.delta * reading.unit,
+            "prior": t.hyper.prior,
+            "alpha": t.hyper.image_alpha(reading.unit),
+            "delta": t.hyper.delta * reading.unit,
         }
-        | {"grain": t.recipe.grain, "calm": t.recipe.calm, "score": t.score, "iterations": t.iterations}
-        for t in sorted(search.trials, key=lambda t: (t.recipe.delta, t.recipe.alpha))
+        | {"grain": t.hyper.grain, "calm": t.hyper.calm, "score": t.score, "iterations": t.iterations}
+        for t in sorted(search.trials, key=lambda t: (t.hyper.delta, t.hyper.alpha))
     ]
     return Plan(
-        calibrations, reading, listing, recipe, rules, choices, trials, fft.count, beam, shift, subtracted
+        calibrations, reading, listing, hyper, rules, choices, trials, fft.count, beam, shift, subtracted
     )
 
 
@@ -184,7 +187,7 @@ def make_plan(
 def calibrate(
     observations: Sequence[Observation], settings: Settings, fft: FFT, setup: Setup | None = None
 ) -> tuple[list[Calibration], Reading, Overview, dict[str, Choice]]:
-    """The survey and the PSF of each frame, how to read them, the first one's overview, and the
+    """The estimates and the PSF of each frame, how to read them, the first one's overview, and the
     choices made.
     """
     setup = setup or resolve(settings)
@@ -192,28 +195,30 @@ def calibrate(
         observation.check()
     overviews = [take_overview(observation) for observation in observations]
     pairs = zip(observations, overviews, strict=True)
-    surveys = [survey(o, settings, overview, is_local=setup.local_floor) for o, overview in pairs]
-    reading = Reading(surveys[0].sigma, settings.precision, settings.noise.outliers)
-    calibrations, choices, correct = [], dict(surveys[0].choices), setup.refinement
+    all_estimates = [
+        estimate_frame(o, settings, overview, is_local=setup.local_floor) for o, overview in pairs
+    ]
+    reading = Reading(all_estimates[0].sigma, settings.precision, settings.noise.outliers)
+    calibrations, choices, correct = [], dict(all_estimates[0].choices), setup.refinement
     levels = [
         zero_level(observation, found, overview) if setup.signed else None
-        for observation, found, overview in zip(observations, surveys, overviews, strict=True)
+        for observation, found, overview in zip(observations, all_estimates, overviews, strict=True)
     ]
     if levels[0] is not None:
-        surveys = [
+        all_estimates = [
             found if level is None else replace(found, sky=Sky(level))
-            for found, level in zip(surveys, levels, strict=True)
+            for found, level in zip(all_estimates, levels, strict=True)
         ]
         choices["background"] = Choice(levels[0], "pixels, between sources of both signs")
         choices["lower"] = Choice(None, "pixels, which show negative sources")
-    for number, (observation, found) in enumerate(zip(observations, surveys, strict=True), 1):
+    for number, (observation, found) in enumerate(zip(observations, all_estimates, strict=True), 1):
         refined = Refined(observation.psf)
         if correct or observation.psf.is_guess or setup.points:
             refined = refined_psf(observation, found, reading, correct, "lower" in choices, fft)
         if (correct and len(observation.psf.shape) == 2) or observation.psf.is_guess:
             said = refining.describe(refined, observation.psf.mean)
             if tested := on_limb(observation, found, refined, reading, settings.background == "auto"):
-                refined, found, said = tested.refined, tested.survey, tested.choice
+                refined, found, said = tested.refined, tested.estimates, tested.choice
                 choices |= found.choices if number == 1 else {}
             choices["refined psf" + f" {number}" * (number > 1)] = said
         calibrations.append(Calibration(found, refined))
@@ -240,7 +245,7 @@ def _setup_choices(settings: Settings, setup: Setup, first: Observation) -> dict
 def _beam(calibrations: Sequence[Calibration], peak: float, output: Output, pitch: int) -> float:
     if isinstance(output.resolution, float):
         return output.resolution
-    found = calibrations[0].survey
+    found = calibrations[0].estimates
     level = found.sky.level if found.sky else 0.0
     contrast = (peak - level) / max(
         math.sqrt(found.law.variance(peak)) if not found.law.mapped else 0, found.sigma
@@ -271,19 +276,19 @@ def _joined(patches: Sequence[Sequence[WeightedFrame]]) -> list[WeightedFrame]:
     ]
 
 
-def _recipe_choices(
-    recipe: Recipe, reasons: dict[str, str], settings: Settings, unit: float, rules: Rules
+def _hyperparameter_choices(
+    hyper: Hyperparameters, reasons: dict[str, str], settings: Settings, unit: float, rules: Rules
 ) -> dict[str, Choice]:
     choices = {
-        "solver": Choice(recipe.solver.name, "default" if settings.solver.name == "auto" else "settings"),
-        "prior": Choice(recipe.prior, reasons["prior"] if settings.prior.name == "auto" else "settings"),
-        "alpha": Choice(recipe.image_alpha(unit), reasons["alpha"]),
+        "solver": Choice(hyper.solver.name, "default" if settings.solver.name == "auto" else "settings"),
+        "prior": Choice(hyper.prior, reasons["prior"] if settings.prior.name == "auto" else "settings"),
+        "alpha": Choice(hyper.image_alpha(unit), reasons["alpha"]),
     }
-    if recipe.has_delta:
-        choices["delta"] = Choice(recipe.delta * unit, reasons["delta"])
+    if hyper.has_delta:
+        choices["delta"] = Choice(hyper.delta * unit, reasons["delta"])
     choices |= {
         key: Choice(value, "PSF" if getattr(settings.prior, key) == "auto" else "settings")
         for key in ("grain", "calm")
-        if (value := getattr(recipe, key))
+        if (value := getattr(hyper, key))
     }
     return choices | ({"stop": Choice(rules.planned, "cv")} if rules.planned else {})

@@ -60,7 +60,7 @@ def solve(
     _check_truth(truth, first)
     tile = tile or Tile(whole(first.data.shape), whole(first.data.shape))
     cells = [tile]
-    if plan.recipe.is_local and len(tile.outer) == 2:
+    if plan.hyper.is_local and len(tile.outer) == 2:
         cells = lay_cells(
             tile,
             first.data.shape,
@@ -78,7 +78,7 @@ def solve(
     pieces = Workers(threads).each(task, cells, partial(progress, "solving") if progress else lambda _: None)
     for cell, piece in zip(cells, pieces, strict=True):
         assembly.add(cell, piece)
-    result = assembly.result(first, plan.calibrations[0].survey, time.perf_counter() - began)
+    result = assembly.result(first, plan.calibrations[0].estimates, time.perf_counter() - began)
     return replace(
         result,
         choices=_choices(plan, assembly, settings.output),
@@ -115,11 +115,13 @@ def _choices(plan: Plan, assembly: Assembly, output: Output) -> dict[str, Choice
 
 def _warnings(plan: Plan, assembly: Assembly, output: Output, pitch: int, is_whole: bool) -> Iterator[str]:
     for number, tally in sorted(assembly.tallies.items()):
-        survey, refined = plan.calibrations[number - 1].survey, plan.calibrations[number - 1].refined
-        found = diagnose(tally, survey.law.noiseless, refined, is_whole, len(plan.calibrations) > 1)
+        estimates, refined = plan.calibrations[number - 1].estimates, plan.calibrations[number - 1].refined
+        found = diagnose(tally, estimates.law.noiseless, refined, is_whole, len(plan.calibrations) > 1)
         label = f"frame {number}: " if len(plan.calibrations) > 1 else ""
-        doubts = filter(None, [plan.calibrations[number - 1].alignment.doubt])
-        yield from (label + text for text in (*survey.warnings, *width_warning(refined), *doubts, *found))
+        misplaced = filter(None, [plan.calibrations[number - 1].alignment.warning])
+        yield from (
+            label + text for text in (*estimates.warnings, *width_warning(refined), *misplaced, *found)
+        )
     if output.catalog and not plan.listing:
         yield "the catalogue is empty: points are listed only on a plane that is far larger than its PSF"
     elif (

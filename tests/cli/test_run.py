@@ -206,8 +206,8 @@ def test_a_terminal_gets_progress_and_a_table_in_which_names_stay_text():
     shown = b""
     with subprocess.Popen([*COMMAND, "run", "in", *BLUR, *QUICK], stderr=theirs, env=environment) as process:
         os.close(theirs)
-        with os.fdopen(ours, "rb", buffering=0) as screen, suppress(OSError):
-            while chunk := screen.read(4096):
+        with os.fdopen(ours, "rb", buffering=0) as bad_pixels, suppress(OSError):
+            while chunk := bad_pixels.read(4096):
                 shown += chunk
     assert process.returncode == 0
     assert all(

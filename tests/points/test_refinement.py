@@ -37,12 +37,13 @@ def test_a_psf_stays_as_given_without_stars():
     ("psf", "settings", "changed"),
     [
         ({"refine": False}, {}, False),
-        ({}, {"prior": {"name": "hessian"}}, False),
-        ({}, {"solver": {"name": "lbfgs"}}, False),
+        ({}, {"prior": {"name": "hessian"}}, True),
+        ({}, {"solver": {"name": "lbfgs"}}, True),
+        ({}, {"prior": {"name": "laplacian", "alpha": 1e-4}}, False),
         ({"refine": True}, {"solver": {"name": "rl"}, "stop": {"iterations": 2}}, True),
     ],
 )
-def test_refining_is_automatic_only_with_the_automatic_model(psf, settings, changed):
+def test_refining_is_automatic_with_the_default_priors(psf, settings, changed):
     result = deconvolve(STARS.data, {"source": given(1.1), **psf}, **settings)
     assert (difference(result.psf.mean, given(1.1)) > 0.05) == changed
 

@@ -1,4 +1,4 @@
-"""Every frame surveyed once and put by, so that any region of any of them can be taken up again."""
+"""Every frame measured once and put by, so that any region of any of them can be taken up again."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -16,8 +16,8 @@ from deconv.diversity.frames.spool import Spool
 from deconv.diversity.frames.stack import Stack
 from deconv.errors import InputError
 from deconv.optics.diffraction import optical_kernel
+from deconv.restore.estimation.findings import estimate_frame
 from deconv.restore.frames.weighted import Reading, prepare_frame, sky_over
-from deconv.restore.survey.findings import survey
 from deconv.restore.types import Choice, Observation
 from deconv.settings.optics import Optics
 from deconv.settings.schema import Settings
@@ -51,7 +51,8 @@ class Burst:
         sampling: float,
         scratch: Path | None = None,
     ) -> None:
-        """`settings` are for `restore`'s survey. A long burst is kept in a file under `scratch`."""
+        """`settings` are for the estimates of noise and sky. A long burst is kept in a file under
+        `scratch`."""
         self._observations, self.sampling = observations, sampling
         self.count = count = (len(observations), len(observations[0]))
         self.shape: Shape = tuple(observations[0][0].data.shape)
@@ -66,7 +67,7 @@ class Burst:
         sharpest = optical_kernel(Optics(sampling=sampling), (33, 33))
         for t, k in np.ndindex(count):
             try:
-                self._survey(t, k, replace(observations[t][k], psf=sharpest), settings)
+                self._measure(t, k, replace(observations[t][k], psf=sharpest), settings)
             except InputError as error:
                 raise InputError(f"frame {t} of channel {k}: {error}") from None
 
@@ -114,10 +115,10 @@ class Burst:
             for t, row in zip(frames.tolist(), shifts, strict=True)
         ]
 
-    def _survey(self, t: int, k: int, observation: Observation, settings: Settings) -> None:
+    def _measure(self, t: int, k: int, observation: Observation, settings: Settings) -> None:
         sampling, everything = self.sampling, whole(self.shape)
         by_band = settings.noise.outliers and has_room(sampling)
-        found = survey(observation, settings)
+        found = estimate_frame(observation, settings)
         self.unit = self.unit or max(found.sigma, 1e-4 * found.mean)
         reading = Reading(self.unit, settings.precision, settings.noise.outliers and not by_band)
         frame = prepare_frame(observation, found, reading, everything)

@@ -10,8 +10,8 @@ from deconv.arrays import Array, Mask, Region, Shape
 from deconv.psf.detail import core_width
 from deconv.psf.models import fwhm_of
 from deconv.restore.appraisal import harm, ringing
+from deconv.restore.estimation.masks import grown
 from deconv.restore.frames.weighted import WeightedFrame
-from deconv.restore.survey.masks import grown
 
 Spot = tuple[float, Shape]
 """How much, and at which pixel of the whole frame."""

@@ -16,8 +16,9 @@ from deconv.model.priors import PRIORS
 from deconv.model.priors.hessian import Hessian
 from deconv.points.drawing import deposit, through_beam
 from deconv.psf.detail import core_width
-from deconv.restore.fit.problem import Problem, Recipe
+from deconv.restore.fit.problem import Hyperparameters, Problem
 from deconv.restore.fit.render import beam_taps, fine_places
+from deconv.restore.resolved import DEFAULT_PRIORS
 
 _FIRMNESS = 0.95
 """Of the prior, against alpha^1.5. Both were set on the benchmarks' tuning scenes, to cover 70% of pixels."""
@@ -33,7 +34,12 @@ _RATIOS = np.geomspace(1e-7, 1e7, 43)
 
 
 def errors(
-    problem: Problem, recipe: Recipe, extended: Array, points: Array, resolution: float | None, is_sky: bool
+    problem: Problem,
+    hyper: Hyperparameters,
+    extended: Array,
+    points: Array,
+    resolution: float | None,
+    is_sky: bool,
 ) -> Array:
     """One standard error of each output pixel, in the units of a `WeightedFrame`. `is_sky` says that the
     extended light is known to be smooth.
@@ -47,7 +53,7 @@ def errors(
         pull += view.gathered(precision * (view.frame.signal - prediction))[frame]
         information += weights[-1] * np.sum(np.square(view.frame.psf.mean)) / factor**2
     data = np.sum(weights, axis=0)
-    ratio = np.full(data.shape, _SKY_RATIO) if is_sky else _stiffness(recipe, extended)[frame] / data
+    ratio = np.full(data.shape, _SKY_RATIO) if is_sky else _stiffness(hyper, extended)[frame] / data
     table = _variances(problem, [float(weight.mean()) for weight in weights], beam)
     variance = np.exp(np.interp(np.log(ratio), np.log(_RATIOS), np.log(table))) / data
     # A source that the residuals hint at may lie anywhere under the PSF.
@@ -59,13 +65,15 @@ def errors(
     return np.asarray(np.sqrt(variance), problem.dtype)
 
 
-def _stiffness(recipe: Recipe, extended: Array) -> Array:
+def _stiffness(hyper: Hyperparameters, extended: Array) -> Array:
     """The weight of the object's curvature, if it is as rough at each pixel as it was found to be near it.
 
     Other priors than the default say nothing of that, so their results are judged by the default's.
     """
-    kind, factor = PRIORS[recipe.prior], recipe.upsample
-    prior, alpha = (kind(recipe.delta), recipe.alpha) if kind.multilevel else (Hessian(1.0), _USUAL_ALPHA)
+    kind, factor = PRIORS[hyper.prior], hyper.upsample
+    prior, alpha = (
+        (kind(hyper.delta), hyper.alpha) if hyper.prior in DEFAULT_PRIORS else (Hessian(1.0), _USUAL_ALPHA)
+    )
     roughness = 1 / prior.curvature(np.ascontiguousarray(extended), extended.ndim)
     roughness = scipy.ndimage.gaussian_filter(roughness, factor, axes=(-2, -1))
     return np.asarray(_FIRMNESS * np.clip(alpha, *_ALPHAS) ** 1.5 / (math.sqrt(factor) * roughness))

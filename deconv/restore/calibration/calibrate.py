@@ -1,4 +1,4 @@
-"""What is known of each frame before anything is solved: its survey, its PSF and its place."""
+"""What is known of each frame before anything is solved: its estimates, its PSF and its place."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,12 +15,12 @@ from deconv.psf.detail import core_width
 from deconv.psf.stars import NO_STARS
 from deconv.restore.calibration import refining
 from deconv.restore.calibration.narrowing import against_galaxies
+from deconv.restore.estimation.findings import Estimates
 from deconv.restore.fit.subtraction import can_hold_points
 from deconv.restore.frames.alignment import Alignment, inside
 from deconv.restore.frames.weighted import Reading, WeightedFrame, prepare_frame
 from deconv.restore.joint.registration import register
 from deconv.restore.joint.rejection import without_transients
-from deconv.restore.survey.findings import Survey
 from deconv.restore.types import Choice, Observation
 
 
@@ -28,14 +28,14 @@ from deconv.restore.types import Choice, Observation
 class Calibration:
     """All that was measured of one frame. It holds no pixels, so it can be sent to other processes."""
 
-    survey: Survey
+    estimates: Estimates
     refined: Refined
     alignment: Alignment = Alignment()  # noqa: RUF009
 
     def prepare(self, observation: Observation, reading: Reading, region: Region) -> WeightedFrame:
         """A region of the frame's own pixels, on the first frame's flux scale."""
         placed, scaled = self.alignment, replace(reading, unit=reading.unit * self.alignment.scale)
-        frame = prepare_frame(replace(observation, psf=self.refined.kernel), self.survey, scaled, region)
+        frame = prepare_frame(replace(observation, psf=self.refined.kernel), self.estimates, scaled, region)
         return (
             replace(frame, signal=frame.signal - frame.signal.dtype.type(placed.sky) * frame.good)
             if placed.sky
@@ -59,7 +59,7 @@ def frames_over(
 
 
 def refined_psf(
-    observation: Observation, survey: Survey, reading: Reading, correct: bool, signed: bool, fft: FFT
+    observation: Observation, estimates: Estimates, reading: Reading, correct: bool, signed: bool, fft: FFT
 ) -> Refined:
     """The frame's PSF against its stars, and if asked or if it is only a guess, corrected on them."""
     psf, shape = observation.psf, observation.data.shape
@@ -71,14 +71,18 @@ def refined_psf(
         return Refined(psf)
 
     def glance(region: Region) -> Array:
-        pixels = survey.screen.read(observation, region).data
-        return pixels if survey.saturation is None else np.where(pixels < survey.saturation, pixels, np.nan)
+        pixels = estimates.bad_pixels.read(observation, region).data
+        return (
+            pixels
+            if estimates.saturation is None
+            else np.where(pixels < estimates.saturation, pixels, np.nan)
+        )
 
     def tested(image: DetectionImage, known: Array | None) -> Refined:
         refined = refine(image, known, correct, signed)
         return against_galaxies(image, refined) if correct and not refined.known else refined
 
-    read = partial(prepare_frame, observation, survey, replace(reading, unit=survey.sigma))
+    read = partial(prepare_frame, observation, estimates, replace(reading, unit=estimates.sigma))
     return refining.refine_on(
         read,
         glance,

@@ -17,9 +17,9 @@ from deconv.psf.detail import core_width, difference
 from deconv.psf.kernel import Kernel
 from deconv.psf.models import fwhm_of
 from deconv.restore.calibration.refining import describe
+from deconv.restore.estimation.background import Sky
+from deconv.restore.estimation.findings import Estimates
 from deconv.restore.frames.weighted import Reading, prepare_frame, sky_over
-from deconv.restore.survey.background import Sky
-from deconv.restore.survey.findings import Survey
 from deconv.restore.types import Choice, Observation
 
 NO_LIMB = (
@@ -44,15 +44,15 @@ _PLAIN_VEIL = 0.05
 
 @dataclass(frozen=True)
 class OnLimb:
-    """The frame's PSF and its survey, after a limb has tested them."""
+    """The frame's PSF and its estimates, after a limb has tested them."""
 
     refined: Refined
-    survey: Survey
+    estimates: Estimates
     choice: Choice
 
 
 def on_limb(
-    observation: Observation, survey: Survey, refined: Refined, reading: Reading, free_sky: bool
+    observation: Observation, estimates: Estimates, refined: Refined, reading: Reading, free_sky: bool
 ) -> OnLimb | None:
     """None if there is no limb to go by."""
     psf, shape = refined.kernel, observation.data.shape
@@ -60,19 +60,19 @@ def on_limb(
         return None
     given = None if psf.on_limb else psf.values
     # A halo that fills the frame passes for a sky that varies.
-    level = survey.sky.level if free_sky and survey.sky else 0.0
-    flat = replace(survey, sky=Sky(level)) if free_sky else survey
+    level = estimates.sky.level if free_sky and estimates.sky else 0.0
+    flat = replace(estimates, sky=Sky(level)) if free_sky else estimates
 
     def glance(region: Region) -> Array:
-        pixels = survey.screen.read(observation, region).data
-        is_clipped = pixels >= (math.inf if survey.saturation is None else survey.saturation)
-        return np.where(is_clipped, np.nan, pixels - sky_over(observation, flat, region)) / survey.sigma
+        pixels = estimates.bad_pixels.read(observation, region).data
+        is_clipped = pixels >= (math.inf if estimates.saturation is None else estimates.saturation)
+        return np.where(is_clipped, np.nan, pixels - sky_over(observation, flat, region)) / estimates.sigma
 
     sighting = locate(glance, shape, None if given is None else fwhm_of(given))
     measured = None
     if sighting and _may_be_limb(sighting, glance, given):
         light, variance = _pixels(replace(observation, psf=psf), flat, reading, sighting)
-        measured = measure(light, variance, sighting, given, -level / survey.sigma if free_sky else None)
+        measured = measure(light, variance, sighting, given, -level / estimates.sigma if free_sky else None)
     if sighting is None or measured is None:
         if given is None:
             raise InputError(NO_LIMB)
@@ -80,7 +80,7 @@ def on_limb(
     # Nothing is narrower than the PSF, whereas a limb may be hazy.
     if refined.stars and fwhm_of(measured.psf) > _HAZY * fwhm_of(psf.mean):
         return None
-    return _taken(measured, sighting, observation.psf, refined, survey, level if free_sky else None)
+    return _taken(measured, sighting, observation.psf, refined, estimates, level if free_sky else None)
 
 
 def _may_be_limb(sighting: Sighting, glance: Reader, given: Array | None) -> bool:
@@ -96,10 +96,10 @@ def _may_be_limb(sighting: Sighting, glance: Reader, given: Array | None) -> boo
 
 
 def _pixels(
-    observation: Observation, survey: Survey, reading: Reading, sighting: Sighting
+    observation: Observation, estimates: Estimates, reading: Reading, sighting: Sighting
 ) -> tuple[Array, Array]:
     """The light round a limb and its variance, binned, in sigmas of the sky."""
-    frame = prepare_frame(observation, survey, replace(reading, unit=survey.sigma), sighting.region)
+    frame = prepare_frame(observation, estimates, replace(reading, unit=estimates.sigma), sighting.region)
     variance = frame.variance_at(frame.signal) * frame.redundancy / sighting.factor**2
     light, variance = (
         np.where(frame.good, plane, np.nan).astype(float) for plane in (frame.signal, variance)
@@ -112,7 +112,7 @@ def _taken(
     sighting: Sighting,
     first: Kernel,
     refined: Refined,
-    survey: Survey,
+    estimates: Estimates,
     level: float | None,
 ) -> OnLimb:
     ellipse, source = sighting.in_frame.ellipse, "kept: the limb agrees with it"
@@ -126,15 +126,15 @@ def _taken(
         # What passed for stars under the old PSF may be moons, so nothing is kept of what they showed.
         tolerance, change = math.hypot(TOLERANCE, measured.error / 2), difference(kernel.mean, first.mean)
         refined = Refined(kernel, tolerance, change=change, is_tried=True)
-        survey = replace(survey, warnings=[*survey.warnings, *_warnings(measured, first)])
+        estimates = replace(estimates, warnings=[*estimates.warnings, *_warnings(measured, first)])
         facts |= {"scattered": measured.veil} if measured.veil else {}
         if level is not None:
-            sky = level + survey.sigma * (measured.sky if measured.veil else min(measured.sky, 0))
+            sky = level + estimates.sigma * (measured.sky if measured.veil else min(measured.sky, 0))
             said = {"background": Choice(sky, "the limb's dark side")}
-            survey = replace(survey, sky=Sky(sky), choices=survey.choices | said)
+            estimates = replace(estimates, sky=Sky(sky), choices=estimates.choices | said)
     elif refined.change:
         source = "measured on the frame's stars, and the limb agrees with it"
-    return OnLimb(refined, survey, Choice(describe(refined, first.mean).value | facts, source))
+    return OnLimb(refined, estimates, Choice(describe(refined, first.mean).value | facts, source))
 
 
 def _warnings(measured: Measured, first: Kernel) -> Iterator[str]:

@@ -7,52 +7,52 @@ from dataclasses import dataclass
 import numpy as np
 
 from deconv.arrays import Array
-from deconv.restore.fit.problem import Recipe
+from deconv.restore.fit.problem import Hyperparameters
 
 STEP = math.sqrt(10)
 """Between the values of alpha that are tried."""
 MAX_STEPS = 12
-_CAUTION = 0.7
+_MARGIN = 0.7
 """Standard errors that a step to less smoothing must gain. A score barely feels the noise that a wide PSF
 lets into the object, so where it is flat the larger alpha is the better one."""
 
 
 @dataclass(frozen=True)
 class Trial:
-    """A recipe and how it did. Its score is the mean of `losses` plus `toll`, and lower is better."""
+    """A candidate and how it did. Its score is the mean of `losses` plus `penalty`, and lower is better."""
 
-    recipe: Recipe
+    hyper: Hyperparameters
     losses: Array
     iterations: int
     shared: int = 1
     """How many of the losses share one sample of the noise."""
-    toll: float = 0.0
-    """For a recipe that is unusual."""
+    penalty: float = 0.0
+    """Minus the log prior of its hyperparameters."""
 
     @property
     def score(self) -> float:
-        return self.toll + (float(self.losses.mean()) if self.losses.size else 0.0)
+        return self.penalty + (float(self.losses.mean()) if self.losses.size else 0.0)
 
-    def doubt(self, other: "Trial") -> float:
+    def error_against(self, other: "Trial") -> float:
         """The standard error of the difference of two scores on the same pixels."""
         count = self.losses.size
         return float(np.std(self.losses - other.losses)) * math.sqrt(self.shared / count) if count else 0.0
 
 
-Fit = Callable[[Recipe, Array | None], tuple[Trial, Array]]
-"""Solves for a recipe, from a neighbour's solution if there is one, and scores the result."""
+Fit = Callable[[Hyperparameters, Array | None], tuple[Trial, Array]]
+"""Solves for a candidate, from a neighbour's solution if there is one, and scores the result."""
 
 
 @dataclass(frozen=True)
 class Walk:
-    """The best trial with its solution, and the recipe chosen near it."""
+    """The best trial with its solution, and the candidate chosen near it."""
 
     best: Trial
     x: Array
-    recipe: Recipe
+    hyper: Hyperparameters
 
 
-def walk(fit: Fit, first: Recipe, steps: int = MAX_STEPS) -> Walk:
+def walk(fit: Fit, first: Hyperparameters, steps: int = MAX_STEPS) -> Walk:
     """Step alpha downhill from a first guess, at most so many steps, until the score turns; then fit a
     parabola.
     """
@@ -64,7 +64,7 @@ def walk(fit: Fit, first: Recipe, steps: int = MAX_STEPS) -> Walk:
 
     def rise(k: int) -> float:
         """The cost of going from k to k + 1."""
-        return done[k + 1].score - done[k].score - _CAUTION * done[k].doubt(done[k + 1])
+        return done[k + 1].score - done[k].score - _MARGIN * done[k].error_against(done[k + 1])
 
     best, x = 0, attempt(0, None)
     for direction in (1, -1):

@@ -10,9 +10,9 @@ from deconv.arrays import Array
 from deconv.model.priors import PRIORS
 from deconv.restore.choice.alpha_search import MAX_STEPS, STEP, Trial, walk
 from deconv.restore.choice.flatness import flatness
-from deconv.restore.choice.recipes import usual_grain
+from deconv.restore.choice.hyperparameters import usual_grain
 from deconv.restore.choice.search import Search
-from deconv.restore.fit.problem import Recipe
+from deconv.restore.fit.problem import Hyperparameters
 from deconv.restore.resolved import DEFAULT_PRIORS, Setup
 from deconv.settings.schema import Prior
 from deconv.settings.solver import Stop
@@ -34,8 +34,8 @@ _SCATTER = 0.25
 
 
 def choose(
-    search: Search, recipe: Recipe, setup: Setup, given: Prior, stop: Stop, stars: int
-) -> tuple[Recipe, Rules, dict[str, str]]:
+    search: Search, hyper: Hyperparameters, setup: Setup, given: Prior, stop: Stop, stars: int
+) -> tuple[Hyperparameters, Rules, dict[str, str]]:
     """The hyperparameters, the stopping rules, and where the prior, alpha and delta came from.
 
     The PSF was tried on so many `stars`.
@@ -45,34 +45,34 @@ def choose(
         "alpha": "settings",
         "delta": "noise" if given.delta == "auto" else "settings",
     }
-    if recipe.prior == "none":
+    if hyper.prior == "none":
         reasons["alpha"] = "no prior"
     elif isinstance(given.alpha, str):
         reasons["alpha"] = "cv" if given.alpha == "auto" else given.alpha
         if reasons["alpha"] != "cv":
-            recipe = search.by_rule(given.alpha, recipe)
-        elif recipe.prior in DEFAULT_PRIORS:
-            recipe = _best_scale(search, recipe, given, stars)
+            hyper = search.by_rule(given.alpha, hyper)
+        elif hyper.prior in DEFAULT_PRIORS:
+            hyper = _best_scale(search, hyper, given, stars)
             reasons["alpha"] = "default: the noise is too smooth to cross-validate"
             reasons |= dict.fromkeys(_varied(search.trials), "cv")
         else:
             # Without a smooth layer to weigh, the score of `two-part` stays level however large alpha grows.
-            steps = 3 if PRIORS[recipe.prior].has_points else MAX_STEPS
-            recipe = walk(search.validate, recipe, steps=steps).recipe
-        recipe = recipe.weighted(recipe.alpha * given.smoothness)
-    rules = recipe.rules.overridden(stop)
+            steps = 3 if PRIORS[hyper.prior].has_points else MAX_STEPS
+            hyper = walk(search.validate, hyper, steps=steps).hyper
+        hyper = hyper.weighted(hyper.alpha * given.smoothness)
+    rules = hyper.rules.overridden(stop)
     if setup.stopping == "cross-validation":
-        rules = replace(rules, planned=search.best_iteration(recipe, rules.max_iterations))
-    return recipe, rules, reasons
+        rules = replace(rules, planned=search.best_iteration(hyper, rules.max_iterations))
+    return hyper, rules, reasons
 
 
 def _varied(trials: Sequence[Trial]) -> list[str]:
     """The hyperparameters of which more than one value was tried."""
     names = ("prior", "alpha", "delta")
-    return [name for name in names if len({getattr(trial.recipe, name) for trial in trials}) > 1]
+    return [name for name in names if len({getattr(trial.hyper, name) for trial in trials}) > 1]
 
 
-def _best_scale(search: Search, recipe: Recipe, given: Prior, stars: int) -> Recipe:
+def _best_scale(search: Search, hyper: Hyperparameters, given: Prior, stars: int) -> Hyperparameters:
     """The prior, delta and alpha of lowest score: first among the usual candidates, then along alpha.
 
     Held-out pixels say little about the finest detail, and a PSF that is a little wrong can sway them. So the
@@ -83,7 +83,7 @@ def _best_scale(search: Search, recipe: Recipe, given: Prior, stars: int) -> Rec
     peaked, share = _PEAKED * max(_FLAT - flat, 0), float(np.interp(flat, _PLATEAU, (1, 0)))
     usual = [
         (r, cost and cost * (share if r.prior == "edges" else 1) * (1 + stars / 3) + peaked)
-        for r, cost in _usual_recipes(search, recipe, given)
+        for r, cost in _usual_candidates(search, hyper, given)
     ]
     usual = usual[:1] + [pair for pair in usual[1:] if pair[1] < _HOPELESS]
     if search.law.smooth:
@@ -92,24 +92,26 @@ def _best_scale(search: Search, recipe: Recipe, given: Prior, stars: int) -> Rec
     tried = search.validate_each(penalised[:1], None)
     tried += search.validate_each(penalised[1:], tried[0][1], tried[0][0])
     leader, x = min(tried, key=lambda pair: pair[0].score)
-    penalty = next(penalty for candidate, penalty in penalised if candidate is leader.recipe)
+    penalty = next(penalty for candidate, penalty in penalised if candidate is leader.hyper)
     step_penalty = _SCATTER * (math.log(STEP) / _LOG_ALPHA_SIGMA) ** 2 / 2 * math.sqrt(1 + stars / 3)
     # A trial that was cut short goes on as long as its neighbours will, which start from where it is now.
-    more = [(leader.recipe, penalty)] if search.cut_short(leader) else []
+    more = [(leader.hyper, penalty)] if search.cut_short(leader) else []
     # The trials of a plane are too small to share out, so they run side by side. A volume may need only one.
     if x.ndim == 2:
         more += [
-            (leader.recipe.weighted(leader.recipe.alpha * STEP**k), penalty + step_penalty) for k in (1, -1)
+            (leader.hyper.weighted(leader.hyper.alpha * STEP**k), penalty + step_penalty) for k in (1, -1)
         ]
-    done = {pair[0].recipe.alpha: pair for pair in [(leader, x), *search.validate_each(more, x)]}
+    done = {pair[0].hyper.alpha: pair for pair in [(leader, x), *search.validate_each(more, x)]}
 
-    def fit(candidate: Recipe, _: Array | None) -> tuple[Trial, Array]:
+    def fit(candidate: Hyperparameters, _: Array | None) -> tuple[Trial, Array]:
         return done.get(candidate.alpha) or search.validate(candidate, x, penalty + step_penalty)
 
-    return walk(fit, leader.recipe, steps=1).recipe
+    return walk(fit, leader.hyper, steps=1).hyper
 
 
-def _usual_recipes(search: Search, recipe: Recipe, given: Prior) -> list[tuple[Recipe, float]]:
+def _usual_candidates(
+    search: Search, hyper: Hyperparameters, given: Prior
+) -> list[tuple[Hyperparameters, float]]:
     """Those that the settings allow, each with minus its log prior."""
     rows = [row for row in _USUAL if given.name in ("auto", row[0])]
     if (first := search.frames[0]).signal.ndim == 3 and given.name != "edges":
@@ -120,14 +122,14 @@ def _usual_recipes(search: Search, recipe: Recipe, given: Prior) -> list[tuple[R
         delta = max(dilution * float(np.quantile(first.signal, 0.995)), 100.0)
         rows = [("hessian", delta, 0.04 * math.sqrt(delta), 0.0)]
     if given.delta != "auto":
-        name, _, alpha, _ = min(rows, key=lambda row: abs(math.log(row[1] / recipe.delta)))
-        rows = [(name, recipe.delta, alpha, 0.0)]
+        name, _, alpha, _ = min(rows, key=lambda row: abs(math.log(row[1] / hyper.delta)))
+        rows = [(name, hyper.delta, alpha, 0.0)]
     # Noise that neighbours share averages down more slowly.
     shared = search.law.area ** (1 if search.law.smooth else 0.5)
     grains = {
         row[0]: usual_grain(row[0], search.frames) if given.grain == "auto" else given.grain for row in rows
     }
     return [
-        (replace(recipe, prior=name, delta=delta, alpha=alpha * shared, grain=grains[name]), neg_log_prior)
+        (replace(hyper, prior=name, delta=delta, alpha=alpha * shared, grain=grains[name]), neg_log_prior)
         for name, delta, alpha, neg_log_prior in rows
     ]

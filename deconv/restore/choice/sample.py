@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from deconv.arrays import Region, Shape, whole
-from deconv.restore.survey.overview import Overview
+from deconv.restore.estimation.overview import Overview
 
 _WHOLE = 330 * 330
 """A frame of up to this many pixels is its own sample."""

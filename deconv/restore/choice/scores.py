@@ -6,7 +6,7 @@ import numpy as np
 
 from deconv.arrays import Array
 from deconv.blocks import dot
-from deconv.restore.fit.problem import Problem, Recipe
+from deconv.restore.fit.problem import Hyperparameters, Problem
 
 
 def chi_square(problem: Problem, x: Array) -> float:
@@ -14,19 +14,19 @@ def chi_square(problem: Problem, x: Array) -> float:
     return sum(term.misfit(term.forward(x))[1] for term in problem.terms) / _pixels(problem)
 
 
-def discrepancy(problem: Problem, recipe: Recipe, x: Array) -> float:
+def discrepancy(problem: Problem, hyper: Hyperparameters, x: Array) -> float:
     """How far the reduced chi-square is from 1."""
     return (chi_square(problem, x) - 1) ** 2
 
 
-def gcv(problem: Problem, recipe: Recipe, x: Array) -> float:
+def gcv(problem: Problem, hyper: Hyperparameters, x: Array) -> float:
     """Generalised cross-validation, which needs the noise only up to a factor."""
-    return chi_square(problem, x) / max(1 - _influence(problem, recipe, x), 1e-3) ** 2
+    return chi_square(problem, x) / max(1 - _influence(problem, hyper, x), 1e-3) ** 2
 
 
-def upre(problem: Problem, recipe: Recipe, x: Array) -> float:
+def upre(problem: Problem, hyper: Hyperparameters, x: Array) -> float:
     """The unbiased estimate of the predictive risk."""
-    return chi_square(problem, x) + 2 * _influence(problem, recipe, x) - 1
+    return chi_square(problem, x) + 2 * _influence(problem, hyper, x) - 1
 
 
 def corner_scores(misfits: Sequence[float], penalties: Sequence[float]) -> list[float]:
@@ -44,13 +44,13 @@ def _pixels(problem: Problem) -> int:
     return max(sum(term.pixels for term in problem.terms), 1)
 
 
-def _influence(problem: Problem, recipe: Recipe, x: Array) -> float:
+def _influence(problem: Problem, hyper: Hyperparameters, x: Array) -> float:
     """trace(W^1/2 A H^-1 A' W^1/2) a pixel, with H the Hessian on the free set, by one random probe."""
     from scipy.sparse.linalg import LinearOperator, cg
 
-    objective = problem.objective(recipe)
+    objective = problem.objective(hyper)
     point, rng = objective.at(x), np.random.default_rng(0)
-    free = ~problem.bounds(recipe).active(x)
+    free = ~problem.bounds(hyper).active(x)
     probe = np.zeros_like(x)
     for term, curvature in zip(problem.terms, objective.curvatures(point), strict=True):
         signs = rng.choice(np.array([-1, 1], x.dtype), curvature.shape)

@@ -29,8 +29,8 @@ class Alignment:
     scale: float = 1.0
     """This frame's values over the first one's, for one surface brightness."""
     sky: float = 0.0
-    """What is left of its sky after the survey's, in the first frame's noise."""
-    doubt: str = ""
+    """What is left of its sky after its estimate, in the first frame's noise."""
+    warning: str = ""
     """A warning, if the pixels could not confirm this place."""
 
     def at(self, places: Array) -> Array:

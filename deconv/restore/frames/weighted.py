@@ -8,10 +8,10 @@ import numpy as np
 
 from deconv.arrays import Array, Mask, Region, Shape
 from deconv.psf.kernel import Kernel
-from deconv.restore.survey.findings import Survey
-from deconv.restore.survey.interpolated import interpolated_cores
-from deconv.restore.survey.masks import grown
-from deconv.restore.survey.outliers import find_outliers
+from deconv.restore.estimation.findings import Estimates
+from deconv.restore.estimation.interpolated import interpolated_cores
+from deconv.restore.estimation.masks import grown
+from deconv.restore.estimation.outliers import find_outliers
 from deconv.restore.types import Observation
 from deconv.solvers.protocols import NoiseModel
 
@@ -113,37 +113,41 @@ class WeightedFrame:
         return np.asarray(self.variance + self.slope * np.maximum(signal, self.slope / 4))
 
 
-def sky_over(observation: Observation, survey: Survey, region: Region) -> Array | float:
+def sky_over(observation: Observation, estimates: Estimates, region: Region) -> Array | float:
     """The background in image units."""
-    if survey.sky is not None:
-        return survey.sky.over(region)
+    if estimates.sky is not None:
+        return estimates.sky.over(region)
     assert observation.background is not None
     return np.asarray(observation.background[region], np.float64)
 
 
-def unlit_pixels(observation: Observation, survey: Survey, region: Region) -> Mask | None:
+def unlit_pixels(observation: Observation, estimates: Estimates, region: Region) -> Mask | None:
     """Overscan and filled areas, which go to the output as they came."""
     return (
-        survey.screen.read(observation, region).unlit
-        if survey.screen.fills or survey.screen.overscan
+        estimates.bad_pixels.read(observation, region).unlit
+        if estimates.bad_pixels.fills or estimates.bad_pixels.overscan
         else None
     )
 
 
 def prepare_frame(
-    observation: Observation, survey: Survey, reading: Reading, region: Region
+    observation: Observation, estimates: Estimates, reading: Reading, region: Region
 ) -> WeightedFrame:
     """Read a region and put it in multiples of the unit."""
     unit = reading.unit
-    patch, law, dtype = survey.screen.read(observation, region), survey.law, np.dtype(reading.precision)
-    sky = sky_over(observation, survey, region)
+    patch, law, dtype = (
+        estimates.bad_pixels.read(observation, region),
+        estimates.law,
+        np.dtype(reading.precision),
+    )
+    sky = sky_over(observation, estimates, region)
     good = ~np.isnan(patch.data) & np.isfinite(sky)
     signal = np.where(good, patch.data - sky, 0) / np.result_type(patch.data, dtype).type(unit)
-    clipped = None if survey.saturation is None else good & (patch.data >= survey.saturation)
+    clipped = None if estimates.saturation is None else good & (patch.data >= estimates.saturation)
     ceiling: Array | float = 0.0
     bounded = None
-    if clipped is not None and clipped.any() and survey.saturation is not None:
-        ceiling = (survey.saturation - sky) / unit
+    if clipped is not None and clipped.any() and estimates.saturation is not None:
+        ceiling = (estimates.saturation - sky) / unit
         clipped = _with_bleeds(clipped, signal > _FULL * ceiling, good)
         bounded = _bounded(clipped, good & ~clipped, signal > 0.25 * ceiling)
         # The last pixel of a bleed is only partly full, and resampling makes its sides ring.
@@ -152,7 +156,12 @@ def prepare_frame(
         good &= ~clipped
     if signal.ndim == 2:
         cores = interpolated_cores(
-            signal, good, survey.sigma / unit, law.slope / unit, survey.peak / unit, observation.psf.mean
+            signal,
+            good,
+            estimates.sigma / unit,
+            law.slope / unit,
+            estimates.peak / unit,
+            observation.psf.mean,
         )
         clipped = clipped if cores is None else cores if clipped is None else clipped | cores
     clipped, outliers = clipped if clipped is not None and clipped.any() else None, 0

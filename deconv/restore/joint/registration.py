@@ -48,7 +48,7 @@ def register(
         _shared(start, shapes)
         start = replace(start, scale=1.0 if per_area else 1 / start.describe(shapes[0])["flux_scale"])
     placed = _roughly(first, other, shapes, start) if move else start
-    groups = [SHIFT, TURN, STRETCH] if move and not (placed.doubt and placed.mapping is given) else []
+    groups = [SHIFT, TURN, STRETCH] if move and not (placed.warning and placed.mapping is given) else []
     found = _fitted(first, other, shapes, placed, [*groups, SCALE, SKY, BLUR], placed.mapping is not given)
     return replace(found, mapping=None if _is_unmoved(found, shapes) else fit_mapping(found.at, shapes[0]))
 
@@ -119,15 +119,15 @@ def _roughly(first: Reader, other: Reader, shapes: Sequence[Shape], start: Align
             "one shape"
         )
     if stated is None:
-        doubt = (
+        warning = (
             "it or the first has nothing that stands out, so they were taken as aligned; check that they are"
         )
-        return start if has_wcs else replace(start, doubt=doubt)
+        return start if has_wcs else replace(start, warning=warning)
     best, alike = _near_wcs(a, b, matrix, width) if has_wcs else _anywhere(a, b, matrix, width)
     if max(alike, stated) < _UNLIKE:
         if has_wcs:
             return replace(
-                start, doubt="its pixels do not confirm its WCS; check that it shows the same field"
+                start, warning="its pixels do not confirm its WCS; check that it shows the same field"
             )
         raise InputError(
             "no shift, turn or mirror lays it on the first, so they do not overlap or their pixels differ "
@@ -140,8 +140,8 @@ def _roughly(first: Reader, other: Reader, shapes: Sequence[Shape], start: Align
     def moved(places: Array) -> Array:
         return start.at((places - ours.corner) @ change[:, :2].T + change[:, 2] + ours.corner)
 
-    doubt = "few sources fix its place; check its alignment in the summary" if alike < _UNSURE else ""
-    return replace(start, mapping=fit_mapping(moved, shapes[0]), doubt=doubt)
+    warning = "few sources fix its place; check its alignment in the summary" if alike < _UNSURE else ""
+    return replace(start, mapping=fit_mapping(moved, shapes[0]), warning=warning)
 
 
 def _near_wcs(ours: Array, theirs: Array, matrix: Array, width: float) -> tuple[Array, float]:
@@ -220,7 +220,7 @@ def _fitted(
     if errors[SCALE[0]] > _UNMEASURED and abs(expected[SCALE[0]]) > _SAME_UNITS:
         # On the stated scale one frame would outweigh the other for nothing but its units.
         total[SCALE], settled = expected[SCALE], [*settled, SCALE]
-        start = replace(start, doubt=start.doubt or _NO_SCALE)
+        start = replace(start, warning=start.warning or _NO_SCALE)
     optional = [group for group in groups if group not in settled]
     kept = _believed(total, normal / excess, free, optional, _ERRORS, 4 * _LEAST)
     if kept[: SKY[0]].any() or not _is_unmoved(start, shapes):

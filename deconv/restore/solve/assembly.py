@@ -10,12 +10,12 @@ from deconv.arrays import Array, Region, extent
 from deconv.points.catalog import merged
 from deconv.restore.appraisal.residuals import Tally
 from deconv.restore.cells import Tile, blend
+from deconv.restore.estimation.findings import Estimates
 from deconv.restore.fit.render import enlarged
 from deconv.restore.fit.views import finer, finer_region
 from deconv.restore.frames.weighted import unlit_pixels
 from deconv.restore.regions import within
 from deconv.restore.solve.piece import Ending, Piece
-from deconv.restore.survey.findings import Survey
 from deconv.restore.types import Observation, Result
 from deconv.solvers.driver import Record
 
@@ -67,11 +67,11 @@ class Assembly:
             np.average([e.shift for e in self._endings], weights=[e.pixels + 1e-30 for e in self._endings])
         )
 
-    def result(self, first: Observation, survey: Survey, seconds: float) -> Result:
+    def result(self, first: Observation, estimates: Estimates, seconds: float) -> Result:
         """With no choices yet, and no warning but that of a solve which did not converge."""
         image, errors, mask = self._planes["image"], self._planes.get("errors"), self._planes.get("mask")
         blank = enlarged(~self._planes["finite"], self.factor)
-        if (unlit := unlit_pixels(first, survey, self.region)) is not None:
+        if (unlit := unlit_pixels(first, estimates, self.region)) is not None:
             copied = enlarged(unlit & ~self._planes["seen"], self.factor)
             np.copyto(
                 image,

@@ -70,19 +70,19 @@ def solve_piece(
     """List the points, solve for the extended light, and draw both."""
     region, kept, unit = cell.outer, cell.inner, plan.reading.unit
     subtracted, own = plan.part(observations, region, fft), within(kept, region)
-    problem = Problem(subtracted.rests, plan.recipe, fft)
+    problem = Problem(subtracted.rests, plan.hyper, fft)
     error, truth_square, beam = None, 0.0, plan.beam / observations[0].pitch if output.resolution else None
     if truth is not None:
         error, truth_square = _error_from(
             np.asarray(truth[region]) / np.float64(unit), own, problem, as_drawn(subtracted.points)
         )
     if subtracted.portions[0].sky is None:
-        solution = problem.minimise(plan.recipe, plan.rules, error=error, observe=observe)
+        solution = problem.minimise(plan.hyper, plan.rules, error=error, observe=observe)
         predictions, shift = problem.predict(solution.x), 0.0
         if free_sky:
             shift = pedestal(subtracted.rests[0], predictions[0]) if plan.pedestal is None else plan.pedestal
         x, points = with_residual_flux(problem, solution.x, predictions, subtracted)
-        x = x if x is solution.x else problem.bounds(plan.recipe).project(x)
+        x = x if x is solution.x else problem.bounds(plan.hyper).project(x)
     else:
         predictions, shift, points = (
             [np.asarray(portion.sky) for portion in subtracted.portions],
@@ -96,10 +96,10 @@ def solve_piece(
     extended, errors, mask = problem.extended(x), None, None
     if output.errors:
         errors = uncertainty.errors(
-            problem, plan.recipe, extended, listed, beam, subtracted.portions[0].sky is not None
+            problem, plan.hyper, extended, listed, beam, subtracted.portions[0].sky is not None
         )
         errors, mask = errors * problem.dtype.type(unit), uncertainty.unconstrained(problem)
-    sky = sky_over(observations[0], plan.calibrations[0].survey, region) + unit * shift
+    sky = sky_over(observations[0], plan.calibrations[0].estimates, region) + unit * shift
     image = render.drawn(extended, problem.grid, points, output.upsample, beam, unit, sky)
     frames = [portion.whole for portion in subtracted.portions]
     stars, tallies = places_of(points[points["hole"] > 0]), []

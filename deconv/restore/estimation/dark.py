@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from deconv.arrays import Array, Mask, Region, extent
+from deconv.restore.estimation.noise import NoiseLaw
+from deconv.restore.estimation.outliers import find_outliers
+from deconv.restore.estimation.overview import Overview
+from deconv.restore.estimation.robust import deviation
+from deconv.restore.estimation.sharpness import core_shoulder, edge_share
 from deconv.restore.regions import widened, within
-from deconv.restore.survey.noise import NoiseLaw
-from deconv.restore.survey.outliers import find_outliers
-from deconv.restore.survey.overview import Overview
-from deconv.restore.survey.robust import deviation
-from deconv.restore.survey.sharpness import core_shoulder, edge_share
 from deconv.restore.types import Observation
 
 _PITS = 100
@@ -39,7 +39,7 @@ def spots(cells: Mask, overview: Overview) -> list[tuple[Region, Region]]:
 
 
 def without_dark_defects(overview: Overview, observation: Observation, law: NoiseLaw, dark: Mask) -> Overview:
-    """The overview without the cells that are `dark` by a defect, and with the blots in its screen."""
+    """The overview without the cells that are `dark` by a defect, and with the blots among its bad pixels."""
     means, psf = overview.means.copy(), observation.psf.mean
     blots: list[tuple[Region, Mask]] = []
     groups = spots(dark, overview)
@@ -49,7 +49,7 @@ def without_dark_defects(overview: Overview, observation: Observation, law: Nois
         region = widened(spot, 8, overview.shape)
         if math.prod(extent(region)) > _LARGEST:
             continue
-        patch = overview.screen.read(observation, region)
+        patch = overview.bad_pixels.read(observation, region)
         inside = within(spot, region)
         level = float(np.nanquantile(patch.data, 0.75))
         sigma = math.sqrt(law.variance(level, np.nanmedian(overview.variances[cells])))
@@ -68,7 +68,7 @@ def without_dark_defects(overview: Overview, observation: Observation, law: Nois
         means[cells][dark[cells]] = np.nan
     if np.isnan(means).all():
         return overview
-    return replace(overview, means=means, screen=replace(overview.screen, blots=tuple(blots)))
+    return replace(overview, means=means, bad_pixels=replace(overview.bad_pixels, blots=tuple(blots)))
 
 
 def _lone(data: Array, sigma: float, psf: Array) -> Mask:

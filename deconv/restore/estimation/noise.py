@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from deconv.arrays import Array
-from deconv.restore.survey.pixel_noise import Scatter
+from deconv.restore.estimation.pixel_noise import Scatter
 from deconv.restore.types import Observation
 from deconv.settings.schema import Noise
 from deconv.solvers.protocols import NoiseModel

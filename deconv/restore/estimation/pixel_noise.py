@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from deconv.arrays import Array
-from deconv.restore.survey.correlation import Correlation, measure_correlation
-from deconv.restore.survey.filters import FOURTH, SECOND, along, energy, separable
-from deconv.restore.survey.patch import Patch
+from deconv.restore.estimation.correlation import Correlation, measure_correlation
+from deconv.restore.estimation.filters import FOURTH, SECOND, along, energy, separable
+from deconv.restore.estimation.patch import Patch
 
 _SYSTEMATIC = 0.04
 """No bin is trusted to better than this share of its variance."""

@@ -6,9 +6,9 @@ import numpy as np
 
 from deconv.model.priors import PRIORS
 from deconv.psf.detail import core_width
-from deconv.restore.fit.problem import Recipe
+from deconv.restore.fit.problem import Hyperparameters
 from deconv.restore.frames.weighted import WeightedFrame
-from deconv.restore.resolved import DEFAULT_PRIORS, Setup, resolve
+from deconv.restore.resolved import DEFAULT_PRIORS, Setup
 from deconv.settings.schema import Settings
 from deconv.solvers.table import choose_solver
 
@@ -18,18 +18,13 @@ _GUESS = {"two-part": 10.0, "smooth-tv": 0.5}
 """Where the best alpha usually lies, against the general first guess."""
 
 
-def refines(settings: Settings) -> bool:
-    """Whether the PSF is to be corrected on the frame."""
-    return resolve(settings).refinement
-
-
-def first_recipe(
+def first_hyperparameters(
     settings: Settings, setup: Setup, frames: Sequence[WeightedFrame], unit: float, level: float
-) -> Recipe:
-    """The recipe with the alpha of the settings, or with a first guess at it."""
+) -> Hyperparameters:
+    """The hyperparameters with the alpha of the settings, or with a first guess at it."""
     name, prior, limits = setup.prior, settings.prior, settings.constraints
     solver = choose_solver(setup.solver, PRIORS[name].form, frames[0].model)
-    recipe = Recipe(
+    hyper = Hyperparameters(
         settings.solver.model_copy(update={"name": solver}),
         name,
         delta=_DELTA.get(name, 1.0) if prior.delta == "auto" else prior.delta / unit,
@@ -43,20 +38,22 @@ def first_recipe(
         periodic=settings.boundary == "periodic",
         upsample=settings.output.upsample,
         local_floor=setup.local_floor,
+        is_local=setup.cells,
+        settles_in_asinh=name in DEFAULT_PRIORS,
     )
     if name == "none":
-        return recipe
+        return hyper
     if not isinstance(prior.alpha, str):
-        return recipe.weighted(prior.alpha * unit**recipe.degree)
-    if not recipe.degree:
-        return recipe.weighted(0.6 if name in DEFAULT_PRIORS else 2.0)
+        return hyper.weighted(prior.alpha * unit**hyper.degree)
+    if not hyper.degree:
+        return hyper.weighted(0.6 if name in DEFAULT_PRIORS else 2.0)
     # The prior's slope should about match the noise in the misfit's slope, where the signal is.
     frame = frames[0]
     signal = np.abs(frame.signal[frame.good], dtype=np.float64)
     typical = max(float(signal @ signal / (signal.sum() or 1)), 1.0)
     variance = float(np.median(frame.variance_at(np.array(typical))))
     slope = np.sqrt(len(frames) * np.sum(np.square(frame.psf.mean, dtype=np.float64)) / variance)
-    return recipe.weighted(_GUESS.get(name, 1.0) * float(slope) * typical ** (1 - recipe.degree))
+    return hyper.weighted(_GUESS.get(name, 1.0) * float(slope) * typical ** (1 - hyper.degree))
 
 
 def usual_grain(name: str, frames: Sequence[WeightedFrame]) -> float:

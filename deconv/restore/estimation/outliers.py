@@ -8,10 +8,10 @@ import numpy as np
 
 from deconv.arrays import Array, Mask, Shape
 from deconv.psf.detail import centred
-from deconv.restore.survey.noise import NoiseLaw
-from deconv.restore.survey.patch import Patch
-from deconv.restore.survey.robust import quantiles
-from deconv.restore.survey.sharpness import REACH, core_shoulder, groove_depth
+from deconv.restore.estimation.noise import NoiseLaw
+from deconv.restore.estimation.patch import Patch
+from deconv.restore.estimation.robust import quantiles
+from deconv.restore.estimation.sharpness import REACH, core_shoulder, groove_depth
 
 _SIGMAS = 5.0
 _FRINGE_SIGMAS = 3.0

@@ -9,7 +9,7 @@ import numpy as np
 
 from deconv.arrays import Array, Region
 from deconv.filters import box_mean
-from deconv.restore.survey.robust import deviation, median
+from deconv.restore.estimation.robust import deviation, median
 
 _CLEAR = 1.0
 """The range of the sites' levels, in sigmas of a pixel, from which they differ."""

@@ -3,8 +3,8 @@
 import numpy as np
 
 from deconv.arrays import Array, Mask, Region
-from deconv.restore.survey.robust import deviation, median
-from deconv.restore.survey.sharpness import REACH, groove_depth
+from deconv.restore.estimation.robust import deviation, median
+from deconv.restore.estimation.sharpness import REACH, groove_depth
 
 STRETCH = 64
 """A line is judged so many pixels at a time."""

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from deconv.arrays import Array
-from deconv.restore.survey.filters import FOURTH, SECOND, along, energy, separable
-from deconv.restore.survey.masks import grown
-from deconv.restore.survey.robust import deviation
-from deconv.restore.survey.sharpness import core_shoulder
+from deconv.restore.estimation.filters import FOURTH, SECOND, along, energy, separable
+from deconv.restore.estimation.masks import grown
+from deconv.restore.estimation.robust import deviation
+from deconv.restore.estimation.sharpness import core_shoulder
 
 _EIGHTH = np.convolve(FOURTH, FOURTH) / np.linalg.norm(np.convolve(FOURTH, FOURTH))
 _MOST_BOXES = 160

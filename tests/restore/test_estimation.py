@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from deconv import deconvolve
 from deconv.psf.kernel import Kernel
-from deconv.restore.survey.findings import survey
+from deconv.restore.estimation.findings import estimate_frame
 from deconv.restore.types import Choice, Observation
 from deconv.settings.schema import Settings
 from tests.restore.frames import PSF, blurred, clouds, error, noisy, stars
@@ -15,7 +15,7 @@ MEAN = blurred(clouds((192, 192))) + 100
 
 
 def surveyed(data, noise=None, **known):
-    return survey(Observation(data, Kernel(PSF), **known), Settings(noise=noise or {}))
+    return estimate_frame(Observation(data, Kernel(PSF), **known), Settings(noise=noise or {}))
 
 
 @pytest.mark.parametrize("gain", [0.3, 1, 8])

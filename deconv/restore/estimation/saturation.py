@@ -7,10 +7,10 @@ import numpy as np
 
 from deconv.psf.detail import core_width
 from deconv.psf.peaks import joined, plateau
+from deconv.restore.estimation.noise import NoiseLaw
+from deconv.restore.estimation.overview import Overview
+from deconv.restore.estimation.patch import Patch
 from deconv.restore.regions import within
-from deconv.restore.survey.noise import NoiseLaw
-from deconv.restore.survey.overview import Overview
-from deconv.restore.survey.patch import Patch
 from deconv.restore.types import Choice, Observation
 
 _FULL_SCALES = [2.0**bits - 1 for bits in (8, 10, 12, 14, 15, 16)]
@@ -49,7 +49,7 @@ def _under_flat_tops(observation: Observation, overview: Overview, law: NoiseLaw
     psf, levels = observation.psf.mean, []
     side = max(math.ceil(24 * core_width(psf)), 96)
     for cell in np.argsort(-np.nan_to_num(overview.means, nan=-np.inf), axis=None)[:_LOOKED_AT].tolist():
-        data = overview.screen.read(observation, overview.around(cell, (side, side))).data
+        data = overview.bad_pixels.read(observation, overview.around(cell, (side, side))).data
         if np.isnan(data).all():
             continue
         base = float(np.nanquantile(data, 0.2))

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from deconv.arrays import Array, Mask, Region, Shape
-from deconv.restore.survey.noise import NoiseLaw
-from deconv.restore.survey.overview import Overview
+from deconv.restore.estimation.noise import NoiseLaw
+from deconv.restore.estimation.overview import Overview
 
 _MESH = 8
 """Cells along the side of a box of a sky that varies."""

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from deconv.arrays import Array
-from deconv.restore.survey.robust import deviation, median, quantiles
+from deconv.restore.estimation.robust import deviation, median, quantiles
 
 _WIDEST = 0.3
 """The share of the frame that a strip may take."""

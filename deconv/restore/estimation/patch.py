@@ -19,7 +19,7 @@ class Patch:
     region: Region
     unlit: Mask | None = None
     """Overscan and filled areas, which go to the output as they came."""
-    screened: int = 0
+    masked: int = 0
     """How many pixels that the input calls good were left out."""
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from deconv.arrays import Array, Region, Shape
 from deconv.errors import InputError
-from deconv.restore.survey.screen import Screen, find_screen
+from deconv.restore.estimation.bad_pixels import BadPixels, find_bad_pixels
 from deconv.restore.types import Observation
 
 _STRIP = 1 << 21
@@ -32,9 +32,9 @@ class Overview:
     peak: float
     at_peak: int
     """How many pixels have exactly the peak value."""
-    screen: Screen
-    screened: int
-    """How many pixels the screen leaves out."""
+    bad_pixels: BadPixels
+    masked: int
+    """How many pixels are left out as bad."""
 
     def around(self, cell: int, size: Shape) -> Region:
         """A region of this size, or of the frame's, about a cell given by its flat index."""
@@ -61,9 +61,9 @@ class Overview:
         return regions
 
 
-def take_overview(observation: Observation, screen: Screen | None = None) -> Overview:
-    """Read the frame a strip at a time, through this screen or the one that its pixels call for."""
-    shape, screen, screened = observation.data.shape, screen or find_screen(observation), 0
+def take_overview(observation: Observation, bad_pixels: BadPixels | None = None) -> Overview:
+    """Read the frame a strip at a time, without these bad pixels, or those that it is found to have."""
+    shape, bad_pixels, masked = observation.data.shape, bad_pixels or find_bad_pixels(observation), 0
     side = 8 if len(shape) == 2 else 4
     side = max(side, math.ceil((math.prod(shape) / _MAX_CELLS) ** (1 / len(shape))))
     cell = tuple(max(1, min(side, n // 6)) for n in shape)
@@ -71,8 +71,8 @@ def take_overview(observation: Observation, screen: Screen | None = None) -> Ove
     means, variances = np.full(cells, np.nan), np.ones(cells)
     lows, peak, at_peak = means.copy(), -np.inf, 0
     for region in _strips(shape, cell):
-        patch = screen.read(observation, region)
-        screened += patch.screened
+        patch = bad_pixels.read(observation, region)
+        masked += patch.masked
         top = float(np.fmax.reduce(patch.data, axis=None))
         if top >= peak:
             peak, at_peak = top, int(np.count_nonzero(patch.data == top)) + (at_peak if top == peak else 0)
@@ -83,7 +83,7 @@ def take_overview(observation: Observation, screen: Screen | None = None) -> Ove
             variances[place] = _cell_means(patch.variance, cell)
     if np.isnan(means).all():
         raise InputError("the frame has too few good pixels: it is NaN, masked or of zero weight throughout")
-    return Overview(shape, cell, means, lows, variances, peak, at_peak, screen, screened)
+    return Overview(shape, cell, means, lows, variances, peak, at_peak, bad_pixels, masked)
 
 
 def _strips(shape: Shape, cell: Shape) -> Iterator[Region]:

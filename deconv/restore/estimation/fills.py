@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from deconv.arrays import Array, Mask
-from deconv.restore.survey.masks import all_of, grown, in_runs
+from deconv.restore.estimation.masks import all_of, grown, in_runs
 
 MARGIN = 24
 """The pixels around a region that decide which of its own are filled."""

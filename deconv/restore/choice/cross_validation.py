@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from deconv.arrays import Array, Mask
 from deconv.restore.frames.weighted import WeightedFrame
 
-_HIDDEN = 2
+_HELD_OUT = 2
 """Of every nine."""
 _SHORE = 2
 _BOX, _FAILING = 12, 2.2
@@ -17,23 +17,23 @@ _HUBER = 16.0
 """Past this square of a residual in sigma the loss grows linearly, so a missed defect decides nothing."""
 
 
-def hide(frames: Sequence[WeightedFrame], block: int) -> tuple[list[Mask], list[Mask]]:
+def hold_out(frames: Sequence[WeightedFrame], block: int) -> tuple[list[Mask], list[Mask]]:
     """A fixed share of each frame's good pixels, in squares of side `block`, and those of them to score.
 
     The rim of a square shares noise with the pixels round it, so only the inside is scored.
     """
     rng = np.random.default_rng(0)
     inside = np.pad(np.ones((block - 2,) * 2, bool), 1) if block > 2 else np.ones((block, block), bool)
-    hidden, scored = [], []
+    held_out, scored = [], []
     for frame in frames:
         *depth, ny, nx = frame.good.shape
         # The same number in each 3 x 3 of squares: random picks would leave holes that no PSF bridges.
         boxes = (*depth, -(-ny // (3 * block)), -(-nx // (3 * block)))
-        chosen = (rng.random((*boxes, 9)).argsort() < _HIDDEN).reshape(*boxes, 3, 3)
+        chosen = (rng.random((*boxes, 9)).argsort() < _HELD_OUT).reshape(*boxes, 3, 3)
         squares = np.swapaxes(chosen, -3, -2).reshape(*depth, 3 * boxes[-2], 3 * boxes[-1])
-        hidden.append(np.kron(squares, np.ones_like(inside))[..., :ny, :nx] & _inland(frame))
-        scored.append(np.kron(squares, inside)[..., :ny, :nx] & hidden[-1])
-    return hidden, scored
+        held_out.append(np.kron(squares, np.ones_like(inside))[..., :ny, :nx] & _inland(frame))
+        scored.append(np.kron(squares, inside)[..., :ny, :nx] & held_out[-1])
+    return held_out, scored
 
 
 def _inland(frame: WeightedFrame) -> Mask:
@@ -48,7 +48,7 @@ def _inland(frame: WeightedFrame) -> Mask:
     return inland if np.count_nonzero(inland) > np.count_nonzero(frame.good) / 4 else frame.good
 
 
-def emphasis(frames: Sequence[WeightedFrame], hidden: Sequence[Mask], levels: Sequence[Array]) -> Array:
+def emphasis(frames: Sequence[WeightedFrame], held_out: Sequence[Mask], levels: Sequence[Array]) -> Array:
     """A weight for each loss: the noise at each frame's level, over its mean.
 
     In sigmas alone the wide sky outvotes the sources that the user is after. In image units alone a few
@@ -56,19 +56,19 @@ def emphasis(frames: Sequence[WeightedFrame], hidden: Sequence[Mask], levels: Se
     """
     growth = [
         np.broadcast_to(f.variance_at(level) / f.variance_at(0 * level), m.shape)[m]
-        for f, m, level in zip(frames, hidden, levels, strict=True)
+        for f, m, level in zip(frames, held_out, levels, strict=True)
     ]
     weight: Array = np.sqrt(np.concatenate(growth))
     return weight / weight.mean() if weight.size else weight
 
 
-def trust(hidden: Sequence[Mask], usual: Array) -> Array:
-    """A weight for each loss, given those of a usual recipe: low where that fails far more than elsewhere.
+def trust(held_out: Sequence[Mask], usual: Array) -> Array:
+    """A weight for each loss, given those of a usual candidate: low where that fails far more than elsewhere.
 
     Such a place holds something that the model lacks, and has no say in the choice for the rest of the frame.
     """
     boxes, first = [], 0
-    for mask in hidden:
+    for mask in held_out:
         cells = tuple(-(-n // _BOX) for n in mask.shape)
         boxes.append(first + np.ravel_multi_index([index // _BOX for index in np.nonzero(mask)], cells))
         first += math.prod(cells)
@@ -81,10 +81,10 @@ def trust(hidden: Sequence[Mask], usual: Array) -> Array:
     )
 
 
-def losses(frames: Sequence[WeightedFrame], hidden: Sequence[Mask], predictions: Sequence[Array]) -> Array:
-    """The deviance of each hidden pixel, which averages about 1 for a perfect prediction."""
+def losses(frames: Sequence[WeightedFrame], held_out: Sequence[Mask], predictions: Sequence[Array]) -> Array:
+    """The deviance of each held-out pixel, which averages about 1 for a perfect prediction."""
     parts = []
-    for frame, mask, prediction in zip(frames, hidden, predictions, strict=True):
+    for frame, mask, prediction in zip(frames, held_out, predictions, strict=True):
         data, mean = frame.signal[mask].astype(np.float64), prediction[mask].astype(np.float64)
         variance = frame.variance[mask] if isinstance(frame.variance, np.ndarray) else frame.variance
         if frame.model == "gaussian":

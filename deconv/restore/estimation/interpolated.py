@@ -12,8 +12,8 @@ from deconv.arrays import Array, Mask
 from deconv.filters import box_max, median
 from deconv.psf.detail import centred, core_width
 from deconv.psf.peaks import joined
-from deconv.restore.survey.filters import FOURTH, separable
-from deconv.restore.survey.masks import all_of, grown
+from deconv.restore.estimation.filters import FOURTH, separable
+from deconv.restore.estimation.masks import all_of, grown
 
 _BRIGHT, _OF_PEAK = 100.0, 0.03
 """The least height of such a core: in sigmas of the sky, and as a share of the frame's highest pixel."""

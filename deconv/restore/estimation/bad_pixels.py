@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deconv.arrays import Array, Mask, Region, Shape, extent
+from deconv.restore.estimation.fills import MARGIN, Fill, find_fills
+from deconv.restore.estimation.lines import STRETCH, dead_lines, odd_stretches
+from deconv.restore.estimation.overscan import NARROW, dark_strips, is_unlit
+from deconv.restore.estimation.patch import Patch, read_patch
+from deconv.restore.estimation.sharpness import REACH, core_shoulder, edge_share
+from deconv.restore.estimation.sites import Sites, find_sites
 from deconv.restore.regions import overlap, widened, within
-from deconv.restore.survey.fills import MARGIN, Fill, find_fills
-from deconv.restore.survey.lines import STRETCH, dead_lines, odd_stretches
-from deconv.restore.survey.overscan import NARROW, dark_strips, is_unlit
-from deconv.restore.survey.patch import Patch, read_patch
-from deconv.restore.survey.sharpness import REACH, core_shoulder, edge_share
-from deconv.restore.survey.sites import Sites, find_sites
 from deconv.restore.types import Choice, Observation
 
 _BLOCK = 1 << 21
@@ -27,7 +27,7 @@ _LISTED = 6
 
 
 @dataclass(frozen=True)
-class Screen:
+class BadPixels:
     """What is left out. Regions of two axes hold for every plane of a volume."""
 
     fills: tuple[Fill, ...] = ()
@@ -87,28 +87,28 @@ class Screen:
         return "; ".join(said)
 
 
-def find_screen(observation: Observation) -> Screen:
+def find_bad_pixels(observation: Observation) -> BadPixels:
     """Look over the whole frame, a block at a time."""
     shape, psf = observation.data.shape, observation.psf.mean
-    screen = Screen(find_fills(read_patch(observation, block).data for block in _blocks(shape)))
-    named = [strip for strip in observation.overscan if _is_unlit(observation, screen, strip.value, True)]
-    screen = replace(screen, overscan=tuple(named))
+    bad_pixels = BadPixels(find_fills(read_patch(observation, block).data for block in _blocks(shape)))
+    named = [strip for strip in observation.overscan if _is_unlit(observation, bad_pixels, strip.value, True)]
+    bad_pixels = replace(bad_pixels, overscan=tuple(named))
     if len(shape) == 2:
         middle = tuple(slice(max(n // 4 * 2 - _SITES, 0), min(n // 4 * 2 + _SITES, n)) for n in shape)
-        screen = replace(screen, sites=find_sites(screen.read(observation, middle).data))
-    profiles, odd = _scan_lines(observation, screen)
+        bad_pixels = replace(bad_pixels, sites=find_sites(bad_pixels.read(observation, middle).data))
+    profiles, odd = _scan_lines(observation, bad_pixels)
     strips, dead = [], []
     for axis, order in enumerate((1, -1)):
         length, shares = shape[-1 - axis], (edge_share(psf, axis - 2), edge_share(psf, axis - 2, 2))
         for span in dark_strips(profiles[axis], shares):
             box = (span, slice(0, length))[::order]
-            if _is_unlit(observation, screen, box, False):
+            if _is_unlit(observation, bad_pixels, box, False):
                 strips.append(Choice(box, "the pixels"))
             elif span.stop - span.start <= NARROW:
                 dead.append(box)
         dead += [box[::order] for box in dead_lines(odd[axis], length)]
     dead = [box for box in dead if not any(overlap(box, strip.value) == box for strip in strips)]
-    return replace(screen, overscan=(*named, *strips), dead=tuple(dead))
+    return replace(bad_pixels, overscan=(*named, *strips), dead=tuple(dead))
 
 
 def _is_row(box: Region) -> bool:
@@ -123,16 +123,16 @@ def _blocks(shape: Shape) -> Iterator[Region]:
         yield widened(tuple(slice(c, c + step) for c, step in zip(corner, steps, strict=True)), 4, shape)
 
 
-def _detector(observation: Observation, screen: Screen, box: Region) -> Array:
+def _detector(observation: Observation, bad_pixels: BadPixels, box: Region) -> Array:
     """A region of the frame; of a volume, the mean of three planes, which all share the detector's faults."""
     if len(observation.data.shape) == 2:
-        return screen.read(observation, box).data
+        return bad_pixels.read(observation, box).data
     depth = observation.data.shape[0]
     planes = [slice(z, z + 1) for z in sorted({depth // 4, depth // 2, 3 * depth // 4})]
-    return np.asarray(np.mean([screen.read(observation, (z, *box)).data[0] for z in planes], axis=0))
+    return np.asarray(np.mean([bad_pixels.read(observation, (z, *box)).data[0] for z in planes], axis=0))
 
 
-def _scan_lines(observation: Observation, screen: Screen) -> tuple[list[Array], list[Mask]]:
+def _scan_lines(observation: Observation, bad_pixels: BadPixels) -> tuple[list[Array], list[Mask]]:
     """For the rows and for the columns: a sample of each one's pixels, and its odd stretches."""
     ny, nx = observation.data.shape[-2:]
     shoulders = [core_shoulder(observation.psf.mean, axis) for axis in (-2, -1)]
@@ -143,7 +143,7 @@ def _scan_lines(observation: Observation, screen: Screen) -> tuple[list[Array], 
         own = slice(top, min(top + step, ny))
         start = max(min(top, ny - STRETCH), 0)
         outer = widened((slice(start, own.stop),), REACH, (ny,))[0]
-        strip = _detector(observation, screen, (outer, slice(0, nx)))
+        strip = _detector(observation, bad_pixels, (outer, slice(0, nx)))
         kept = within((own,), (outer,))[0]
         rows.append(strip[kept, :: max(1, nx // _PROFILE)].copy())
         columns.append(strip[kept][:: max(1, ny // _PROFILE)].T.copy())
@@ -152,10 +152,10 @@ def _scan_lines(observation: Observation, screen: Screen) -> tuple[list[Array], 
     return [np.vstack(rows), np.hstack(columns)], [np.vstack(odd_rows), np.hstack(odd_columns)]
 
 
-def _is_unlit(observation: Observation, screen: Screen, box: Region, named: bool) -> bool:
+def _is_unlit(observation: Observation, bad_pixels: BadPixels, box: Region, named: bool) -> bool:
     axis = 0 if _is_row(box) else 1
     margins = (16, 0) if axis == 0 else (0, 16)
     outer = widened(box, margins, observation.data.shape[-2:])
-    pixels = np.moveaxis(_detector(observation, screen, outer), axis, 0)
+    pixels = np.moveaxis(_detector(observation, bad_pixels, outer), axis, 0)
     inside = within(box, outer)[axis]
     return is_unlit(pixels[inside], np.delete(pixels, inside, axis=0), named)

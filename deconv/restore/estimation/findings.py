@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deconv.arrays import Region, whole
-from deconv.restore.survey.background import Sky, dark_cells, estimate_sky
-from deconv.restore.survey.dark import without_dark_defects
-from deconv.restore.survey.noise import NoiseLaw, choose_noise
-from deconv.restore.survey.overview import Overview, take_overview
-from deconv.restore.survey.pixel_noise import measure_scatter
-from deconv.restore.survey.saturation import find_saturation
-from deconv.restore.survey.screen import Screen
+from deconv.restore.estimation.background import Sky, dark_cells, estimate_sky
+from deconv.restore.estimation.bad_pixels import BadPixels
+from deconv.restore.estimation.dark import without_dark_defects
+from deconv.restore.estimation.noise import NoiseLaw, choose_noise
+from deconv.restore.estimation.overview import Overview, take_overview
+from deconv.restore.estimation.pixel_noise import measure_scatter
+from deconv.restore.estimation.saturation import find_saturation
 from deconv.restore.types import Choice, Observation
 from deconv.settings.schema import Settings
 from deconv.solvers.table import METHODS
@@ -22,7 +22,7 @@ _SAMPLE = 400_000
 
 
 @dataclass(frozen=True)
-class Survey:
+class Estimates:
     """Everything that is estimated once for a whole frame."""
 
     law: NoiseLaw
@@ -35,22 +35,22 @@ class Survey:
     """The mean of the frame above the sky."""
     choices: dict[str, Choice]
     warnings: list[str]
-    screen: Screen
+    bad_pixels: BadPixels
     peak: float = math.inf
     """The highest pixel, if stars may be saturated; else infinite."""
 
 
-def survey(
+def estimate_frame(
     observation: Observation, settings: Settings, overview: Overview | None = None, *, is_local: bool = False
-) -> Survey:
+) -> Estimates:
     """Estimate whatever the settings leave open. If the bound `is_local`, it gives way under dark features,
     and the sky need not.
     """
     observation.check()
     overview = overview or take_overview(observation)
-    if overview.screen.dead and not settings.noise.outliers:
-        overview = take_overview(observation, replace(overview.screen, dead=()))
-    patches = [overview.screen.read(observation, region) for region in _noise_regions(overview)]
+    if overview.bad_pixels.dead and not settings.noise.outliers:
+        overview = take_overview(observation, replace(overview.bad_pixels, dead=()))
+    patches = [overview.bad_pixels.read(observation, region) for region in _noise_regions(overview)]
     unit = max(abs(overview.peak), float(np.nanmax(np.abs(overview.means)))) or 1.0
     scatter = measure_scatter(patches, observation.psf.mean, unit, observation.has_beam)
     method = METHODS.get(settings.solver.name)
@@ -59,14 +59,14 @@ def survey(
     choices = {"noise": Choice(law.describe(), source)}
     if settings.noise.outliers and not law.noiseless and (dark := dark_cells(overview, law)).any():
         overview = without_dark_defects(overview, observation, law, dark)
-    screen = overview.screen
-    if screen.sites:
+    bad_pixels = overview.bad_pixels
+    if bad_pixels.sites:
         warnings.append(
             "the pixels have a pattern of two by two, which was evened out; if the frame is a raw colour "
             "mosaic, give its header BAYERPAT to keep the colours"
         )
-    if screened := overview.screened + sum(int(blot.sum()) for _, blot in screen.blots):
-        choices["left out"] = Choice(screened, f"pixels: {screen.describe()}")
+    if masked := overview.masked + sum(int(blot.sum()) for _, blot in bad_pixels.blots):
+        choices["left out"] = Choice(masked, f"pixels: {bad_pixels.describe()}")
 
     sky = None
     if observation.background is not None:
@@ -90,7 +90,7 @@ def survey(
         choices["saturation"] = saturation
     sigma = math.sqrt(law.variance(max(level, scatter.pivot), np.nanmedian(overview.variances)))
     mean = max(float(np.nanmean(overview.means)) - level, 0.0)
-    return Survey(
+    return Estimates(
         law,
         sky,
         saturation.value if saturation else None,
@@ -98,7 +98,7 @@ def survey(
         mean,
         choices,
         warnings,
-        screen,
+        bad_pixels,
         overview.peak - level if settings.noise.saturation == "auto" and not law.noiseless else math.inf,
     )
 
