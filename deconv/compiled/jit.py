@@ -45,7 +45,9 @@ def _log_ratio(base: Any, excess: Any) -> Any:
 
 def _entry(values: Any, index: Any) -> Any:
     if isinstance(values, numba.types.Array):
-        return lambda values, index: values[index]
+        # An index that may be negative makes a loop doubt that its arrays are apart, depending on where they
+        # lie. It then adds in another order, and two runs differ.
+        return lambda values, index: values[numba.uint64(index)]
     return lambda values, index: values
 
 
