@@ -96,8 +96,9 @@ def refine(image: DetectionImage, known: Array | None, correct: bool, signed: bo
     """
     sources = _brightest(image)
     found = _refined(image, _take_census(image, sources), known, correct, signed)
+    # With no stars among them, it is only that bright galaxies are large.
     swollen = swelling(columns(sources, MEASURED), sources["flux"] / (1 + sources["size"]))
-    return replace(found, swelling=math.exp(swollen)) if swollen > _WIDEST else found
+    return replace(found, swelling=math.exp(swollen)) if swollen > _WIDEST and found.stars else found
 
 
 def _refined(

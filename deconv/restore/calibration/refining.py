@@ -17,9 +17,8 @@ from deconv.restore.fit.subtraction import detection_image
 from deconv.restore.frames.weighted import WeightedFrame, side_by_side
 from deconv.restore.types import Choice
 
-_WHOLE, _WITH_KNOWN = 140_000, 300_000
-"""A frame of up to this many pixels is searched whole; a larger one has windows of about as many.
-The second limit holds if the user knows of points."""
+_WHOLE, _IN_WINDOWS = 300_000, 105_000
+"""A frame of up to this many pixels is searched whole; a larger one has windows of so many."""
 _BLOCK, _BLOCKS = 512, 4
 """Stars are looked for in up to so many blocks along each axis."""
 _GAP = 6
@@ -39,7 +38,7 @@ def refine_on(
     """`read` prepares a region of a frame of this shape; `glance` gives its pixels, NaN where they are
     spoilt.
     """
-    if math.prod(frame) <= (_WHOLE if known is None else _WITH_KNOWN):
+    if math.prod(frame) <= _WHOLE:
         return refine(detection_image(read(whole(frame)), fft), known)
     windows = _windows(glance, frame, width)
     pieces = [read(window) for window in windows]
@@ -113,7 +112,7 @@ def _windows(glance: Callable[[Region], Array], shape: Shape, width: float) -> l
         corner = np.clip(place.astype(int) - size // 2, 0, shape - size)
         if not corners or np.abs(np.array(corners) - corner).max(axis=1).min() > size.min() / 2:
             corners.append(corner)
-        if len(corners) >= min(max(0.75 * _WHOLE / size.prod(), 12), 2 * _ZONES**2):
+        if len(corners) >= min(max(_IN_WINDOWS / size.prod(), 12), 2 * _ZONES**2):
             break
     return [
         tuple(slice(int(c), int(c + n)) for c, n in zip(corner, size, strict=True))
