@@ -5,7 +5,7 @@ INSTALL ?= $(BIN)/python -m pip install
 .PHONY: test lint demo bench
 
 test: .venv/dev
-	$(BIN)/pytest -n 3 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: .venv/dev
 	$(BIN)/ruff check .
