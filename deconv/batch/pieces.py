@@ -2,7 +2,7 @@
 cluster."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from typing import Any
 
 from deconv.batch.pool import Death, share_out
@@ -11,6 +11,17 @@ from deconv.errors import InputError
 from deconv.jobs.machine import Allowance
 from deconv.jobs.outcome import Resources, Tell
 from deconv.jobs.solve import telling
+
+
+def piece_runner(
+    scheduler: str | None, allowance: Allowance, jobs: int | None, tell: Tell, warn: Tell, noun: str
+) -> AbstractContextManager[PieceRunner]:
+    """On the cluster of a `scheduler`, or else here. Nothing starts until it is entered."""
+    if not scheduler:
+        return pieces_here(allowance, jobs, tell, noun)
+    from deconv.batch.cluster import pieces_on_cluster
+
+    return pieces_on_cluster(scheduler, jobs, allowance.threads, tell, warn)
 
 
 @contextmanager

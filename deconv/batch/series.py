@@ -11,6 +11,7 @@ from deconv.jobs.arrivals import being_written
 from deconv.loading import templates
 from deconv.loading.job import Job
 from deconv.outputs.names import full_path, output_folder
+from deconv.outputs.series_store import Store
 
 _NAME = "series.deconv.fits"
 
@@ -25,7 +26,7 @@ def series_job(request: Request, say: Callable[[str], None]) -> Job | None:
     output_format(output)
     found = discover.find_frames(request.inputs, request.recursive, settings, request.truth)[0]
     # A pattern such as *.fits brings the output of the last run along.
-    if len(found) > 1 and output.with_name(output.name + ".series").is_dir():
+    if len(found) > 1 and Store(output).folder.is_dir():
         found = [one for one in found if one.path != output]
     for one in found:
         if one.problem:

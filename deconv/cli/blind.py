@@ -39,7 +39,7 @@ def command(**given: Any) -> None:
     \b
       deconv blind focus.fits defocus.fits --set 'diversity.defocus=[0, 1]' --set optics.sampling=2
     """
-    from deconv.batch.pieces import pieces_here
+    from deconv.batch.pieces import piece_runner
     from deconv.cli.display import display
     from deconv.jobs.blind import blind_job, run_blind
     from deconv.jobs.machine import Allowance, compiling_for
@@ -50,14 +50,7 @@ def command(**given: Any) -> None:
     with closing(display(given["quiet"], given["verbose"])) as listener:
         listener.begin(1, ())
         tell, allowance = partial(listener.progress, job), Allowance.of(given["max_memory"], given["threads"])
-        if given["scheduler"]:
-            from deconv.batch.cluster import pieces_on_cluster
-
-            runner = pieces_on_cluster(
-                given["scheduler"], given["jobs"], given["threads"], tell, listener.warn
-            )
-        else:
-            runner = pieces_here(allowance, given["jobs"], tell)
+        runner = piece_runner(given["scheduler"], allowance, given["jobs"], tell, listener.warn, "patch")
         with compiling_for(allowance.share(1), tell):
             outcome = run_blind(job, allowance.share(1), tell, runner, given["dry_run"])
         listener.outcome(outcome)

@@ -131,6 +131,26 @@ verbosity_options = stack(
     click.option("-q", "--quiet", is_flag=True, help="Print only errors."),
     click.option("-v", "--verbose", is_flag=True, help="Print every choice, and where it came from."),
 )
+restoration_options = stack(
+    settings_options,
+    joint_psf_options,
+    solver_option,
+    problem_options,
+    points_option,
+    output_options,
+    truth_option,
+)
+batch_options = stack(
+    dry_run_option,
+    recursive_option,
+    strict_option,
+    settle_option,
+    frames_option,
+    threads_option,
+    memory_option,
+    scheduler_option,
+    verbosity_options,
+)
 
 
 def settings_from(given: Mapping[str, Any], frame: int = 0) -> "Settings":

@@ -14,25 +14,11 @@ from deconv.cli import options
 @click.command("run")
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=options.PATH)
 @click.option("-o", "--output", metavar="OUT", help="A .fits, .tif or .png file, or a directory.")
-@options.settings_options
-@options.joint_psf_options
-@options.solver_option
-@options.problem_options
-@options.points_option
-@options.output_options
-@options.truth_option
+@options.restoration_options
 @click.option("--joint", is_flag=True, help="Align the inputs and fit one object to all; --psf may repeat.")
 @options.report_option
 @options.overwrite_option
-@options.dry_run_option
-@options.recursive_option
-@options.strict_option
-@options.settle_option
-@options.frames_option
-@options.threads_option
-@options.memory_option
-@options.scheduler_option
-@options.verbosity_options
+@options.batch_options
 def command(**given: Any) -> None:
     """Restore images whose blur is known.
 

@@ -14,25 +14,11 @@ from deconv.cli import options
 @click.command("series")
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=options.PATH)
 @click.option("-o", "--output", metavar="OUT", help="A .fits file for the scene; the tables go beside it.")
-@options.settings_options
-@options.joint_psf_options
-@options.solver_option
-@options.problem_options
-@options.points_option
-@options.output_options
-@options.truth_option
+@options.restoration_options
 @click.option("--joint", is_flag=True, hidden=True)
 @options.report_option
 @click.option("--overwrite", is_flag=True, help="Build the scene again, and measure every frame anew.")
-@options.dry_run_option
-@options.recursive_option
-@options.strict_option
-@options.settle_option
-@options.frames_option
-@options.threads_option
-@options.memory_option
-@options.scheduler_option
-@options.verbosity_options
+@options.batch_options
 def command(**given: Any) -> None:
     """Measure a light curve for every point in frames of one field.
 
@@ -43,7 +29,7 @@ def command(**given: Any) -> None:
     \b
       deconv series night/ --psf stars -o field.fits --report
     """
-    from deconv.batch.pieces import pieces_here
+    from deconv.batch.pieces import piece_runner
     from deconv.batch.run import Request
     from deconv.batch.series import series_job
     from deconv.cli.display import display
@@ -61,14 +47,9 @@ def command(**given: Any) -> None:
         if job is None:
             return
         allowance = Allowance.of(request.max_memory, request.threads)
-        if request.scheduler:
-            from deconv.batch.cluster import pieces_on_cluster
-
-            runner = pieces_on_cluster(
-                request.scheduler, request.jobs, request.threads, lambda _: None, listener.warn
-            )
-        else:
-            runner = pieces_here(allowance, request.jobs, lambda _: None, "frame")
+        runner = piece_runner(
+            request.scheduler, allowance, request.jobs, lambda _: None, listener.warn, "frame"
+        )
         with compiling_for(allowance.share(1), partial(listener.progress, job)):
             outcome = run_series(
                 job, allowance.share(1), runner, partial(listener.count, job), request.dry_run

@@ -97,7 +97,7 @@ def _claim_and_make(job: Job, resources: Resources, tell: Tell, run_tiles: TileR
     with ExitStack() as stack:
         # A missing input is reported when it is opened, and should not leave a new directory behind.
         if all(path.is_file() for path in job.inputs):
-            _claim(job, stack, tell)
+            claim_output(job, stack, tell)
         seen = {path: stamps.glance(path) for path in job.inputs if path.is_file()}
         inputs = stack.enter_context(open_inputs(job, job.output.parent))
         origin = origin_of(job, inputs.keywords)
@@ -134,7 +134,8 @@ def _claim_and_make(job: Job, resources: Resources, tell: Tell, run_tiles: TileR
         return Outcome(job, Status.OK, summary=summary)
 
 
-def _claim(job: Job, stack: ExitStack, tell: Tell) -> None:
+def claim_output(job: Job, stack: ExitStack, tell: Tell) -> None:
+    """Until the stack closes. A job that is alone waits for a run that has it; any other raises BusyError."""
     try:
         stack.enter_context(claim(job.output))
     except BusyError:

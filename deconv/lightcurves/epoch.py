@@ -19,7 +19,7 @@ from deconv.model.fft import FFT
 from deconv.points import catalog
 from deconv.points.detection import core_radius
 from deconv.points.refinement import Refined
-from deconv.points.sources import places_of
+from deconv.points.sources import nearest_pixels, places_of
 from deconv.psf.correction import Correction, Stars
 from deconv.psf.detail import difference, normalised
 from deconv.psf.kernel import Kernel
@@ -98,23 +98,23 @@ def measure_epoch(
         fit.hold_scale(scene.unit / found.sigma)
     if not fit.scale > 0:
         raise InputError("cloudy: the scene does not show in it")
-    fit.cycle(how != "none")
+    fit.cycle()
     if own:
-        _try_psf(fit, own, how != "none")
-    _match(fit, start if how in ("auto", "pixels") else None, corrects, how != "none")
+        _try_psf(fit, own)
+    _match(fit, start if how in ("auto", "pixels") else None, corrects)
     if scene.usual:
         # Until then the scene is one frame's, and what it lacks is no news.
         transients.add_newcomers(fit)
         if len(fit.points) > fit.count:
-            fit.cycle(how != "none")
+            fit.cycle()
     fit.rejects = settings.noise.outliers
-    fit.cycle(how != "none")
+    fit.cycle()
     if (fit.weight < 0.5 * fit.smooth_weight).any():
-        fit.cycle(how != "none")
+        fit.cycle()
     conditions = _conditions(fit, found, exposure)
     if (status := quality.judge(conditions, scene.usual)) != quality.OK:
         return Epoch(status, conditions)
-    warnings = found.warnings + [quality.NO_COMPARISON] * (how != "none" and not fit.is_compared)
+    warnings = found.warnings + [quality.NO_COMPARISON] * (fit.is_scaled and not fit.is_compared)
     layer = layer_of(fit) if adds else None
     return Epoch(
         status,
@@ -158,19 +158,19 @@ def is_sharper(one: Kernel, other: Kernel) -> bool:
     return fwhm_of(one.mean) < _OTHER_SEEING * fwhm_of(other.mean)
 
 
-def _try_psf(fit: Forced, psf: Kernel, is_scaled: bool) -> None:
+def _try_psf(fit: Forced, psf: Kernel) -> None:
     """Keep it if it suits the scene's stars far better. It may be a galaxy's."""
     fit.measure_misfit()
     given, before = fit.image.psf, fit.misfit
     fit.use(psf)
-    fit.cycle(is_scaled)
+    fit.cycle()
     fit.measure_misfit()
     if fit.misfit > 0.7 * before:
         fit.use(given)
-        fit.cycle(is_scaled)
+        fit.cycle()
 
 
-def _match(fit: Forced, start: Alignment | None, corrects: bool, is_scaled: bool) -> None:
+def _match(fit: Forced, start: Alignment | None, corrects: bool) -> None:
     """Correct the frame's place, unless it has no `start`, and its PSF, in turn with the fluxes."""
     if not fit.count:
         fit.measure_misfit()
@@ -186,7 +186,7 @@ def _match(fit: Forced, start: Alignment | None, corrects: bool, is_scaled: bool
                 fit.lay(laid := fit.placed)
             else:
                 fit.redraw()
-        fit.cycle(is_scaled)
+        fit.cycle()
         fit.measure_misfit()
         stars = fit.stars(_PIXELS // (2 * radius + 1) ** 2)
         if turn == _TURNS or (turn and not (corrects and stars.size)) or not change:
@@ -259,7 +259,7 @@ def _readings(fit: Forced) -> Array:
     readings["flux"] = fit.fluxes.free[: fit.count] / gains + fit.listed["rest"] * fit.scene.unit
     readings["flux_err"] = fit.errors / gains
     margins, is_saturated = np.minimum(places, shape - 1 - places).min(axis=1), points["hole"] > 0
-    at = tuple(np.clip(np.round(places).astype(int), 0, shape - 1).T)
+    at = nearest_pixels(places, fit.good.shape)
     has_core = box_min(fit.weight > 0.5 * fit.smooth_weight, 2 * math.ceil(width / 2) + 1)[at]
     readings["flags"] = (
         (fit.listed["flags"] & (catalog.BLENDED | catalog.KNOWN))

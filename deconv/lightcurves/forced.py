@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from deconv.arrays import Array, Mask
+from deconv.arrays import Array, Mask, whole
 from deconv.filters import box_max, box_mean
 from deconv.lightcurves import comparison
 from deconv.lightcurves.background import Background
@@ -17,7 +17,7 @@ from deconv.lightcurves.fluxes import Fluxes, Windows, solve_fluxes
 from deconv.lightcurves.scene import Scene, blurred, light_of
 from deconv.model.fft import FFT
 from deconv.points import stamps
-from deconv.points.sources import SOURCE, new_sources, places_of
+from deconv.points.sources import SOURCE, nearest_pixels, new_sources, places_of
 from deconv.psf.kernel import Kernel
 from deconv.restore.fit.subtraction import detection_image
 from deconv.restore.frames.alignment import Alignment
@@ -68,21 +68,19 @@ class Forced:
 
         near = box_mean(np.abs(self.image.signal), 2 * round(self.image.width / 2) + 1)
         self.weight = self.good / np.sqrt(self.image.variance_at(near) + np.square(_FIRST_MISFIT * near))
-        self.scale, light = 0.0, self._light + self._planes[0]
+        light = self._light + self._planes[0]
         [self.scale] = self.background.step(self.image.signal, self.weight, [light], np.zeros(1), np.zeros(1))
         self.points["flux"] *= self.scale
         self._light *= self.scale
         self.gains = comparison.Transparency(
             self.scale, np.full(self.count, self.scale), np.zeros(self.count)
         )
-        self.is_compared = False
+        self.is_scaled, self.is_compared = True, False
 
     def lay(self, placed: Alignment) -> None:
         """Put the whole scene in another place."""
         back = placed.inverse(self.scene.shape).on_pixels(self.frame.signal.shape)
-        self.area = abs(
-            float(np.linalg.det(placed.linear(tuple(map(slice, (0, 0), self.scene.shape)), (0, 0))[:, :2]))
-        )
+        self.area = abs(float(np.linalg.det(placed.linear(whole(self.scene.shape), (0, 0))[:, :2])))
         """The frame's pixels in one of the scene's."""
         is_seen = scipy.ndimage.map_coordinates(self.scene.is_seen, back, order=0, mode="grid-constant")
         self.good = self.frame.good & is_seen
@@ -131,8 +129,8 @@ class Forced:
         model = self._light + self.extended + self.own_light + self.background.sky
         return np.asarray((self.image.signal - model) * self.good)
 
-    def cycle(self, is_scaled: bool = True) -> None:
-        """Fit the sky, and then the fluxes. If `is_scaled`, the transparency is fitted too."""
+    def cycle(self) -> None:
+        """Fit the sky, and then the fluxes. The transparency is fitted too, unless it is held."""
         self._reweigh()
         holds = (self.scale * _OWN_LIGHT * (1 if self.is_compared else _WITHOUT_STARS)) ** -2
         planes = [*self._planes, self._light + self.extended]
@@ -140,7 +138,7 @@ class Forced:
             self.residual(),
             self.weight,
             planes,
-            np.append(holds, 4.0 if is_scaled else 1e30),
+            np.append(holds, 4.0 if self.is_scaled else 1e30),
             np.append(holds * (self._expected - self._amounts), 0),
         )
         self._amounts += changes
@@ -150,12 +148,13 @@ class Forced:
         self.gains = replace(self.gains, mean=self.scale, each=self.gains.each * (1 + gain))
         if len(self.points):
             self._fit_fluxes()
-            self._compare(is_scaled)
+            self._compare()
         else:
             self.fluxes, self.errors, self.chi2 = Fluxes(*np.zeros((3, 0))), np.zeros(0), np.zeros(0)
 
     def hold_scale(self, scale: float) -> None:
         """For a frame whose flux scale is known."""
+        self.is_scaled = False
         self.scale, self.gains = scale, replace(self.gains, mean=scale, each=np.full(self.count, scale))
 
     def _reweigh(self) -> None:
@@ -205,14 +204,14 @@ class Forced:
         _, _, squares, pixels = self.windows.moments(self.residual() * self.smooth_weight)
         self.chi2 = squares / np.maximum(pixels - 1, 1)
 
-    def _compare(self, is_scaled: bool) -> None:
+    def _compare(self) -> None:
         listed, own = self.listed, slice(self.count)
         fluxes, noises, others = self.fluxes.free[own], self.noises[own], self.others[own]
         noises = noises * np.sqrt(np.maximum(self.chi2[own] / _FITS, 1))
         usual, is_whole = np.maximum(listed["flux"], 1e-9), self.is_whole()[own]
         known = np.square(listed["swing"] * self.scale)
         variances = self.scatter.variances(noises, self.scale * usual, others) + known
-        if is_scaled and (
+        if self.is_scaled and (
             found := comparison.transparency_of(
                 places_of(self.points[own]),
                 self.good.shape,
@@ -285,5 +284,4 @@ def _holes(clipped: Mask | None, places: Array, width: float) -> Array:
     if clipped is None:
         return np.zeros(len(places))
     depth = box_max(scipy.ndimage.distance_transform_edt(clipped), 3)
-    at = np.clip(np.round(places).astype(int), 0, np.array(clipped.shape) - 1)
-    return np.asarray(np.minimum(depth[tuple(at.T)], 5 * width))
+    return np.asarray(np.minimum(depth[nearest_pixels(places, clipped.shape)], 5 * width))

@@ -15,7 +15,7 @@ from deconv.lightcurves.scene import Scene, blurred
 from deconv.lightcurves.statistics import Statistics
 from deconv.lightcurves.tables import Entry
 from deconv.model.fft import FFT
-from deconv.points.sources import places_of
+from deconv.points.sources import nearest_pixels, places_of
 
 _LEVEL_ERROR = 0.05
 """The share of the extended light under a point that a restoration may give to the wrong one of them."""
@@ -36,7 +36,7 @@ def quiet_levels(scene: Scene, entries: Callable[[], Iterable[Entry]], fft: FFT)
     if not (rows := rows[np.argsort(-statistics.variability[rows], kind="stable")[:_MOST]]).size:
         return levels
     under = blurred(blurred(scene.extended, scene.psf, fft), scene.psf, fft) / np.sum(scene.psf.mean**2)
-    at = tuple(np.clip(np.round(places_of(points)).astype(int), 0, np.array(scene.shape) - 1).T)
+    at = nearest_pixels(places_of(points), scene.shape)
     level_errors = scene.unit * np.hypot(_LEVEL_ERROR * under[at], points["flux_err"])
     timed = [
         ((entry.mjd or 0.0, entry.number), entry.epoch.readings[np.isin(entry.epoch.readings["point"], rows)])

@@ -11,7 +11,7 @@ from deconv.filters import box_max, median
 from deconv.points.detection import DetectionImage, core_radius
 from deconv.points.fit import Fit
 from deconv.points.neighbours import has_near, pairs_within
-from deconv.points.sources import is_certain, places_of
+from deconv.points.sources import is_certain, nearest_pixels, places_of
 from deconv.psf.correction import Stars
 from deconv.psf.detail import radii
 
@@ -101,5 +101,5 @@ def _misfits(fit: Fit, stars: Array, noise: Array) -> tuple[Array, Array, Array]
 
 
 def _squares(image: Array, sources: Array, half: int) -> Array:
-    rows, columns = np.clip(np.round(places_of(sources)).astype(int), 0, np.array(image.shape) - 1).T
+    rows, columns = nearest_pixels(places_of(sources), image.shape)
     return np.asarray(sliding_window_view(np.pad(image, half), (2 * half + 1,) * 2)[rows, columns])

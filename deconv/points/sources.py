@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from deconv.arrays import Array
+from deconv.arrays import Array, Shape
 
 CORE, SHAPE = ("flux", "y", "x"), ("size", "e1", "e2")
 """The parameters of every source, and those that only an extended one has."""
@@ -72,6 +72,12 @@ def columns(sources: Array, names: tuple[str, ...]) -> Array:
 def places_of(sources: Array) -> Array:
     """(n, 2) y and x."""
     return columns(sources, ("y", "x"))
+
+
+def nearest_pixels(places: Array, shape: Shape) -> tuple[Array, Array]:
+    """The rows and the columns of the pixels of a frame that are nearest to (n, 2) places."""
+    rows, across = np.clip(np.round(places).astype(int), 0, np.array(shape) - 1).T
+    return rows, across
 
 
 def stretch_of(shapes: Array) -> Array:

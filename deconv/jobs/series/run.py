@@ -17,12 +17,13 @@ from deconv import io
 from deconv.blocks import Workers
 from deconv.diversity.pieces import PieceRunner
 from deconv.errors import InputError
-from deconv.io.atomic import BusyError, atomic, claim, sweep
+from deconv.io.atomic import atomic, sweep
 from deconv.io.series_tables import plainest
 from deconv.io.storage import FixedAxes, Mapped, as_float
 from deconv.jobs.freshness import unconverged
 from deconv.jobs.outcome import Outcome, Resources, Status
 from deconv.jobs.products import check_output
+from deconv.jobs.run import claim_output
 from deconv.jobs.series.roster import Due, frames_due
 from deconv.jobs.series.writing import SUFFIXES, is_written, write_series
 from deconv.lightcurves.building import Count, Tools, build_scene
@@ -57,7 +58,7 @@ def run_series(
     began, store, origin = time.perf_counter(), Store(job.output), _origin(job.settings[0], job.truth)
     with ExitStack() as stack:
         if not dry_run:
-            _claim(job.output, stack, count)
+            claim_output(job, stack, lambda text: count(text, 0, 0))
             sweep(job.output.parent)
             sweep(store.folder)
         facts = _stored(job, origin, store)
@@ -98,14 +99,6 @@ def run_series(
             job, origin, store, tracks, levels, first, (facts["first"], facts["built"]), notes
         )
     return Outcome(job, Status.OK, summary=summary, seconds=time.perf_counter() - began)
-
-
-def _claim(output: Path, stack: ExitStack, count: Count) -> None:
-    try:
-        stack.enter_context(claim(output))
-    except BusyError:
-        count("waiting for another run that has it", 0, 0)
-        stack.enter_context(claim(output, wait=True))
 
 
 def _origin(settings: Settings, truth: Path | None) -> Origin:
