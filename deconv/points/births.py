@@ -7,6 +7,7 @@ from deconv.arrays import Array, Mask
 from deconv.points import confusion
 from deconv.points.drawing import in_discs
 from deconv.points.fit import Fit
+from deconv.points.halos import outshining
 from deconv.points.neighbours import has_near
 from deconv.points.population import WHOLE
 from deconv.points.ridges import on_ridge
@@ -28,8 +29,6 @@ _WHITE = (0.15, 0.65)
 """The range of `confusion.whiteness` over which lumps go from extended light to stars."""
 _BEYOND_MESH = 0.3
 """The share of the power of extended light, under the matched filter, that a mesh cannot follow."""
-_RAGGED = 3.0
-"""Widths past a saturated core within which lumps are its own, and say nothing of those further out."""
 _CHANCE = 1.3
 """The square of the scatter in a box, over that of the noise, up to which it is only noise."""
 
@@ -66,8 +65,9 @@ class Births:
 
     def propose(self, least: float) -> Array:
         """New points, at the residual's peaks that may pay their price and are `least` times the noise."""
-        fit, boxes, before = self._fit, self._boxes, 1 + self._confusion
+        fit, boxes = self._fit, self._boxes
         significance, errors = self._significance(fit.in_sigmas())
+        significance, errors = significance * self._loudness(), errors / self._loudness()
         if self._has_extended:
             self._measure_confusion(significance)
             fit.confusion = boxes.on_pixels(self._confusion) if self._confusion.any() else None
@@ -79,7 +79,7 @@ class Births:
             least,
         )
         heights = np.abs(significance) if self._signed else significance
-        pixels, offsets = maxima(heights, boxes.on_pixels(limits / np.sqrt(before)))
+        pixels, offsets = maxima(heights, boxes.on_pixels(limits))
         born = new_sources(pixels + offsets, significance[tuple(pixels.T)] * errors[tuple(pixels.T)])
         born = born.compress(~has_near(places_of(born), places_of(fit.sources), 0.35 * fit.width))
         born = born.compress(~by_saturated(fit, born))
@@ -89,6 +89,10 @@ class Births:
             lined = fit.sources.compress(fit.sources["on_ridge"])
             born["on_ridge"] |= has_near(places_of(born), places_of(lined), 1.5 * fit.width)
         return np.asarray(born)
+
+    def _loudness(self) -> Array | float:
+        """The fit's sigma over what it would be with no confusion noise."""
+        return 1.0 if self._fit.confusion is None else np.sqrt(1 + self._fit.confusion)
 
     def _significance(self, planes: list[Array]) -> tuple[Array, Array]:
         """Of a further point at each pixel, by a plane of sigmas a frame; and the standard error of its
@@ -116,18 +120,23 @@ class Births:
         others = fit.sources.compress(fit.sources["p_star"] < WHOLE)
         unlisted = significance
         if len(fit.sources):
-            unlisted = self._significance(
-                fit.with_sources(others, others["flux"] * (1 - others["p_star"] / WHOLE))
-            )[0]
+            unlisted = (
+                self._significance(fit.with_sources(others, others["flux"] * (1 - others["p_star"] / WHOLE)))[
+                    0
+                ]
+                * self._loudness()
+            )
         if (stars := fit.sources.compress(fit.sources["hole"] > 0)).size:
             if self._is_clear is None:
-                self._is_clear = ~in_discs(fit.shape, places_of(stars), stars["hole"] + _RAGGED * fit.width)
+                self._is_clear = ~in_discs(fit.shape, places_of(stars), outshining(fit.images[0], stars))
             significance, unlisted = significance * self._is_clear, unlisted * self._is_clear
-        left = boxes.mean_squares(boxes.samples(significance)) * (1 + self._confusion)
-        middle, fine = (boxes.mean_squares(band) * (1 + self._confusion) for band in boxes.bands(unlisted))
+        left = boxes.mean_squares(boxes.samples(significance))
+        middle, fine = (boxes.mean_squares(band) for band in boxes.bands(unlisted))
         starry = np.interp(confusion.whiteness(boxes, middle, fine, self._ratios), _WHITE, (0, 1))
         starry *= self._crowding**2 / (self._crowding**2 + _CROWD**2)
         lumps = np.maximum(np.maximum(left - _CHANCE, _BEYOND_MESH * (middle - _CHANCE)), 0)
+        if self._is_clear is not None:
+            lumps = boxes.filled(lumps, self._is_clear)
         self._confusion, self._unlisted = (
             lumps * (1 - starry),
             np.maximum(starry * lumps / (lumps + 4), 0.8 * self._unlisted),

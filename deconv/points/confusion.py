@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from deconv.arrays import Array, Shape
+from deconv.arrays import Array, Mask, Shape
 from deconv.points.detection import DetectionImage
 from deconv.psf.detail import centred
 
@@ -61,16 +61,24 @@ class Boxes:
 
     def mean_squares(self, samples: Array) -> Array:
         """In each box, in a way that ignores isolated sources and pixels that are 0."""
+        ordered = np.sort(np.abs(self._in_boxes(samples)), axis=-1)
+        middles = (np.count_nonzero(ordered == 0, axis=-1, keepdims=True) + ordered.shape[-1] - 1) // 2
+        return np.asarray(np.take_along_axis(ordered, middles, -1)[..., 0] ** 2 / _MEDIAN_SQUARE)
+
+    def filled(self, values: Array, is_seen: Mask) -> Array:
+        """Boxes of which few pixels are seen take the values of those round them."""
+        shares = np.clip(4 * self._in_boxes(self.samples(is_seen)).mean(axis=-1) - 1, 0, 1)
+        around = self.smoothed(shares * values, 1.0) / (self.smoothed(shares, 1.0) + 1e-9)
+        return np.asarray(shares * values + (1 - shares) * around)
+
+    def _in_boxes(self, samples: Array) -> Array:
+        """(rows, columns, the samples of that box)."""
         rows, columns = (
             firsts[:, None] // self.step + np.arange(min(self.side // self.step, n))
             for firsts, n in zip(self._firsts, samples.shape, strict=True)
         )
-        boxes = np.abs(samples.take(rows.ravel(), 0).take(columns.ravel(), 1)).reshape(
-            *rows.shape, *columns.shape
-        )
-        ordered = np.sort(boxes.swapaxes(1, 2).reshape(len(rows), len(columns), -1), axis=-1)
-        middles = (np.count_nonzero(ordered == 0, axis=-1, keepdims=True) + ordered.shape[-1] - 1) // 2
-        return np.asarray(np.take_along_axis(ordered, middles, -1)[..., 0] ** 2 / _MEDIAN_SQUARE)
+        boxes = samples.take(rows.ravel(), 0).take(columns.ravel(), 1).reshape(*rows.shape, *columns.shape)
+        return np.asarray(boxes.swapaxes(1, 2).reshape(len(rows), len(columns), -1))
 
     def smoothed(self, values: Array, sigma: float) -> Array:
         """Over so many boxes."""

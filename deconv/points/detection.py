@@ -194,14 +194,14 @@ class DetectionImage:
         return np.ascontiguousarray(self.smoothed(filled))
 
     def spikes(self, stars: Array) -> Mask:
-        """The pixels on those of these saturated stars."""
+        """The pixels on the axes of those of these saturated stars."""
         found, noise = (
             np.zeros(self.signal.shape, bool),
             math.sqrt(self.sky_variance) * float(np.linalg.norm(self.central)),
         )
         for place, hole in zip(self.pixels_of(places_of(stars)), stars["hole"].tolist(), strict=True):
             found[tuple(spike_pixels(self.through_core, place, hole, self.width, noise).T)] = True
-        return box_max(found, 2 * round(0.6 * self.width) + 1) if found.any() else found
+        return found
 
     @cached_property
     def stamp_radius(self) -> int:

@@ -16,6 +16,7 @@ from deconv.arrays import Array, Mask, Shape
 from deconv.filters import box_mean
 from deconv.points import normal, stamps
 from deconv.points.detection import DetectionImage, core_radius
+from deconv.points.halos import Levelling
 from deconv.points.mesh import Mesh
 from deconv.points.neighbours import in_order, touching
 from deconv.points.normal import Normal, Slopes
@@ -42,6 +43,8 @@ _EXTENDED_ERROR = 0.06
 """The share of an extended source's light by which it may differ from its shape."""
 _SATURATED_ERROR = 0.05
 """The share of a saturated star's wing that is lumps. The mesh takes what is smooth of its error."""
+_TAILS = 3.0
+"""A halo's lumps are not Gaussian, and count as so many times their usual variance."""
 _LONGEST_MOVE = 0.35
 """In one step, in widths."""
 _DAMPING = 2e-3
@@ -84,7 +87,9 @@ class Fit:
         self.confusion: Array | None = None
         """The variance of the extended light's lumps, over that of the noise, if it has any."""
         self.spikes: Mask | None = None
-        self._halos: Array | float = 0.0
+        self.halo_lumps: Array | None = None
+        """The variance that has been measured on the wings of a single frame's saturated stars."""
+        self.halos: Levelling | None = None
         self.meshes = []
         for image in images:
             self.meshes.append(Mesh(image.signal.shape, max(round(_MESH * image.width), 4), image.corner))
@@ -106,17 +111,18 @@ class Fit:
         self.residuals = [
             i.signal - s - w for i, s, w in zip(self.images, self._smooth, self._wings, strict=True)
         ]
-        self.residuals[0] -= self._halos
+        if self.halos:
+            self.residuals[0] -= self.halos.light
         self._draw(self.sources, -self.sources["flux"], self.residuals)
 
-    def set_aside(self, spikes: Mask, halos: Array | float, light: Array) -> None:
+    def set_aside(self, spikes: Mask, halos: Levelling, light: Array) -> None:
         """What the PSF lacks of a single frame's saturated stars, whose `light` is given. It would pass for
         the lumps of a nebula, and hide the stars beside them.
         """
         [image], [mesh] = self.images, self.meshes
         if self.spikes is None:
-            mesh.start(image.signal - light - halos, image.good & ~spikes, image.sky_noise)
-        self.spikes, self._halos = spikes, halos
+            mesh.start(image.signal - light - halos.light, image.good & ~spikes, image.sky_noise)
+        self.spikes, self.halos = spikes, halos
         self._start_afresh()
 
     def reweigh(self) -> None:
@@ -137,7 +143,12 @@ class Fit:
                 is_saturated[is_saturated] = ~image.is_whole_at(places[is_saturated])
             image.add_model_error(places, self.model_error * ~is_saturated * amounts, variance)
             variance += image.shared * self._noise_variance(number)
-            image.add_model_error(places[is_saturated], share * amounts[is_saturated], variance, False)
+            if is_saturated.any():
+                lumps = np.zeros_like(variance)
+                image.add_model_error(places[is_saturated], share * amounts[is_saturated], lumps, False)
+                variance += lumps if self.halo_lumps is None else np.minimum(lumps, _TAILS * self.halo_lumps)
+            if self.halos:
+                variance += self.halos.variance
             if self.confusion is not None:
                 variance += (
                     image.shared
@@ -145,7 +156,7 @@ class Fit:
                     * self._seen_by(image, self.confusion)
                 )
             self.noises.append(np.sqrt(variance, out=variance))
-            self.weights.append((image.good if self.spikes is None else image.good & ~self.spikes) / variance)
+            self.weights.append((image.good & ~self.halos.hidden if self.halos else image.good) / variance)
             self.meshes[number].weigh(np.square(self.weights[-1]), self.is_stiff)
 
     def noise_variances(self) -> list[Array]:

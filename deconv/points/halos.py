@@ -1,96 +1,159 @@
 """The halo of a saturated star, which reaches far past where other stars could show the PSF.
 
 A wing that is drawn too strong would leave a moat, and one too weak a ring. So each star's wing is corrected
-by its own rings of pixels, as far as it takes to leave light that only falls outward.
+by its own rings of pixels. They also show how lumpy it is, and so what can be believed on it.
 """
 
 import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from deconv.arrays import Array
-from deconv.filters import interpolate
+from deconv.arrays import Array, Mask
+from deconv.filters import box_max, box_mean
 from deconv.points.detection import DetectionImage
+from deconv.points.rings import Rings
 from deconv.points.sources import places_of
 from deconv.psf.cleaning import robust_sigma
-from deconv.psf.detail import centred, detailed, local, ring_means
-from deconv.psf.kernel import FINE
+from deconv.psf.detail import centred, ring_means
 
-_EDGE, _EDGE_PIXELS, _FAR = 0.4, 12, 0.1
-"""The edge of a saturated core: the share of the brightest good pixel down to which it goes, and its fewest
-pixels. Its background is taken where the PSF has fallen to the last share."""
-_EDGE_ERROR = 0.07
-"""Of the PSF there, within two widths. It grows further out."""
 _WING_ERROR = 0.6
 """The share of its light by which a far wing may be too weak."""
-_SMOOTHED = 0.12
+_SMOOTHED = 0.06
 """The share of its radius over which a ring's level is averaged."""
 _ROUNDED = 0.25
 """The share of the halo's radius over which the light that is left is smooth."""
+_LEAST_LUMPS = 0.02
+"""The share of a wing by which it is lumpy, however smooth most of a ring is."""
+_STREAKS, _RAY_ERROR = 3.0, 0.2
+"""How many times as bright as the mean wing a ray may be that is no clear spike, and its relative error."""
+_RAY_NOISE = 1.0
+"""The variance that the noise of rings and rays adds, over the sky's."""
+_DIP = 2.0
+"""Standard errors from which the frame less a star is below its surroundings."""
+_RAGGED = 3.0
+"""Widths past a saturated core within which any lumps are its own."""
+_CLEAR_RAYS = 1.0
+"""Widths past the core from which a wing is corrected along rays."""
+_OUTSHINES = 10.0
+"""Sigmas of the sky."""
+_MEDIAN_SQUARE = 0.455
+"""Of a Gaussian of unit variance."""
 
 
-def edge_flux(image: DetectionImage, star: Array, light: Array) -> tuple[float, float] | None:
-    """A saturated star's flux and its error, from the brightest pixels that are left of it. There it
-    outshines any background, and other stars have shown the PSF best. `light` is the frame less all other
-    sources.
+@dataclass(frozen=True)
+class Levelling:
+    """What a fit of points sets aside of a frame's saturated stars."""
+
+    light: Array
+    """To be added to theirs."""
+    variance: Array
+    """Of its spikes and lobes."""
+    hidden: Mask
+    """The spikes that are not in it."""
+    closed: Mask
+    """Those, and the axes of the rest: where no source can be told from them."""
+
+
+def levelling(image: DetectionImage, stars: Array, light: Array, axes: Mask) -> Levelling:
+    """Given the `light` of all stars, and the `axes` of their spikes. Nothing round is left about these
+    stars, even if that is no light of theirs, and nothing along their rays that may be.
     """
-    centre, reach = (
-        image.pixels_of(places_of(star[None]))[0],
-        min(image.radius_of(True), math.ceil(3 * star["hole"] + 4 * image.width)),
+    spikes = box_max(axes, 2 * round(0.6 * image.width) + 1) if axes.any() else axes
+    left, variance, hidden = image.signal - light, np.zeros_like(light), spikes.copy()
+    for rings, wing in _wings(image, stars):
+        box = rings.box
+        values, good = left[box], image.good[box]
+        if np.isnan(profile := rings.medians(values, good & ~spikes[box])).all():
+            continue
+        rim = values[good & (np.abs(rings.distances - 0.85 * rings.count) < 0.15 * rings.count + 1)]
+        excess = _ended(_excess(profile, robust_sigma(rim) if rim.size else 0.0, image.width))
+        values -= rings.drawn(excess)
+        halo = rings.drawn(np.maximum(wing, wing + excess))
+        is_spike = spikes[box] & (rings.distances < rings.count - 3 * image.width)
+        most = np.where(is_spike, np.inf, _STREAKS * halo)
+        rays = _rays(rings, values - _rim_level(profile), good, image.width).clip(-most, most)
+        values -= rays
+        variance[box] += np.square(_RAY_ERROR * rays) + np.square(_LEAST_LUMPS * halo)
+        variance[box] += np.minimum(np.square(halo), _RAY_NOISE * image.sky_variance)
+        hidden[box] &= ~is_spike
+    return Levelling(
+        image.signal - light - left,
+        variance,
+        hidden,
+        hidden | box_max(axes, 2 * round(0.2 * image.width) + 1),
     )
-    box = tuple(slice(max(round(c) - reach, 0), max(round(c) + reach + 1, 0)) for c in centre)
-    offsets = np.argwhere(image.good[box]) + [s.start for s in box] - centre
-    if len(offsets) < 4 * _EDGE_PIXELS:
-        return None
-    fine = detailed(local(image.psf, image.locate(centre[None])[0], image.field), reach + 1)
-    psf, values = interpolate(fine, FINE * (offsets + reach + 1), 1), light[box][image.good[box]]
-    order = np.argsort(-psf, kind="stable")
-    edge = order[: max(np.count_nonzero(psf > _EDGE * psf.max()), _EDGE_PIXELS)]
-    far = order[len(edge) :][np.abs(np.log(psf[order[len(edge) :]] / psf[edge].mean() / _FAR + 1e-9)) < 1]
-    base, wing = (float(np.median(v[far])) if far.size else 0.0 for v in (values, psf))
-    if psf[edge].min() <= wing:
-        return None
-    low, flux, high = np.quantile((values[edge] - base) / (psf[edge] - wing), [0.25, 0.5, 0.75]) / image.area
-    error = _EDGE_ERROR * math.hypot(1, (np.hypot(*offsets[edge].T).mean() / (2 * image.width)) ** 2)
-    return (float(flux), math.hypot(error * flux, (high - low) / 2)) if flux > 0 else None
 
 
-def halo_corrections(
-    image: DetectionImage, stars: Array, light: Array, levels: bool = False
-) -> Array | float:
-    """What to add to the `light` of these saturated stars. Other stars stay in the rings, or the crowd that a
-    halo hides would be put down to it. If it `levels`, nothing round is left, even if that is no light of the
-    star's.
+def wing_corrections(image: DetectionImage, stars: Array, light: Array) -> Array:
+    """What to add to the `light` of these stars in a result: only as much as it takes to leave light that
+    falls outward, and no hole. Other stars stay in the rings, or the crowd that a halo hides would be put
+    down to it.
     """
-    if not stars.size:
-        return 0.0
-    reach = max(image.central.shape) // 2
-    wing = ring_means(centred(image.central, reach))
-    left, total = image.signal - light, np.zeros(light.shape, np.float32)
-    for star in stars[np.argsort(-stars["flux"])]:
-        own = image.area * star["flux"] * wing
-        if (far := math.ceil(1.4 * np.count_nonzero(own > 0.3 * math.sqrt(image.sky_variance)))) < 3:
+    left, reach = image.signal - light, max(image.central.shape) // 2
+    for rings, wing in _wings(image, stars):
+        values, good = left[rings.box], image.good[rings.box]
+        if np.isnan(profile := rings.medians(values, good)).all():
             continue
-        centre = image.pixels_of(places_of(star[None]))[0]
-        box = tuple(slice(max(round(c) - far, 0), max(round(c) + far + 1, 0)) for c in centre)
-        if not left[box].size:
-            continue
-        y, x = (at + s.start - c for at, s, c in zip(np.indices(left[box].shape), box, centre, strict=True))
-        distance = np.hypot(y, x)
-        profile = _ring_medians(left[box][image.good[box]], distance[image.good[box]], far)
-        if np.isnan(profile).all():
-            continue
-        if levels:
-            rim = left[box][image.good[box] & (np.abs(distance - 0.85 * far) < 0.15 * far + 1)]
-            gaps = _excess(profile, robust_sigma(rim) if rim.size else 0.0, image.width)
-        else:
-            gaps = _own_light(profile, np.pad(own, (0, far))[:far], reach)
-        change = np.interp(
-            distance, np.arange(far), gaps * np.clip((far - 1 - np.arange(far)) / 3, 0, 1), right=0
-        )
-        left[box] -= change
-        total[box] += change
-    return total
+        values -= rings.drawn(_ended(_own_light(profile, wing, reach)))
+        # A lopsided star has less than its ring's light on one side, but never less than none.
+        side, level = 2 * round(image.width / 2) + 1, _rim_level(profile)
+        dips = box_mean((values - level) * good, side) + _DIP * math.sqrt(image.sky_variance) / side
+        values -= dips.clip(-rings.drawn(wing), 0)
+    return np.asarray(image.signal - light - left)
+
+
+def lumpiness(image: DetectionImage, stars: Array, left: Array, good: Mask) -> Array:
+    """The variance of white noise that would hide a point as well as the lumps do, which a model has `left`
+    of these stars' halos. It is infinite beside their cores, where the rings are too short to say.
+    """
+    squares, variance = np.square(image.filtered(left * good)), np.zeros(left.shape, np.float32)
+    noise = image.shared * image.variance_at(image.signal)
+    for rings, _ in _wings(image, stars):
+        box = rings.box
+        own = np.broadcast_to(noise, left.shape)[box]
+        lumps = rings.medians(squares[box] / own, good[box]) / _MEDIAN_SQUARE - 1
+        lumps = np.maximum(lumps, 0) * rings.medians(own, good[box])
+        # Those that grow outward are other sources.
+        lumps = np.fmin.accumulate(_smoothed(lumps, 2 * round(image.width / 2) + 1))
+        lumps[: np.count_nonzero(np.isnan(lumps)) + round(_RAGGED * image.width)] = np.nan
+        np.maximum(variance[box], rings.drawn(np.nan_to_num(lumps, nan=1e30)), out=variance[box])
+    return variance
+
+
+def outshining(image: DetectionImage, stars: Array) -> Array:
+    """How far from each any lumps may be its own, and say nothing of those further out."""
+    means = ring_means(centred(image.central, max(image.central.shape) // 2))
+    wings = image.area * np.outer(stars["flux"], means)
+    bright = np.count_nonzero(wings > _OUTSHINES * math.sqrt(image.sky_variance), axis=1)
+    return np.asarray(np.maximum(bright, stars["hole"] + _RAGGED * image.width))
+
+
+def _wings(image: DetectionImage, stars: Array) -> Iterator[tuple[Rings, Array]]:
+    """From the brightest down: the rings in which each stands out of the noise, and its light in them."""
+    means = ring_means(centred(image.central, max(image.central.shape) // 2))
+    stars = stars.take(np.argsort(-stars["flux"], kind="stable"))
+    for centre, flux in zip(image.pixels_of(places_of(stars)), stars["flux"].tolist(), strict=True):
+        wing = image.area * flux * means
+        count = math.ceil(1.4 * np.count_nonzero(wing > 0.3 * math.sqrt(image.sky_variance)))
+        if count >= 3 and (rings := Rings(centre, count, image.signal.shape)).distances.size:
+            yield rings, np.pad(wing, (0, count))[:count]
+
+
+def _rays(rings: Rings, values: Array, good: Mask, width: float) -> Array:
+    """Close to the core they are too short to tell a lobe from a lump, or from an error of its place."""
+    inner = float(rings.distances[good].min())
+    shares = np.clip((rings.distances - inner) / width - _CLEAR_RAYS, 0, 1)
+    return np.asarray(rings.along_rays(values, good, width) * shares)
+
+
+def _rim_level(profile: Array) -> float:
+    return float(profile[~np.isnan(profile)][-3:].mean())
+
+
+def _ended(profile: Array) -> Array:
+    return np.asarray(profile * np.clip(np.arange(len(profile))[::-1] / 3, 0, 1))
 
 
 def _excess(profile: Array, lumps: float, width: float) -> Array:
@@ -100,10 +163,10 @@ def _excess(profile: Array, lumps: float, width: float) -> Array:
     rings = np.flatnonzero(~np.isnan(profile))
     steps = (np.arange(len(profile))[:, None] - rings) / (_SMOOTHED * rings + 0.5)
     shares = np.exp(-0.5 * steps**2) / (_SMOOTHED * rings + 0.5) + 1e-30
-    excess, radius = (
-        shares @ profile[rings] / shares.sum(axis=1) - profile[rings[-3:]].mean(),
-        np.arange(len(profile)) / width,
-    )
+    shares /= shares.sum(axis=1, keepdims=True)
+    # Smoothing what the first pass leaves takes out its bias where the profile bends.
+    excess = shares @ (2 * profile[rings] - shares[rings] @ profile[rings]) - _rim_level(profile)
+    radius = np.arange(len(profile)) / width
     errors = lumps / np.sqrt(1 + math.pi * radius * (1 + 2.5 * _SMOOTHED * radius))
     return np.asarray(np.sign(excess) * np.maximum(np.abs(excess) - 2 * errors, 0))
 
@@ -123,12 +186,3 @@ def _own_light(profile: Array, wing: Array, reach: int) -> Array:
 def _smoothed(profile: Array, side: int) -> Array:
     taps = np.hanning(side + 2)
     return np.convolve(np.pad(profile, len(taps) // 2, "edge"), taps / taps.sum(), "valid")
-
-
-def _ring_medians(values: Array, distances: Array, count: int) -> Array:
-    """Of so many rings one pixel wide; NaN for one with few pixels."""
-    rings = np.round(distances).astype(int)
-    order = np.lexsort((values, rings))
-    sizes = np.bincount(rings, minlength=count)[:count]
-    middles = np.append(values[order], np.nan)[np.minimum(np.cumsum(sizes) - sizes + sizes // 2, values.size)]
-    return np.asarray(np.where(sizes > 1.5 * np.arange(count) + 2, middles, np.nan))

@@ -15,7 +15,7 @@ from deconv.points.fit import Fit
 from deconv.points.measure import measure
 from deconv.points.neighbours import has_near, pairs_within
 from deconv.points.population import DEFECT, STAR, WHOLE
-from deconv.points.seeds import weigh_saturated
+from deconv.points.seeds import follow_saturated
 from deconv.points.sources import columns, is_certain, places_of
 
 ROUNDS = 9
@@ -72,6 +72,8 @@ class Search:
                 # Or the mesh would take the wings of the brightest, and then leave a hollow there.
                 fit.reweigh()
             fit.descend(np.flatnonzero(fit.step() > _RESTLESS), 2)
+            if is_final and turn < 2:
+                follow_saturated(fit)
             fit.reweigh()
             measure(fit, neighbours=2)
             unsettled = moves.prune(fit, self._births.least_snr(fit.sources))
@@ -109,7 +111,7 @@ class Search:
         if not is_final:
             measure(fit, neighbours=2)
             return
-        weigh_saturated(fit)
+        follow_saturated(fit)
         fit.reweigh()
         fit.descend(np.flatnonzero(fit.step() > 1), 1)
         measure(fit)

@@ -6,8 +6,10 @@ import scipy
 from deconv.arrays import Array, Mask
 from deconv.points.detection import DetectionImage
 from deconv.points.fit import Fit
-from deconv.points.halos import edge_flux, halo_corrections
+from deconv.points.halos import levelling, lumpiness
 from deconv.points.neighbours import has_near, nearest, pairs_within
+from deconv.points.population import WHOLE
+from deconv.points.saturated_flux import edge_flux
 from deconv.points.sources import SOURCE, nearest_pixels, new_sources, places_of
 
 _CLOSE = 1.0
@@ -52,8 +54,11 @@ def follow_saturated(fit: Fit) -> None:
     weigh_saturated(fit)
     if (stars := fit.sources.compress(fit.sources["hole"] > 0)).size and len(fit.images) == 1:
         [image], [light] = fit.images, fit.light(stars, stars["flux"])
-        halos = halo_corrections(image, stars, light, levels=True)
-        fit.set_aside(image.spikes(stars) if fit.spikes is None else fit.spikes, halos, light)
+        spikes = image.spikes(stars) if fit.spikes is None else fit.spikes
+        points = fit.sources.compress(fit.sources["p_star"] >= WHOLE)
+        halos = levelling(image, stars, fit.light(points, points["flux"])[0], spikes)
+        fit.set_aside(spikes, halos, light)
+        fit.halo_lumps = lumpiness(image, stars, fit.residuals[0], image.good & ~halos.hidden)
 
 
 def weigh_saturated(fit: Fit) -> None:
@@ -81,7 +86,9 @@ def by_saturated(fit: Fit, sources: Array) -> Mask:
     found = has_near(places_of(sources), fit.images[0].clipped_pixels, _CLOSE * fit.width + 0.5)
     reaches = stars["hole"] + np.minimum(0.6 * stars["hole"], fit.width) + _CLOSE * fit.width
     found[pairs_within(places_of(stars), places_of(sources), reaches)[1]] = True
-    return found if fit.spikes is None else found | fit.spikes[nearest_pixels(places_of(sources), fit.shape)]
+    if fit.halos:
+        found |= fit.halos.closed[nearest_pixels(places_of(sources), fit.shape)]
+    return found
 
 
 def _clipped_cores(image: DetectionImage) -> Array:

@@ -8,6 +8,7 @@ from benchmarks import skies
 from benchmarks.saturated import judged, saturated, with_spikes
 from benchmarks.skies import FINE, binned
 from deconv import deconvolve
+from deconv.points.rings import Rings
 from tests.points.fields import SKY, blob, given, lattice, observe
 
 Y, X = (np.indices((31 * FINE,) * 2) - (31 * FINE - 1) / 2) / FINE
@@ -49,6 +50,24 @@ def test_a_measured_psf_has_the_wings_to_weigh_a_saturated_star_and_to_keep_its_
     assert (count, flux) == (1, pytest.approx(1, abs=0.15))
     assert moat < 3
     assert neighbours.min() > 0.6
+
+
+@pytest.mark.parametrize("over", [30, 100])
+def test_stars_on_the_halo_of_a_saturated_one_are_kept_under_a_wide_psf(over):
+    count, flux, moat, neighbours = judged(saturated(over, 4.0, 21), "stars")
+    assert (count, flux) == (1, pytest.approx(1, abs=0.15))
+    assert moat < 3
+    assert neighbours.min() > 0.6
+
+
+def test_rays_hold_a_spike_and_no_star():
+    rings = Rings(np.array([60.2, 59.7]), 60, (121, 121))
+    y, x = np.indices(rings.distances.shape) - rings.centre[:, None, None] + [[[s.start]] for s in rings.box]
+    spike = 1e4 * np.exp(-((0.8 * y + 0.6 * x) ** 2) / 4) / np.maximum(rings.distances, 1) ** 2
+    star = 50 * np.exp(-((y - 21) ** 2 + (x - 20) ** 2) / 3)
+    rays = rings.along_rays(spike + star, np.ones(y.shape, bool), 3.0)
+    middle = np.abs(rings.distances - 32) < 14
+    assert np.abs(rays - spike)[middle].max() < 0.1 * spike[middle].max()
 
 
 def test_a_bright_star_under_a_thin_psf_is_no_cosmic_ray():

@@ -57,7 +57,8 @@ def _of_the_image(tally: Tally, psf: Refined, is_joint: bool) -> Iterator[str]:
             f"the model misses up to {max(misses)[0]:.0%} of the light at {_places(misses)}, "
             f"and fluxes there may be off by as much: {cause}"
         )
-    if tally.rims or tally.pressed:
+    # Under a PSF that stars have confirmed, only what never came through it is too sharp, as a meteor is.
+    if tally.rims or (tally.pressed and not psf.is_confirmed):
         yield _ringing(tally, psf)
     elif tally.moats:
         yield (

@@ -5,6 +5,9 @@ import numpy as np
 from deconv.arrays import Array
 from deconv.filters import box_mean
 from deconv.points.detection import DetectionImage
+from deconv.points.drawing import in_discs
+from deconv.points.fit import Fit
+from deconv.points.population import WHOLE
 from deconv.points.sources import places_of
 
 _LEAST, _MOST = 0.02, 0.2
@@ -12,22 +15,40 @@ _LEAST, _MOST = 0.02, 0.2
 _SATURATED = 0.2
 """The same for a saturated star. It does not rise outward, since the star's own rings have corrected its
 wing."""
+_CLEAR = 6.0
+"""The signal-to-noise ratio from which a source on a halo is no lump of it."""
 _ROUGH, _KNOT = 0.02, 0.02
 """The same for the fine features of the extended light, and for a source that is nearly a point."""
 _NEARLY = 0.3
 """The log size of such a source."""
 
 
-def of_points(image: DetectionImage, points: Array, misfit: float) -> Array:
+def of_points(image: DetectionImage, points: Array, misfit: float, most: Array | float) -> Array:
     """For a frame from which these were subtracted, and whose PSF misses the share `misfit` of a bright
-    star."""
+    star. Saturated stars add at `most` such a variance."""
     variance = np.zeros(image.signal.shape, np.float32)
     shares, is_saturated = np.hypot(_shares(points), 1.5 * misfit), points["hole"] > 0
-    image.add_model_error(places_of(points), ~is_saturated * shares * points["flux"], variance)
     image.add_model_error(
         places_of(points), is_saturated * np.hypot(shares, _SATURATED) * points["flux"], variance, False
     )
+    np.minimum(variance, most, out=variance)
+    image.add_model_error(places_of(points), ~is_saturated * shares * points["flux"], variance)
     return np.asarray(np.sqrt(variance))
+
+
+def under_sources(fit: Fit, light: Array) -> Array | float:
+    """The variance that the fit has measured on a halo where it found compact sources that are no points, and
+    infinity elsewhere. The usual error of a saturated star would erase them. `light` is that of the points.
+    """
+    if fit.halos is None:
+        return np.inf
+    others = fit.sources.compress((fit.sources["p_star"] < WHOLE) & (fit.sources["snr"] > _CLEAR))
+    [image], side = fit.images, 2 * round(2 * fit.width) + 1
+    is_near = in_discs(fit.shape, places_of(others), fit.radii(others))
+    # A dip beside one is the halo's, and must dig no hole.
+    left = box_mean((image.signal - light) * image.good, 3)
+    is_near &= left > np.maximum(box_mean(left, side), 0)
+    return np.where(is_near, np.square(fit.noises[0]), np.inf)
 
 
 def of_the_rest(image: DetectionImage, light: Array, others: Array, misfit: float) -> Array:

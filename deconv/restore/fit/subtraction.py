@@ -14,7 +14,7 @@ from deconv.points.catalog import flags_of
 from deconv.points.detection import DetectionImage
 from deconv.points.drawing import deposit
 from deconv.points.fit import Fit
-from deconv.points.halos import halo_corrections
+from deconv.points.halos import wing_corrections
 from deconv.points.neighbours import has_near, pairs_within
 from deconv.points.population import LISTED, as_drawn
 from deconv.points.search import ROUNDS, Beliefs, Search
@@ -141,9 +141,10 @@ def subtract_points(frames: Sequence[WeightedFrame], listing: Listing | None, ff
         strict=True,
     )
     for frame, image, light, of_stars, smooth in planes:
-        light += halo_corrections(image, stars, of_stars)
+        if stars.size:
+            light += wing_corrections(image, stars, of_stars)
         errors = (
-            model_error.of_points(image, drawn, listing.misfit),
+            model_error.of_points(image, drawn, listing.misfit, model_error.under_sources(fit, light)),
             model_error.of_the_rest(image, light, others, max(listing.misfit, frame.psf.misfit)),
         )
         portions.append(
