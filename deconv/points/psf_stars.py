@@ -24,6 +24,8 @@ _CLEAN = 0.2
 _RINGS, _RING_FLUX = 4.0, 0.03
 """How far out, in widths, a part of a star's pattern may pass for a source, and with what share of its
 flux."""
+_HOSTS, _LOBE_FLUX, _ECHOES = 40, 0.25, 0.3
+"""Beside so many stars, what has up to this share of their flux is a lobe if that share of them have it too."""
 _FLOOR = 0.015
 """The share of a star's peak by which any pixel of its core may miss the model."""
 
@@ -46,10 +48,25 @@ def is_whole(image: DetectionImage, sources: Array) -> Mask:
 
 
 def outshone(sources: Array, width: float) -> Mask:
-    """The sources that may be only a ring or a spike of a far brighter one."""
+    """The sources that may be only a ring or a spike of a brighter one."""
     first, second = pairs_within(places_of(sources), places_of(sources), _RINGS * width)
-    found = np.zeros(len(sources), bool)
+    found = echoes(sources, width)
     found[first[np.abs(sources["flux"][first]) < _RING_FLUX * sources["flux"][second]]] = True
+    return found & ~is_certain(sources)
+
+
+def echoes(sources: Array, width: float) -> Mask:
+    """Those that lie alike, and with a like share of the light, beside many of the brightest."""
+    places, fluxes = places_of(sources), sources["flux"]
+    hosts = np.argsort(-fluxes, kind="stable")[:_HOSTS]
+    host, near = pairs_within(places[hosts], places, _RINGS * width)
+    shares = fluxes[near] / (np.abs(fluxes[hosts[host]]) + 1e-30)
+    host, near, shares = (values[(shares > 0) & (shares < _LOBE_FLUX)] for values in (host, near, shares))
+    offsets = places[near] - places[hosts[host]]
+    one, other = pairs_within(offsets, offsets, width / 3)
+    is_alike = (host[one] != host[other]) & (np.abs(np.log(shares[one] / shares[other])) < math.log(2))
+    counts, found = np.bincount(one[is_alike], minlength=len(near)), np.zeros(len(sources), bool)
+    found[near[counts >= max(_ECHOES * np.unique(host).size, 2)]] = True
     return found & ~is_certain(sources)
 
 

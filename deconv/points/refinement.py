@@ -9,7 +9,7 @@ from deconv.arrays import Array
 from deconv.errors import InputError
 from deconv.points.detection import DetectionImage, core_radius
 from deconv.points.fit import Fit
-from deconv.points.psf_stars import BRIGHT, best_stars, is_whole, outshone
+from deconv.points.psf_stars import BRIGHT, best_stars, echoes, is_whole, outshone
 from deconv.points.search import Beliefs, Search
 from deconv.points.seeds import follow_saturated, seed
 from deconv.points.sources import MEASURED, columns, new_sources, places_of, point_flux
@@ -84,8 +84,6 @@ class _Census:
     """The places of the sources that are wider than a star there."""
     stars: Array
     """Those that are taken for stars until the PSF has been corrected, as points."""
-    compact: Array
-    """All that are no wider than a star."""
     varies: bool
     """Their widths change so much over the field that one correction will not do."""
 
@@ -132,9 +130,6 @@ def _refined(
     if census is None and found.misfit > _FIRST_ERROR:
         # No width explains what lies round the known points, so it is a lens or a host.
         found = _match_shape(image, census, signed, known, is_open=True)
-    if census and given.is_guess and not found.stars:
-        # Rings that the guess lacks have passed for a crowd of small galaxies round each star.
-        found = _match_shape(image, replace(census, stars=census.compact), signed, known)
     if given.is_guess and not found.stars:
         raise InputError(NO_STARS)
     found = replace(found, tolerance=math.hypot(_LEAST_TOLERANCE, found.tolerance), is_tried=True)
@@ -155,8 +150,11 @@ def _take_census(image: DetectionImage, sources: Array) -> _Census | None:
     narrowest = min(max(math.log(_SHARPEST / fwhm_of(image.psf.mean)), -0.7), -0.3)
     sources = sources[sources["log_size"] > narrowest]
     shapes, errors, places = columns(sources, MEASURED), sources["size_err"], places_of(sources)
-    if image.psf.is_guess:  # Its width is that of the stars already.
-        locus: Locus | None = Locus(np.zeros(3), 0.0, np.ones(len(places), bool), 0.0)
+    if image.psf.is_guess:
+        # It has the width of the stars' cores. They seem wider if it lacks their rings.
+        locus: Locus | None = find_locus(shapes, errors, _WIDEST) or Locus(
+            np.zeros(3), 0.0, np.zeros(len(places), bool), 0.0
+        )
     else:
         # A few stars that suit the PSF count for more than any number of wider things that are alike.
         loci = (find_locus(shapes, errors, widest) for widest in (_WIDEST, math.inf))
@@ -166,9 +164,9 @@ def _take_census(image: DetectionImage, sources: Array) -> _Census | None:
     stellar = widths_over_field(shapes[:, 0], errors, places, locus.log_size)
     is_wider = shapes[:, 0] > stellar + _USUAL_ERROR + 2 * errors
     varies = bool(stellar.size and np.std(stellar) > _SLIGHT)
-    is_star = ~is_wider & (varies | (locus.members & (not image.psf.is_guess)))
+    is_star = ~is_wider & (varies | locus.members)
     stars = new_sources(places, point_flux(sources))
-    return _Census(locus, places[is_wider], stars[is_star], stars[~is_wider], varies)
+    return _Census(locus, places[is_wider], stars[is_star], varies)
 
 
 def _is_credible(locus: Locus) -> bool:
@@ -249,6 +247,9 @@ def _match_shape(
         fit.use([image])
         follow_saturated(fit)
         search.run(int(turn < 2), 0.6 * BRIGHT, False)
+        if turn < 2 and (lobes := echoes(fit.sources, fit.width)).any():
+            fit.exchange(lobes, fit.sources[:0])
+            search.run(0, is_final=False)
     return best
 
 

@@ -20,6 +20,9 @@ _LOPSIDED = 1.6
 _HALOS = ((0.16, 1.5), (0.016, 1.1))
 """Scattered light falls as the second to third power of the radius, whatever the core does. These are the
 heights and the exponents of two Moffat wings, by which the near wing sets the far one."""
+_PIXEL = 0.6
+"""Pixels. A PSF as they collect it has no finer cusp or ring. Few stars fall where they would show one, so it
+could grow unchecked."""
 _KNOTS = 48
 _STEPS = 64
 """In a pixel, at which functions of the radius are tabulated."""
@@ -43,7 +46,8 @@ class Modes:
         # Each mode is a function of the radius times one of the planes of `at`.
         radius = np.arange(_STEPS * (self.reach + 1) + 1) / _STEPS
         envelope, near = self.envelope(radius), np.clip((core - radius) / width, 0, 1)
-        depth, common, local = np.arcsinh(2 * radius / width), [], []
+        softened = np.hypot(radius, _PIXEL) - _PIXEL
+        depth, common, local = np.arcsinh(2 * softened / width), [], []
         for kind in range(3):
             common.append((kind, np.ones(radius.size)))
             local.append((kind, near))
@@ -52,7 +56,7 @@ class Modes:
             for kind in (2 + 2 * turns, 3 + 2 * turns) if turns else (3,):
                 common += [(kind, profile) for profile in profiles]
                 local += [(kind, near * profile) for profile in profiles[:kept]]
-        steps = radius / (_RING_STEP * width)
+        steps = softened / max(_RING_STEP * width, _PIXEL)
         common += [(3, envelope * (1 - np.abs(steps - ring)).clip(0, np.inf)) for ring in range(_RINGS)]
         spread = 1 + 1.3 * (radius / width) ** 2
         outside = fine.max() * (1 - 1 / spread) ** 2 * round_off(radius, self.reach + 1)

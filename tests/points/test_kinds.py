@@ -9,6 +9,7 @@ from benchmarks.saturated import judged, saturated, with_spikes
 from benchmarks.skies import FINE, binned
 from deconv import deconvolve
 from deconv.points.rings import Rings
+from deconv.psf.detail import difference
 from tests.points.fields import SKY, blob, given, lattice, observe
 
 Y, X = (np.indices((31 * FINE,) * 2) - (31 * FINE - 1) / 2) / FINE
@@ -137,6 +138,16 @@ def test_a_large_halo_leaves_no_patches_and_faint_sources_do_not_fade():
     is_far = np.min([field.radii(k) for k in range(25)], axis=0) > 6
     assert np.abs((image - field.smooth) / np.sqrt(field.smooth))[is_far].max() < 1.5
     assert np.median(field.kept(image)[field.fluxes < 1e3]) == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize(("sampling", "seed"), [(1.3, 2), (1.6, 0), (1.6, 3), (2.2, 0)])
+def test_a_measured_psf_grows_no_cusp_and_its_ring_is_no_ring_of_stars(sampling, seed):
+    psf = skies.diffraction(sampling)(1, 1)
+    field = observe(96, lattice(96), [3e4, 2e5], psf=psf, seed=seed)
+    result = listed(field.data)
+    assert difference(result.psf.mean, binned(psf)) < 0.12
+    assert len(result.catalog) <= len(field.places) + 3
+    assert fluxes_near(result, field)[1] == pytest.approx(1, abs=0.05)
 
 
 def test_stars_at_the_diffraction_limit_give_their_psf():
