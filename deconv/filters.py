@@ -12,6 +12,8 @@ import numpy as np
 
 from deconv.arrays import Array
 
+_BAND = 64
+"""Rows of a banded matrix that are multiplied at a time."""
 ZEROS = 12
 """Past so many zeros, a spline has forgotten what came before."""
 
@@ -53,21 +55,26 @@ def _over_box(join: np.ufunc, x: Array, sides: int | Sequence[int]) -> Array:
 
 
 def gaussian(x: Array, sigma: float, reach: float = 4.0) -> Array:
-    """Small planes, or one line, smoothed out to so many sigmas."""
-    offsets = np.arange(-int(reach * sigma + 0.5), int(reach * sigma + 0.5) + 1)
-    taps = np.exp(-0.5 * (offsets / sigma) ** 2)
+    """Planes, or one line, smoothed out to so many sigmas."""
+    half, dtype = int(reach * sigma + 0.5), np.result_type(x, np.float32)
+    for axis in range(-1, -1 - min(x.ndim, 2), -1):
+        n, smooth = x.shape[axis], np.empty(x.shape, dtype)
+        matrix = _gaussian_matrix(n, sigma, half).astype(dtype)
+        for start in range(0, n, _BAND):
+            own, near = slice(start, start + _BAND), slice(max(start - half, 0), start + _BAND + half)
+            if axis == -1:
+                smooth[..., own] = x[..., near] @ matrix[own, near].T
+            else:
+                smooth[..., own, :] = matrix[own, near] @ x[..., near, :]
+        x = smooth
+    return x
 
-    def matrix(n: int) -> Array:
-        places = (np.arange(n)[:, None] + offsets) % (2 * n)
-        places = np.minimum(places, 2 * n - 1 - places) + n * np.arange(n)[:, None]
-        return (
-            np.bincount(places.ravel(), np.tile(taps / taps.sum(), n), n * n)
-            .reshape(n, n)
-            .astype(np.result_type(x, np.float32))
-        )
 
-    smooth = x @ matrix(x.shape[-1]).T
-    return np.asarray(smooth if x.ndim == 1 else matrix(x.shape[-2]) @ smooth)
+def _gaussian_matrix(n: int, sigma: float, half: int) -> Array:
+    offsets = np.arange(-half, half + 1)
+    taps, places = np.exp(-0.5 * (offsets / sigma) ** 2), (np.arange(n)[:, None] + offsets) % (2 * n)
+    places = np.minimum(places, 2 * n - 1 - places) + n * np.arange(n)[:, None]
+    return np.bincount(places.ravel(), np.tile(taps / taps.sum(), n), n * n).reshape(n, n)
 
 
 def b_spline(offsets: Array, order: int) -> Array:

@@ -17,12 +17,14 @@ _PLANES = {"noise": ("variance", "error", "weight", "mask"), "constraints": ("su
 
 
 def real_array(values: ArrayLike, name: str) -> Array:
-    """In C's order and this machine's byte order, as float32 if that holds the values, and else float64."""
+    """In C's order and this machine's byte order, as float32 if that holds the values and they are no float64."""
     array = np.asarray(values)
     if array.dtype.kind not in "biuf":
         raise InputError(f"the {name} must be an array of real numbers, not of {array.dtype}")
-    is_single = array.itemsize <= (4 if array.dtype.kind == "f" else 2)
-    array = np.asarray(array, np.float32 if is_single else np.float64, order="C")
+    with np.errstate(over="ignore"):
+        single = np.asarray(array, np.float32, order="C")
+    is_single = array.dtype.newbyteorder("=") != np.float64 and np.array_equal(single, array, equal_nan=True)
+    array = single if is_single else np.asarray(array, np.float64, order="C")
     if not np.ma.is_masked(values):
         return array
     return np.ascontiguousarray(np.where(np.ma.getmask(values), np.nan, array))

@@ -105,7 +105,8 @@ class Poisson(Likelihood):
         super().__init__(blur, data, weight, workers)
         self.counts = counts
         self._epsilon = float(np.finfo(data.dtype).eps)
-        self._floor = self._epsilon * max(float(counts.max()), 1.0) / 4
+        # The blur rounds by the brightest signal. A pixel that is given a vast offset rounds only itself.
+        self._floor = self._epsilon * max(float(np.abs(data).max()), 1.0) / 4
 
     def _block(self, m: Array, part: slice) -> tuple[float, float]:
         data, weight, counts = (plane.reshape(-1)[part] for plane in (self.data, self.weight, self.counts))
@@ -119,7 +120,7 @@ class Poisson(Likelihood):
     def precision(self, m: Array) -> Array:
         mean = self.counts - self.data
         mean += m
-        np.clip(mean, self._floor, np.inf, out=mean)
+        np.maximum(mean, np.maximum(self._epsilon / 4 * self.counts, self._floor), out=mean)
         return np.asarray(np.divide(self.weight, mean, mean))
 
 
@@ -141,13 +142,13 @@ def _poisson(
     m: Array, data: Array, weight: Array, counts: Array, floor: float, epsilon: float, sums: Array
 ) -> None:
     # In terms of the residual r = z - u, L = z log1p(r / u) - r keeps its digits when z is large.
-    one = m.dtype.type(1)
+    one, quarter = m.dtype.type(1), epsilon / m.dtype.type(4)
     for start in range(0, m.size, RUN):
         run, seen, trust, z = m[start : start + RUN], data[start:], weight[start:], counts[start:]
         loss, square = m.dtype.type(0), m.dtype.type(0)
         for i in range(run.size):
             residual = (seen[i] - run[i]) * trust[i]
-            ratio = residual / max(z[i] - residual, floor)
+            ratio = residual / max(z[i] - residual, max(floor, quarter * z[i]))
             run[i] = -ratio
             square += residual * ratio
             loss += z[i] * log_ratio(one, max(ratio, epsilon - one)) - residual

@@ -1,6 +1,7 @@
 """The object as a frame sees it that is shifted, turned, scaled or distorted against the object's grid."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -25,15 +26,19 @@ class WarpedBlur:
     def forward(self, x: Array, out: Array | None = None) -> Array:
         """S W x."""
         seen = np.empty_like(x)
-        _interpolate(_planes(np.ascontiguousarray(x)), _planes(seen), self._cubics, False)
+        _interpolate(_planes(np.ascontiguousarray(x)), _planes(seen), self._cubics, False, *_room(x))
         return self._blur.forward(seen, seen if out is None else out)
 
     def adjoint(self, y: Array, out: Array | None = None) -> Array:
         """W' S' y."""
         seen, out = self._blur.adjoint(y), np.empty_like(y) if out is None else out
         out.fill(0)
-        _interpolate(_planes(out), _planes(seen), self._cubics, True)
+        _interpolate(_planes(out), _planes(seen), self._cubics, True, *_room(y))
         return out
+
+
+def _room(x: Array) -> tuple[Array, Array]:
+    return np.empty((2, x.shape[-1]), np.int32), np.empty((8, x.shape[-1]), x.dtype)
 
 
 def _planes(x: Array) -> Array:
@@ -41,12 +46,18 @@ def _planes(x: Array) -> Array:
 
 
 @inlined
-def _taps(place: float, length: int) -> tuple[int, tuple[float, float, float, float]]:
-    """The first of four pixels, and Lagrange's weights. Past the ends the object goes on as it was."""
+def _place(place: float, length: int) -> tuple[int, float]:
+    """The first of four pixels, and how far past the second. Past the ends the object goes on as it was."""
     place = min(max(place, 1.0), length - 2.001)
-    t = place - int(place)
-    a, b = t * (t - 1) / 6, (t + 1) * (t - 2) / 2
-    return int(place) - 1, (a * (2 - t), b * (t - 1), -b * t, a * (t + 1))
+    return int(place) - 1, place - int(place)
+
+
+@inlined
+def _taps(t: Any, one: Any) -> tuple[Any, Any, Any, Any]:
+    """Lagrange's weights, in the precision of `one`."""
+    two = one + one
+    a, b = t * (t - one) * (one / (two + two + two)), (t + one) * (t - two) * (one / two)
+    return a * (two - t), b * (t - one), -b * t, a * (t + one)
 
 
 @inlined
@@ -55,16 +66,31 @@ def _cubic(factors: Array, at: float) -> float:
 
 
 @compiled
-def _interpolate(scene: Array, seen: Array, cubics: Array, adjoint: bool) -> None:
-    for z, row, column in np.ndindex(seen.shape):
-        y, down = _taps(_cubic(cubics[row, 0], column), scene.shape[1])
-        x, across = _taps(_cubic(cubics[row, 1], column), scene.shape[2])
-        value, left = seen[z, row, column] if adjoint else 0.0, np.uint64(x)
-        for i in range(4):
-            line = scene[z, np.uint64(y + i)]
-            for j in range(4):
-                if adjoint:
-                    line[left + np.uint64(j)] += value * down[i] * across[j]
-                else:
-                    value += line[left + np.uint64(j)] * down[i] * across[j]
-        seen[z, row, column] = value
+def _interpolate(scene: Array, seen: Array, cubics: Array, adjoint: bool, firsts: Array, taps: Array) -> None:
+    """`firsts` and `taps` are room for one row, which are filled in a loop that can be vectorised."""
+    real, (ny, nx) = scene.dtype.type, scene.shape[1:]
+    for row in range(seen.shape[1]):
+        down, across = cubics[row, 0], cubics[row, 1]
+        for column in range(nx):
+            (y, t), (x, u) = _place(_cubic(down, column), ny), _place(_cubic(across, column), nx)
+            firsts[0, column], firsts[1, column] = y, x
+            taps[0, column], taps[1, column], taps[2, column], taps[3, column] = _taps(real(t), real(1))
+            taps[4, column], taps[5, column], taps[6, column], taps[7, column] = _taps(real(u), real(1))
+        for z in range(len(seen)):
+            for column in range(nx):
+                a, b, c, d = taps[4, column], taps[5, column], taps[6, column], taps[7, column]
+                value, left = seen[z, row, column] if adjoint else real(0), np.uint64(firsts[1, column])
+                second, third, last = left + np.uint64(1), left + np.uint64(2), left + np.uint64(3)
+                for i in range(4):
+                    line = scene[z, np.uint64(firsts[0, column] + i)]
+                    if adjoint:
+                        share = value * taps[i, column]
+                        line[left] += a * share
+                        line[second] += b * share
+                        line[third] += c * share
+                        line[last] += d * share
+                    else:
+                        value += taps[i, column] * (
+                            a * line[left] + b * line[second] + c * line[third] + d * line[last]
+                        )
+                seen[z, row, column] = value

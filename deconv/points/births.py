@@ -1,9 +1,9 @@
 """Where further points may be, and what each must gain to be believed."""
 
 import numpy as np
-import scipy
 
 from deconv.arrays import Array, Mask
+from deconv.model.resampling import resampled
 from deconv.points import confusion
 from deconv.points.drawing import in_discs
 from deconv.points.fit import Fit
@@ -107,11 +107,7 @@ class Births:
         for image, residual, noise in zip(fit.images, planes, fit.noises, strict=True):
             gain = image.good * np.float32(image.contrast) / noise
             for total, plane in zip(sums, (image.filtered(residual) * gain, gain**2), strict=True):
-                total += (
-                    plane
-                    if image.matrix is None
-                    else scipy.ndimage.affine_transform(plane, image.matrix, output_shape=fit.shape, order=1)
-                )
+                total += resampled(plane, image.matrix, fit.shape)
         errors = 1 / np.sqrt(np.maximum(sums[1], 1e-30))
         return sums[0] * errors, errors
 

@@ -125,8 +125,10 @@ class Boxes:
 def whiteness(boxes: Boxes, middle: Array, fine: Array, ratios: tuple[float, float, float]) -> Array:
     """For each box, by the mean squares of the two bands round it: 1 for stars, and 0 for extended light."""
     noise, stars, extended = ratios
-    above, below = (boxes.smoothed(power / (middle + 1), 1.5) for power in (fine - noise, middle - 1))
-    return np.asarray((above / np.maximum(below, 0.05) - extended) / (stars - extended))
+    # A box with no lumps has only noise to add.
+    weights = np.square(np.maximum(middle - 1, 0) / middle.clip(1)) / (middle + 1)
+    above, below = (boxes.smoothed(weights * power, 1.5) for power in (fine - noise, middle - 1))
+    return np.asarray((above / np.maximum(below, 0.005) - extended) / (stars - extended))
 
 
 def band_ratios(image: DetectionImage, step: int) -> tuple[float, float, float]:

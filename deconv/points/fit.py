@@ -10,16 +10,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
 
 from deconv.arrays import Array, Mask, Shape
 from deconv.filters import box_mean
+from deconv.model.resampling import resampled
 from deconv.points import normal, stamps
 from deconv.points.detection import DetectionImage, core_radius
 from deconv.points.halos import Levelling
 from deconv.points.mesh import Mesh
 from deconv.points.neighbours import in_order, touching
 from deconv.points.normal import Normal, Slopes
+from deconv.points.slopes import fill_slopes
 from deconv.points.sources import (
     CORE,
     SHAPE,
@@ -30,8 +31,6 @@ from deconv.points.sources import (
     places_of,
     stretch_of,
 )
-from deconv.points.stamps import Placed
-from deconv.psf.kernel import FINE
 
 _MESH = 2.0
 """Widths of the PSF between the knots of a mesh."""
@@ -86,7 +85,6 @@ class Fit:
         self.sources = np.zeros(0, SOURCE)
         self.confusion: Array | None = None
         """The variance of the extended light's lumps, over that of the noise, if it has any."""
-        self.spikes: Mask | None = None
         self.halo_lumps: Array | None = None
         """The variance that has been measured on the wings of a single frame's saturated stars."""
         self.halos: Levelling | None = None
@@ -107,6 +105,7 @@ class Fit:
         self.reweigh()
 
     def _start_afresh(self) -> None:
+        self._are_wings_drawn = False
         self._smooth = [mesh.image(mesh.values) for mesh in self.meshes]
         self.residuals = [
             i.signal - s - w for i, s, w in zip(self.images, self._smooth, self._wings, strict=True)
@@ -115,18 +114,38 @@ class Fit:
             self.residuals[0] -= self.halos.light
         self._draw(self.sources, -self.sources["flux"], self.residuals)
 
-    def set_aside(self, spikes: Mask, halos: Levelling, light: Array) -> None:
-        """What the PSF lacks of a single frame's saturated stars, whose `light` is given. It would pass for
-        the lumps of a nebula, and hide the stars beside them.
+    def set_aside(self, halos: Levelling) -> None:
+        """What the PSF lacks of a single frame's saturated stars. It would pass for the lumps of a nebula,
+        and hide the stars beside them.
         """
-        [image], [mesh] = self.images, self.meshes
-        if self.spikes is None:
-            mesh.start(image.signal - light - halos.light, image.good & ~spikes, image.sky_noise)
-        self.spikes, self.halos = spikes, halos
-        self._start_afresh()
+        [image], [mesh], [left] = self.images, self.meshes, self.residuals
+        left += (self.halos.light if self.halos else 0) - halos.light
+        if self.halos is None:
+            left += self._smooth[0]
+            mesh.start(left, image.good & ~halos.hidden, image.sky_noise)
+            self._smooth = [mesh.image(mesh.values)]
+            left -= self._smooth[0]
+        self.halos = halos
+
+    def frame_less_all_but(self, sources: Array) -> Array:
+        """A single frame less every source, but for the stamps of these."""
+        self._draw_wings()
+        left = self.residuals[0] + self._smooth[0] + (self.halos.light if self.halos else 0)
+        self._draw(sources, sources["flux"], [left])
+        return np.asarray(left)
+
+    def _draw_wings(self) -> None:
+        if self._are_wings_drawn:
+            return
+        for number, image in enumerate(self.images):
+            wings = image.wings(self.sources, self.sources["flux"])
+            self.residuals[number] += self._wings[number] - wings
+            self._wings[number] = wings
+        self._are_wings_drawn = True
 
     def reweigh(self) -> None:
         """Bring the wings, the variances and the stiffness of the meshes up to date with the sources."""
+        self._draw_wings()
         sources, self.noises, self.weights = self.sources, [], []
         extended = sources.compress(sources["is_extended"])
         variances = [np.zeros_like(residual) for residual in self.residuals]
@@ -134,9 +153,6 @@ class Fit:
         amounts, places = sources["flux"] / (1 + sources["size"]), places_of(sources)
         share = max(_SATURATED_ERROR, 4 * self.model_error)
         for number, (image, variance) in enumerate(zip(self.images, variances, strict=True)):
-            wings = image.wings(sources, sources["flux"])
-            self.residuals[number] += self._wings[number] - wings
-            self._wings[number] = wings
             np.square(variance, out=variance)
             is_saturated = sources["hole"] > 0
             if len(self.images) > 1:
@@ -195,6 +211,7 @@ class Fit:
         self.sources.put(which, new)
 
     def _redraw(self, old: Array, new: Array) -> None:
+        self._are_wings_drawn = False
         self._draw(concatenated(old, new), np.concatenate([old["flux"], -new["flux"]]), self.residuals)
 
     def light(self, sources: Array, fluxes: Array) -> list[Array]:
@@ -244,16 +261,8 @@ class Fit:
         for image, windows, weight, says in zip(
             self.images, slopes.windows, self.weights, self._says(sources), strict=True
         ):
-            placed = image.placed(sources, says, self.width)
-            _fill_slopes(
-                image,
-                placed,
-                sources,
-                shaped,
-                image.shape_map(self.width),
-                Slopes(windows, slopes.values),
-                weight,
-            )
+            placed, to_frame = image.placed(sources, says, self.width), image.shape_map(self.width)
+            fill_slopes(image, placed, sources, shaped, to_frame, Slopes(windows, slopes.values), weight)
             normal.fill_planes(windows[len(owners) - planes :], weight, slopes.values)
         own, pulls, chi2, pixels = normal.moments_of(slopes, self.in_sigmas())
         if (held := np.flatnonzero(is_certain(sources))).size:
@@ -384,47 +393,7 @@ class Fit:
         if image.matrix is None:
             return plane
         back = np.linalg.inv(np.vstack([image.matrix, [0, 0, 1]]))
-        return np.asarray(
-            scipy.ndimage.affine_transform(
-                plane, back, output_shape=image.signal.shape, order=0, mode="nearest"
-            )
-        )
-
-
-def _fill_slopes(
-    image: DetectionImage,
-    placed: Placed,
-    sources: Array,
-    shaped: Array,
-    to_frame: Array,
-    slopes: Slopes,
-    weight: Array,
-) -> None:
-    """Of one frame. `to_frame` takes the sources' shapes to that frame's."""
-    (windows, values), count = slopes, len(sources)
-    (a, b), (c, d) = image.linear
-    # From the warp's yy, xx and xy to the four entries of the frame's matrix, transposed, times the warp.
-    turned = np.array([[a, 0, b, 0], [0, c, 0, d], [c, a, d, b]])
-    moves = (placed.warps * (-FINE * placed.heights * sources["flux"])[:, None]) @ turned
-    stamps.linearise(placed, moves.reshape(-1, 2, 2).astype(np.float32), windows, weight, values)
-    if shaped.size:
-        # A change of shape moves the light at each offset, which the slopes along the place tell.
-        # All points have the same, which is the first here.
-        is_extended = sources["is_extended"][shaped]
-        shapes = np.vstack([np.zeros(3), columns(sources.take(shaped[is_extended]), SHAPE)])
-        of_height, of_offsets = stamps.shape_slopes(shapes @ to_frame.T)
-        of_offsets = of_offsets.swapaxes(2, 3).reshape(-1, 2) @ -np.linalg.inv(image.linear).T
-        mixes = np.dstack([of_height, of_offsets.reshape(-1, 3, 4)])
-        mixes = mixes if image.matrix is None and to_frame[0, 0] == 1 else to_frame.T @ mixes
-        mixes = mixes.astype(np.float32).take(np.cumsum(is_extended) * is_extended, 0)
-        mixes[..., 0] *= sources["flux"][shaped, None]
-        stamps.linearise_shapes(
-            placed.centres[shaped],
-            mixes,
-            windows.take(shaped, 0),
-            windows[count:, 4].copy(),
-            values,
-        )
+        return resampled(plane, back[:2], image.signal.shape, 0, pad=True)
 
 
 def within_range(shapes: Array) -> Array:

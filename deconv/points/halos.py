@@ -50,18 +50,20 @@ class Levelling:
     """To be added to theirs."""
     variance: Array
     """Of its spikes and lobes."""
+    axes: Mask
+    """Of the spikes."""
     hidden: Mask
     """The spikes that are not in it."""
     closed: Mask
     """Those, and the axes of the rest: where no source can be told from them."""
 
 
-def levelling(image: DetectionImage, stars: Array, light: Array, axes: Mask) -> Levelling:
-    """Given the `light` of all stars, and the `axes` of their spikes. Nothing round is left about these
-    stars, even if that is no light of theirs, and nothing along their rays that may be.
+def levelling(image: DetectionImage, stars: Array, left: Array, axes: Mask) -> Levelling:
+    """Given what is `left` of the frame by all stars, and the `axes` of their spikes. Nothing round is left
+    about these stars, even if that is no light of theirs, and nothing along their rays that may be.
     """
     spikes = box_max(axes, 2 * round(0.6 * image.width) + 1) if axes.any() else axes
-    left, variance, hidden = image.signal - light, np.zeros_like(light), spikes.copy()
+    given, left, variance, hidden = left, left.copy(), np.zeros_like(left), spikes.copy()
     for rings, wing in _wings(image, stars):
         box = rings.box
         values, good = left[box], image.good[box]
@@ -78,12 +80,8 @@ def levelling(image: DetectionImage, stars: Array, light: Array, axes: Mask) -> 
         variance[box] += np.square(_RAY_ERROR * rays) + np.square(_LEAST_LUMPS * halo)
         variance[box] += np.minimum(np.square(halo), _RAY_NOISE * image.sky_variance)
         hidden[box] &= ~is_spike
-    return Levelling(
-        image.signal - light - left,
-        variance,
-        hidden,
-        hidden | box_max(axes, 2 * round(0.2 * image.width) + 1),
-    )
+    closed = hidden | box_max(axes, 2 * round(0.2 * image.width) + 1)
+    return Levelling(given - left, variance, axes, hidden, closed)
 
 
 def wing_corrections(image: DetectionImage, stars: Array, light: Array) -> Array:

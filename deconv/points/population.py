@@ -29,7 +29,7 @@ _REACH, _FLUX_REACH = 20.0, 0.7
 """Over how many widths of the PSF, and how far in the log of the flux, the shares stay alike."""
 _PRIOR_COUNT, _FIELD_COUNT = 1.5, 8.0
 """As how many sources the usual shares count in the field's, and the field's in those of a place."""
-_TURNS, _SETTLED = 12, 0.003
+_TURNS, _SETTLED = 12, 0.008
 
 
 def classify(

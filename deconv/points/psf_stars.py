@@ -25,7 +25,7 @@ _RINGS, _RING_FLUX = 4.0, 0.03
 """How far out, in widths, a part of a star's pattern may pass for a source, and with what share of its
 flux."""
 _HOSTS, _LOBE_FLUX, _ECHOES = 40, 0.25, 0.3
-"""Beside so many stars, what has up to this share of their flux is a lobe if that share of them have it too."""
+"""Beside so many stars, up to this share of their flux is a lobe if that share of them have it too."""
 _FLOOR = 0.015
 """The share of a star's peak by which any pixel of its core may miss the model."""
 

@@ -1,9 +1,11 @@
 """The points that are there before any search: those that the user knows of, and saturated stars."""
 
+import math
+
 import numpy as np
-import scipy
 
 from deconv.arrays import Array, Mask
+from deconv.patches import depths, patches
 from deconv.points.detection import DetectionImage
 from deconv.points.fit import Fit
 from deconv.points.halos import levelling, lumpiness
@@ -44,37 +46,25 @@ def seed(fit: Fit, known: Array | None, assumed: Array | None = None) -> None:
         fit.reweigh()
         # The meshes stay, or they would take the stars that are still to be found.
         fit.descend(np.arange(len(fit.sources)), 2)
-        weigh_saturated(fit)
         fit.reweigh()
 
 
 def follow_saturated(fit: Fit) -> None:
     """Weigh the saturated stars of a single frame under the present PSF, and set aside what it lacks of
     them."""
-    weigh_saturated(fit)
-    if (stars := fit.sources.compress(fit.sources["hole"] > 0)).size and len(fit.images) == 1:
-        [image], [light] = fit.images, fit.light(stars, stars["flux"])
-        spikes = image.spikes(stars) if fit.spikes is None else fit.spikes
-        points = fit.sources.compress(fit.sources["p_star"] >= WHOLE)
-        halos = levelling(image, stars, fit.light(points, points["flux"])[0], spikes)
-        fit.set_aside(spikes, halos, light)
-        fit.halo_lumps = lumpiness(image, stars, fit.residuals[0], image.good & ~halos.hidden)
-
-
-def weigh_saturated(fit: Fit) -> None:
-    """Give the saturated stars of a single frame their fluxes, which the fit then leaves alone. It would
-    share their wings with the mesh.
-    """
-    which = np.flatnonzero(fit.sources["hole"] > 0)
-    if len(fit.images) > 1 or not which.size:
+    if len(fit.images) > 1 or not (which := np.flatnonzero(fit.sources["hole"] > 0)).size:
         return
-    stars, [image] = fit.sources[which], fit.images
-    others = fit.sources.compress(fit.sources["hole"] == 0)
-    light = image.signal - fit.light(others, others["flux"])[0]
+    # The fit leaves these fluxes alone, since it would share the wings with the mesh.
+    stars, [image] = fit.sources.take(which), fit.images
     for star in stars:
-        if found := edge_flux(image, star, light):
+        if found := edge_flux(image, star, fit.width):
             star["flux"], star["flux_err"], star["is_held"] = *found, True
     fit.update(which, stars)
+    spikes = fit.halos.axes if fit.halos else image.spikes(stars)
+    left = fit.frame_less_all_but(fit.sources.compress(fit.sources["p_star"] < WHOLE))
+    halos = levelling(image, stars, left, spikes)
+    fit.set_aside(halos)
+    fit.halo_lumps = lumpiness(image, stars, fit.residuals[0], image.good & ~halos.hidden)
 
 
 def by_saturated(fit: Fit, sources: Array) -> Mask:
@@ -96,12 +86,10 @@ def _clipped_cores(image: DetectionImage) -> Array:
     if image.clipped is None:
         return np.zeros(0, SOURCE)
     # The deepest pixels are on the star, and not on the trail of its spilt charge.
-    labels, _ = scipy.ndimage.label(image.clipped)
-    places, holes = [], []
-    for number, box in enumerate(scipy.ndimage.find_objects(labels), 1):
-        box = tuple(slice(max(s.start - 1, 0), s.stop + 1) for s in box)
-        own = scipy.ndimage.distance_transform_edt(labels[box] == number)
-        places.append(np.argwhere(own >= 0.8 * own.max()).mean(axis=0) + [s.start for s in box])
+    places, holes, widest = [], [], math.ceil(_WIDEST_HOLE * image.width)
+    for pixels in patches(image.clipped):
+        own = depths(pixels, image.clipped.shape, widest)
+        places.append(pixels[own >= 0.8 * own.max()].mean(axis=0))
         holes.append(own.max())
     cores = new_sources(np.array(places), float(image.signal.max() / image.central.max()))
     cores["hole"] = holes

@@ -15,6 +15,8 @@ from deconv.settings.solver import Stop
 from deconv.solvers.protocols import Bounds, Iterate, Measured, Point
 
 WINDOW = 8
+_LARGE = 300**2
+"""Pixels of a plane from which every other row tells whether it has settled."""
 _LEVEL = 1e-3
 """The relative decrease of the objective over a window that counts as level."""
 _BRISK, _FADE = 16, 0.6
@@ -166,7 +168,8 @@ class _Settling:
         return (True, "step") if settled(layers, decrease, iteration) else None
 
     def _on_asinh_scale(self, layers: Array, decrease: float, iteration: int) -> bool:
-        before, self._object = self._object, asinh(layers[0] / self._knee)
+        step = 2 if layers[0].ndim == 2 and layers[0].size > _LARGE else 1
+        before, self._object = self._object, asinh(layers[0][::step] / self._knee)
         if before is None:
             return False
         before -= self._object

@@ -133,3 +133,15 @@ def test_the_coarse_scaling_is_symmetric_and_knows_its_energy(shape):
     pyramid.apply(py := y.copy())
     assert np.vdot(y, px) == pytest.approx(np.vdot(x, py))
     assert 0 < pyramid.energy(x) == pytest.approx(np.vdot(x, px - 1e-3 * x))
+
+
+def test_a_pixel_with_a_vast_variance_leaves_the_likelihood_of_the_others_alone():
+    fft, data = FFT(), np.full((8, 8), 10, np.float32)
+    blur, slopes = Blur(np.ones((1, 1), np.float32), data.shape, fft), []
+    for offset in (100, 1e12):
+        counts = data + 100
+        counts[0, 0] = 10 + offset
+        work = data + 5
+        Poisson(blur, data, np.ones_like(data), counts, fft.workers).misfit(work)
+        slopes.append(work[4, 4])
+    assert slopes == pytest.approx([5 / 115] * 2)

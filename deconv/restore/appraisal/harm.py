@@ -79,8 +79,8 @@ def worms(data: Array, result: Array, good: Mask, width: float) -> Array:
         )
 
     def dips(squares: Array) -> Array:
-        low, middle = np.quantile(squares.reshape(len(squares), -1), [0.05, 0.5], axis=1)
-        return np.asarray(middle - low)
+        ordered = np.sort(squares.reshape(len(squares), -1))
+        return np.asarray(ordered[:, side**2 // 2] - ordered[:, side**2 // 20])
 
     if (whole := np.flatnonzero(boxes(good).mean(axis=(1, 2)) > 0.98)).size < 5:
         return np.zeros((0, 3))

@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import scipy
 
 from deconv.arrays import Array, Mask, Region, Shape
+from deconv.patches import patches
 from deconv.psf.detail import core_width
 from deconv.psf.models import fwhm_of
 from deconv.restore.appraisal import harm, ringing
@@ -137,14 +137,9 @@ def _spots(rows: Array, frame: WeightedFrame, own: Region) -> list[Spot]:
 
 def _patches(clipped: Mask, stars: Array, width: float) -> Array:
     """Rows of the size and the middle of each patch that has no star within a few widths."""
-    labels, _ = scipy.ndimage.label(clipped, np.ones((3,) * clipped.ndim))
     rows, reach = [], math.ceil(3 * width)
-    for number, box in enumerate(scipy.ndimage.find_objects(labels), 1):
-        if not any(
-            all(s.start - reach <= i < s.stop + reach for i, s in zip(star, box, strict=True))
-            for star in stars
-        ):
-            rows.append(
-                [np.count_nonzero(labels[box] == number), *((s.start + s.stop - 1) // 2 for s in box)]
-            )
+    for pixels in patches(clipped, by_corners=True):
+        low, high = pixels.min(axis=0), pixels.max(axis=0)
+        if not any(np.all((low - reach <= star) & (star < high + 1 + reach)) for star in stars):
+            rows.append([len(pixels), *(low + high) // 2])
     return np.reshape(rows, (-1, 1 + clipped.ndim))

@@ -23,6 +23,8 @@ what a star gives."""
 _FLAT_RUN, _FLAT_ROWS = 4, 3
 """Pixels that are level along each of so many rows, which noise does not give by chance."""
 _MOST = 400
+_CENTRED = 0.03
+"""A move, in widths of the PSF, after which a source is not measured again."""
 _RAYS = np.exp(2j * math.pi * (np.arange(16) + 0.5) / 16)
 _REACHES = np.concatenate([[0], np.geomspace(0.15, 24, 60)])
 """In widths of the PSF."""
@@ -62,11 +64,16 @@ def interpolated_cores(
     centres = np.vstack([marked, _discs(signal, signal > bright / 2, width)])
     if not centres.size:
         return None
+    radii, rays, top, base = (np.zeros((len(centres), *more)) for more in ((4,), (_RAYS.size,), (), ()))
+    moving = np.arange(len(centres))
     for _ in range(4):
-        radii, rays, top, base = _contours(_sampled(signal, centres, width * _REACHES), width)
+        found = _contours(_sampled(signal, centres[moving], width * _REACHES), width)
+        radii[moving], rays[moving], top[moving], base[moving] = found
         # Opposite rays of a round source cross a contour equally far out.
         shift = np.mean(np.clip(rays - radii[:, 2:3], -radii[:, 2:3], radii[:, 2:3]) * _RAYS, axis=1)
-        centres += 1.5 * np.column_stack([shift.imag, shift.real])
+        centres[moving] += 1.5 * np.column_stack([shift.imag, shift.real])[moving]
+        if not (moving := moving[np.abs(shift[moving]) > _CENTRED * width]).size:
+            break
     _, second, third, fourth = radii.T
     height, unround = top - base, median(np.abs(rays - third[:, None])) / np.maximum(third, 1e-3)
     is_star = (height > bright) & (third > 0.8 * width) & (top > 1.5 * base)
@@ -173,7 +180,8 @@ def _sampled(image: Array, centres: Array, radii: Array) -> Array:
         np.clip(end - np.abs(end - np.abs(centres[:, axis, None, None] + part)), 0, end).astype(np.float32)
         for axis, (part, end) in enumerate(zip((offsets.imag, offsets.real), ends, strict=True))
     )
-    at, down, across = y.astype(int) * image.shape[1] + x.astype(int), y % 1, x % 1
+    rows, columns = np.floor(y), np.floor(x)
+    at, down, across = rows.astype(int) * image.shape[1] + columns.astype(int), y - rows, x - columns
     upper, lower = (
         image.take(k) * (1 - across) + image.take(k + 1) * across for k in (at, at + image.shape[1])
     )

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy
 
 from deconv.arrays import Array, Region, Shape, whole
 from deconv.errors import InputError
@@ -132,19 +131,6 @@ def inside(frame: WeightedFrame, first: Shape) -> WeightedFrame:
     return replace(
         frame.without(outside), bounded=None if frame.bounded is None else frame.bounded & ~outside
     )
-
-
-def resampled(values: Array, matrix: Array | None, shape: Shape, order: int = 1) -> Array:
-    """A plane of a frame on the pixels that `matrix` maps from; 0 where it has none. Never fitted."""
-    if matrix is None:
-        return values
-    planes = [
-        scipy.ndimage.affine_transform(
-            plane, matrix, output_shape=shape[-2:], order=order, mode="grid-constant"
-        )
-        for plane in values.reshape(-1, *values.shape[-2:]).astype(np.float32)
-    ]
-    return np.reshape(planes, (*values.shape[:-2], *shape[-2:]))
 
 
 def lattice(region: Region, count: int = 3) -> Array:

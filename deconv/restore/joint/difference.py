@@ -7,7 +7,8 @@ import numpy as np
 import scipy
 
 from deconv.arrays import Array, Mask, Shape
-from deconv.restore.frames.alignment import Alignment, resampled
+from deconv.model.resampling import resampled
+from deconv.restore.frames.alignment import Alignment
 from deconv.restore.joint.pictures import Picture
 
 SHIFT, TURN, STRETCH, SCALE, SKY, BLUR = [0, 1], [2], [3, 4, 5], [6], [7], [8, 9, 10]

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from deconv.arrays import Array
-from deconv.restore.frames.alignment import resampled
+from deconv.model.resampling import resampled
 
 _COARSE = 128
 """The side to which features are binned while every turn is tried."""

@@ -9,11 +9,12 @@ import scipy
 
 from deconv.arrays import Array
 from deconv.blocks import Workers
+from deconv.filters import box_max, box_min
 from deconv.model.blur import Blur, Grid
 from deconv.model.fft import FFT
+from deconv.model.resampling import resampled
 from deconv.psf.detail import centred, core_width, detailed, radii
 from deconv.psf.kernel import FINE, Kernel
-from deconv.restore.frames.alignment import resampled
 from deconv.restore.frames.weighted import WeightedFrame
 
 _BOXES = (1, 3)
@@ -86,7 +87,7 @@ def _excess(own: _Means, others: Sequence[_Means]) -> Array:
     above = own.values - limit - blur.forward(grid.embed(scene, wings.dtype))[grid.frame]
     # A hit is narrow. What is broad is the halo of a star that is clipped, or lies past the edge.
     side = 2 * math.ceil(2 * core_width(own.frame.psf.mean)) + 1
-    above -= np.maximum(scipy.ndimage.grey_opening(np.nan_to_num(above), side), 0)
+    above -= np.maximum(box_max(box_min(np.nan_to_num(above), side), side), 0)
     return np.asarray(above / np.sqrt(own.variance + variance))
 
 
@@ -114,11 +115,10 @@ def _limit(own: _Means, other: _Means) -> tuple[Array, Array]:
     zoom = math.sqrt(abs(np.linalg.det(between[:, :2])))
     width, their_width = core_width(frame.psf.mean), core_width(other.frame.psf.mean) / zoom
     # A wider PSF brings in more of what the other frame does not show.
-    known = scipy.ndimage.minimum_filter(
-        known, 2 * round(2 * max(width - their_width, 0)) + 1, mode="constant"
-    )
+    reach = round(2 * max(width - their_width, 0))
+    known = box_min(np.pad(known, 1), 2 * reach + 1)[1:-1, 1:-1]
     base, gain = (
-        scipy.ndimage.minimum_filter(level, 2 * math.ceil(2 * their_width) + 3),
+        box_min(level, 2 * math.ceil(2 * their_width) + 3),
         _LEEWAY * max(sharper, 1),
     )
     # The highest of nine has a third of the variance of one.

@@ -8,6 +8,7 @@ import numpy as np
 from deconv.arrays import Array, Mask, Region, Shape, Sliceable
 from deconv.blocks import dot
 from deconv.model.fft import FFT
+from deconv.model.resampling import resampled
 from deconv.points.catalog import tabulate, with_aliasing
 from deconv.points.population import as_drawn
 from deconv.points.sources import places_of
@@ -17,7 +18,6 @@ from deconv.restore.cells import Tile
 from deconv.restore.fit import render
 from deconv.restore.fit.problem import Problem
 from deconv.restore.fit.residual_flux import with_residual_flux
-from deconv.restore.frames.alignment import resampled
 from deconv.restore.frames.weighted import WeightedFrame, sky_over
 from deconv.restore.plan import Plan
 from deconv.restore.regions import within
