@@ -26,6 +26,8 @@ _RINGS, _RING_FLUX = 4.0, 0.03
 flux."""
 _HOSTS, _LOBE_FLUX, _ECHOES = 40, 0.25, 0.3
 """Beside so many stars, up to this share of their flux is a lobe if that share of them have it too."""
+_ONE_STAR = 0.06
+"""The share of its light by which a PSF from a single star may miss other sources. That star cannot say."""
 _FLOOR = 0.015
 """The share of a star's peak by which any pixel of its core may miss the model."""
 
@@ -38,6 +40,8 @@ class PsfStars:
     """The share of a bright one's light that is usually left of it."""
     misfit: float
     """The part of that which is due to the PSF, and not to fainter sources."""
+    error: float
+    """What they are too few to show of that, for a PSF that is measured on them alone."""
 
 
 def is_whole(image: DetectionImage, sources: Array) -> Mask:
@@ -99,6 +103,7 @@ def best_stars(fit: Fit, tolerance: float, radius: int, galaxies: Array) -> PsfS
         Stars(residuals, weights, places - np.round(places), stars["flux"], image.locate(places)),
         usual[0],
         clean,
+        _ONE_STAR * float(np.sum(np.square(snr)) / np.sum(snr) ** 2) if snr.any() else _ONE_STAR,
     )
 
 

@@ -178,8 +178,9 @@ def _is_credible(locus: Locus) -> bool:
     widening = max(locus.log_size, 0) ** 2 + locus.shape[1:] @ locus.shape[1:]
     # Two sources may be twins, as moons or a lens's images are.
     is_many = np.count_nonzero(locus.members) > 2
-    neg_log_prior = 3 * math.log1p(widening / _USUAL_ERROR**2 / 2)
-    return bool(widening < _SLIGHT**2 or (is_many and locus.odds + _STARRY > neg_log_prior))
+    # A PSF that is wrongly widened turns galaxies into points, so the odds must outweigh that harm too.
+    harm = widening / _USUAL_ERROR**2 / 2
+    return bool(widening < _SLIGHT**2 or (is_many and locus.odds + _STARRY > 3 * math.log1p(harm) + harm))
 
 
 def _match_shape(
@@ -205,6 +206,7 @@ def _match_shape(
     if (rings := outshone(fit.sources, fit.width)).any():
         fit.exchange(rings, fit.sources[:0])
         search.run(0, is_final=False)
+    is_guess = image.psf.is_guess
     best, lowest, moved = Refined(image.psf, scatter), math.inf, 0.0
     galaxies = census.galaxies if census else np.zeros((0, 2))
     for turn in range(_TURNS):
@@ -216,7 +218,7 @@ def _match_shape(
         scatter = math.sqrt(max(np.median(stars["log_size"] ** 2 / 0.455 - stars["size_err"] ** 2), 0))
         given = int(np.count_nonzero(stars["known"] >= 0))
         best, lowest = (
-            Refined(image.psf, scatter, len(stars), misfit=found.misfit, known=given),
+            Refined(image.psf, scatter, len(stars), misfit=math.hypot(found.misfit, is_guess * found.error), known=given),
             found.left if len(stars) > 1.1 * best.stars else min(found.left, lowest),
         )
         if turn == _TURNS - 1:
@@ -231,9 +233,8 @@ def _match_shape(
                 fit.model_error = _LEAST_ERROR
                 fit.reweigh()
                 search.run(0, is_final=False)
-                best = replace(
-                    best, misfit=best_stars(fit, search.beliefs.tolerance, radius, galaxies).misfit
-                )
+                found = best_stars(fit, search.beliefs.tolerance, radius, galaxies)
+                best = replace(best, misfit=math.hypot(found.misfit, is_guess * found.error))
             break
         image = replace(image, psf=correction.kernel())
         if (moved := _change(image.psf, best.kernel)) < _SETTLED:
