@@ -21,7 +21,7 @@ from deconv.points.detection import core_radius
 from deconv.points.refinement import Refined
 from deconv.points.sources import nearest_pixels, places_of
 from deconv.psf.correction import Correction, Stars
-from deconv.psf.detail import difference, normalised
+from deconv.psf.detail import centred, difference, normalised, radii
 from deconv.psf.kernel import Kernel
 from deconv.psf.models import fwhm_of
 from deconv.psf.stars import stars_kernel
@@ -36,6 +36,8 @@ from deconv.settings.schema import Settings
 
 READING = np.dtype([("point", "i4"), ("flux", "f8"), ("flux_err", "f8"), ("chi2", "f4"), ("flags", "i2")])
 """A point in a frame: its row in the scene, and its flux in the first frame's units."""
+_APERTURE = 2.0
+"""The radius in FWHM within which the light of frames is compared."""
 _TURNS, _SETTLED = 4, 0.01
 """The most corrections of the PSF, and the change in the 2-norm that ends them."""
 _REACH = 4.0
@@ -236,10 +238,15 @@ def _cut_outs(fit: Forced, stars: Array, radius: int) -> Stars:
 def _conditions(fit: Forced, found: Estimates, exposure: float | None) -> Conditions:
     placed, psf = fit.placed.describe(fit.scene.shape), fit.image.psf.mean
     sky = found.choices["background"].value + found.sigma * float(np.mean(fit.background.sky, where=fit.good))
+    # A frame's few stars leave its far wings open, and with them the sum of its PSF.
+    reach = _APERTURE * fwhm_of(psf)
+    inside = float(
+        np.vdot(centred(psf, math.ceil(reach)), np.clip(reach + 0.5 - radii(math.ceil(reach)), 0, 1))
+    )
     return Conditions(
         fwhm_of(psf),
         sky,
-        fit.scale * found.sigma / fit.scene.unit / fit.scene.first_scale,
+        inside * fit.scale * found.sigma / fit.scene.unit / fit.scene.first_scale,
         placed["dx"],
         placed["dy"],
         placed["rotation"],

@@ -218,7 +218,13 @@ def _match_shape(
         scatter = math.sqrt(max(np.median(stars["log_size"] ** 2 / 0.455 - stars["size_err"] ** 2), 0))
         given = int(np.count_nonzero(stars["known"] >= 0))
         best, lowest = (
-            Refined(image.psf, scatter, len(stars), misfit=math.hypot(found.misfit, is_guess * found.error), known=given),
+            Refined(
+                image.psf,
+                scatter,
+                len(stars),
+                misfit=math.hypot(found.misfit, is_guess * found.error),
+                known=given,
+            ),
             found.left if len(stars) > 1.1 * best.stars else min(found.left, lowest),
         )
         if turn == _TURNS - 1:

@@ -25,8 +25,6 @@ _CROWDED = 0.04
 """Stars in a square of the PSF's width, from which close companions are common."""
 _CLOSE, _TAIL = 1.3, 2.8
 """In widths: how far an error of the PSF may pass for a companion, and a tail that it lacks altogether."""
-_NO_STAR = 0.02
-"""A probability that no better fit would raise to that of a listed point."""
 _RESTLESS = 3.0
 """The chi-square of a step after which a source gets more of its own."""
 
@@ -93,9 +91,7 @@ class Search:
             stars = places_of(fit.sources[fit.sources["is_assumed"]])
             is_wing = has_near(places_of(fit.sources), stars, _CLOSE * fit.width) & ~is_certain(fit.sources)
             fit.exchange(is_wing & self._is_sparse(fit.sources), fit.sources[:0])
-        # If nothing is near to being a point, nothing is subtracted, and further care would be lost.
-        if not (is_final and len(fit.sources) and fit.sources["p_star"].max() < _NO_STAR):
-            self._settle(is_final)
+        self._settle(is_final)
 
     def _is_too_close(self, born: Array) -> Mask:
         sources, places = self.fit.sources, places_of(born)

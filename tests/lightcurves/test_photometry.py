@@ -47,7 +47,7 @@ def test_what_varies_stands_out_and_bends_nothing_else(blended):
 def test_each_frame_has_its_own_conditions(blended):
     night, frames = blended[0], blended[1].frames
     assert list(frames["status"]) == ["ok"] * 12
-    np.testing.assert_allclose(frames["flux_scale"], [sky.transparency for sky in night.skies], rtol=0.03)
+    np.testing.assert_allclose(frames["flux_scale"], [sky.transparency for sky in night.skies], rtol=0.02)
     np.testing.assert_allclose(frames["fwhm"], [sky.fwhm for sky in night.skies], rtol=0.08)
     np.testing.assert_allclose(frames["sky"], [sky.level for sky in night.skies], atol=8)
     np.testing.assert_allclose(

@@ -58,7 +58,9 @@ def of_the_rest(image: DetectionImage, light: Array, others: Array, misfit: floa
     variance = np.zeros(image.signal.shape, np.float32)
     # A knot or a nucleus that is nearly a point suffers nearly as much from the PSF's errors.
     nearly = np.exp(-np.square(np.maximum(others["log_size"], 0) / _NEARLY))
-    image.add_model_error(places_of(others), nearly * np.hypot(_KNOT, 1.5 * misfit) * others["flux"], variance)
+    image.add_model_error(
+        places_of(others), nearly * np.hypot(_KNOT, 1.5 * misfit) * others["flux"], variance
+    )
     return np.asarray(
         np.maximum(np.sqrt(variance), (_ROUGH + 3 * misfit) * _roughness(image, image.signal - light))
     )
