@@ -10,6 +10,7 @@ NAMES = (
     "limb",
     "injection",
     "crowds",
+    "floor",
     "saturated",
     "frames",
     "stars",

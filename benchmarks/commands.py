@@ -22,6 +22,9 @@ from deconv.io import read_image
 from deconv.psf.models import fwhm_of, moffat
 from deconv.psf.stars import stars_kernel
 
+_BARE = ("--set", "prior.points=false", "--set", "psf.refine=false")
+"""What is left is the least that a run does: start-up, the noise, the choice of alpha and the solve."""
+
 
 @dataclass(frozen=True)
 class Run:
@@ -72,6 +75,8 @@ def large() -> None:
             data = fits.getdata(folder / "real" / "sdss_m2.fits.bz2")
             runs = in_turns(4, partial(command, data, "stars"), partial(default_call, data, moffat(2.2)))
             yield [*row("SDSS, `--psf stars`", runs), "", ""]
+            bare = in_turns(2, partial(command, data, moffat(2.2), *_BARE))
+            yield [*row("SDSS, a given PSF and no points", [*bare, runs[1]]), "", ""]
 
     table(["Frame", "s", "scikit-image, s", "Ratio", "Error", "scikit-image's"], rows())
 
@@ -125,10 +130,12 @@ def real_frames() -> None:
         if data.ndim == 2:
             psf = moffat(fwhm_of(stars_kernel(data.astype(float)).mean))
             ours, theirs = command(data, "stars", "--threads", "1"), default_call(np.nan_to_num(data), psf)
-            ratios.append(theirs.seconds / ours.seconds)
+            bare = command(data, psf, "--threads", "1", *_BARE)
+            ratios.append([theirs.seconds / ours.seconds, theirs.seconds / bare.seconds])
+    each = np.quantile(ratios, [0.5, 0, 1], axis=0).T.tolist()
     table(
-        ["Real frames, one thread", "Median ratio", "Least", "Most"],
-        [[len(ratios), *np.quantile(ratios, [0.5, 0, 1]).tolist()]],
+        [f"{len(ratios)} real frames, one thread", "Median ratio", "Least", "Most"],
+        [["`--psf stars`", *each[0]], ["A given PSF and no points", *each[1]]],
     )
 
 

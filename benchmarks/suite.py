@@ -36,7 +36,12 @@ class Case:
 
     def error(self, image: Array) -> float:
         """The rms difference of asinh(image / 3 sigma), for an image that includes the sky."""
-        seen = ndimage.gaussian_filter(image - self.sky, BEAM, mode="nearest", truncate=7)
+        return self.error_through_beam(
+            ndimage.gaussian_filter(image - self.sky, BEAM, mode="nearest", truncate=7)
+        )
+
+    def error_through_beam(self, seen: Array) -> float:
+        """The same for one that has been through the beam, and has no sky."""
         scale = 3 * np.sqrt(self.sky + self.read_noise**2)
         inner = (slice(3, -3),) * seen.ndim
         return float(

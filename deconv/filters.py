@@ -37,13 +37,14 @@ def _over_box(join: np.ufunc, x: Array, sides: int | Sequence[int]) -> Array:
     sides = [sides] * x.ndim if isinstance(sides, int) else [1] * (x.ndim - len(sides)) + list(sides)
     padded = np.pad(x, [(side // 2, (side - 1) // 2) for side in sides], "symmetric")
     # Flat arrays are quicker than slices along the last axis. What runs over an end is cut off at last.
-    flat, spares = padded.reshape(-1), [np.zeros(padded.size, x.dtype) for _ in range(2)]
+    flat, spares = padded.reshape(-1), [np.empty(padded.size, x.dtype) for _ in range(2)]
     for axis, side in enumerate(sides):
         stride, total, covered = math.prod(padded.shape[axis + 1 :]), spares.pop(), 0
         for span in (1 << digit for digit in range(side.bit_length())):
             if span > 1:
                 shift = span // 2 * stride
                 join(flat[:-shift], flat[shift:], out=spares[0][:-shift])
+                spares[0][-shift:] = 0
                 flat, spares[0] = spares[0], flat
             if side & span:
                 shift = covered * stride

@@ -17,7 +17,7 @@ _PLANES = {"noise": ("variance", "error", "weight", "mask"), "constraints": ("su
 
 
 def real_array(values: ArrayLike, name: str) -> Array:
-    """In C's order and this machine's byte order, as float32 if that holds the values and they are no float64."""
+    """In C's order and this machine's byte order, as float64 if it is that or float32 would round it."""
     array = np.asarray(values)
     if array.dtype.kind not in "biuf":
         raise InputError(f"the {name} must be an array of real numbers, not of {array.dtype}")
