@@ -47,3 +47,8 @@ def test_another_fft_library_gives_the_same_stars_and_nearly_the_same_image():
     assert len(one.catalog) == len(other.catalog) > 3
     np.testing.assert_allclose(other.catalog["flux"], one.catalog["flux"], rtol=2e-3)
     assert np.linalg.norm(other.image - one.image) < 2e-3 * np.linalg.norm(one.image - case.sky)
+
+
+def test_a_few_faint_galaxies_do_not_widen_the_psf():
+    case = suite.make("galaxies, faint, wide PSF", 3)
+    assert deconvolve(case.data, case.psf, threads=1).choices["refined psf"].value["change"] < 0.05

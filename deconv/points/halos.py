@@ -13,6 +13,7 @@ import numpy as np
 from deconv.arrays import Array, Mask
 from deconv.filters import box_max, box_mean
 from deconv.points.detection import DetectionImage
+from deconv.points.drawing import in_discs
 from deconv.points.rings import Rings
 from deconv.points.sources import places_of
 from deconv.psf.cleaning import robust_sigma
@@ -55,7 +56,7 @@ class Levelling:
     hidden: Mask
     """The spikes that are not in it."""
     closed: Mask
-    """Those, and the axes of the rest: where no source can be told from them."""
+    """Those, and the axes and the roots of the rest: where no source can be told from them."""
 
 
 def levelling(image: DetectionImage, stars: Array, left: Array, axes: Mask) -> Levelling:
@@ -80,7 +81,8 @@ def levelling(image: DetectionImage, stars: Array, left: Array, axes: Mask) -> L
         variance[box] += np.square(_RAY_ERROR * rays) + np.square(_LEAST_LUMPS * halo)
         variance[box] += np.minimum(np.square(halo), _RAY_NOISE * image.sky_variance)
         hidden[box] &= ~is_spike
-    closed = hidden | box_max(axes, 2 * round(0.2 * image.width) + 1)
+    is_ragged = in_discs(left.shape, places_of(stars), stars["hole"] + _RAGGED * image.width)
+    closed = hidden | (spikes & is_ragged) | box_max(axes, 2 * round(0.2 * image.width) + 1)
     return Levelling(given - left, variance, axes, hidden, closed)
 
 

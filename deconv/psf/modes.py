@@ -21,7 +21,7 @@ _HALOS = ((0.16, 1.5), (0.016, 1.1))
 """Scattered light falls as the second to third power of the radius, whatever the core does. These are the
 heights and the exponents of two Moffat wings, by which the near wing sets the far one."""
 _PIXEL = 0.6
-"""Pixels. A PSF as they collect it has no finer cusp or ring. Few stars fall where they would show one, so it
+"""Pixels. A PSF as they collect it has no finer cusp. Few stars fall where they would show one, so it
 could grow unchecked."""
 _KNOTS = 48
 _STEPS = 64
@@ -56,7 +56,7 @@ class Modes:
             for kind in (2 + 2 * turns, 3 + 2 * turns) if turns else (3,):
                 common += [(kind, profile) for profile in profiles]
                 local += [(kind, near * profile) for profile in profiles[:kept]]
-        steps = softened / max(_RING_STEP * width, _PIXEL)
+        steps = softened / (_RING_STEP * width)
         common += [(3, envelope * (1 - np.abs(steps - ring)).clip(0, np.inf)) for ring in range(_RINGS)]
         spread = 1 + 1.3 * (radius / width) ** 2
         outside = fine.max() * (1 - 1 / spread) ** 2 * round_off(radius, self.reach + 1)

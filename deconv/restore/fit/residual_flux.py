@@ -10,6 +10,8 @@ import numpy as np
 
 from deconv.arrays import Array
 from deconv.filters import interpolate
+from deconv.points.drawing import deposit
+from deconv.points.population import as_drawn
 from deconv.restore.fit.problem import Problem
 from deconv.restore.fit.render import fine_places
 from deconv.restore.fit.subtraction import StarSubtracted
@@ -37,5 +39,8 @@ def with_residual_flux(
         gains[2] += view.gathered(np.ones_like(rest.good))
     gains = np.maximum(gains[:2] / np.maximum(gains[2], 1 / problem.upsample**2), -0.5)
     places = fine_places(points, problem.upsample) + [s.start for s in problem.grid.frame]
-    points["flux"] *= 1 + np.minimum(interpolate(gains[1], np.clip(places, 0, np.array(x.shape) - 1), 1), 1)
-    return x + room * gains[0], points
+    more = interpolate(gains[1], np.clip(places, 0, np.array(x.shape) - 1), 1)
+    # What would more than double a point is no light of its own, but of something that its error has hidden.
+    hidden = (problem.upsample**2 * np.maximum(more - 1, 0) * as_drawn(points)["flux"]).astype(x.dtype)
+    points["flux"] *= 1 + np.minimum(more, 1)
+    return x + room * gains[0] + deposit(places, hidden, x.shape), points
