@@ -104,7 +104,8 @@ def interpolate(image: Array, places: Array, order: int) -> Array:
         padded = spline_matrix(len(padded), order) @ padded @ spline_matrix(padded.shape[1], order).T
     places = np.clip(places + ZEROS, 1, np.array(padded.shape) - 3)
     first = places.astype(int) - order // 2
-    shares = [b_spline(places - first - k, order) for k in range(order + 1)]
+    past = places - first
+    shares = [1 - past, past] if order == 1 else [b_spline(past - k, order) for k in range(order + 1)]
     corners, total = first @ (padded.shape[1], 1), np.zeros(places.shape[:-1])
     for y, x in np.ndindex(order + 1, order + 1):
         total += shares[y][..., 0] * shares[x][..., 1] * padded.take(corners + y * padded.shape[1] + x)

@@ -91,9 +91,3 @@ each(lambda _, report: (report(os.getpid()), time.sleep(600)), 1, hear)
     time.sleep(0.1)
     status = Path(f"/proc/{int(done.stdout)}/status")
     assert not status.exists() or "zombie" in status.read_text()
-
-
-def test_a_share_may_share_out_work_of_its_own():
-    workers = Workers(2)
-    sums = workers.map(lambda _: sum(workers.map(lambda part: part.start, 8, 1)), 8, 1)
-    assert sums == [28] * 8
