@@ -1,5 +1,7 @@
 """What real frames hold beside plain stars on a plain sky."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -59,6 +61,16 @@ def test_stars_on_the_halo_of_a_saturated_one_are_kept_under_a_wide_psf(over):
     assert (count, flux) == (1, pytest.approx(1, abs=0.15))
     assert moat < 3
     assert neighbours.min() > 0.6
+
+
+@pytest.mark.parametrize(("over", "count"), [(30, 0), (300, 1)])
+def test_only_a_star_whose_glare_may_hide_others_gets_a_warning(over, count):
+    case = saturated(over, 4.0, 4)
+    said = [text for text in listed(case.data).warnings if "over the full well" in text]
+    assert len(said) == count
+    for text in said:
+        x, y = map(int, re.search(r"x=(\d+) y=(\d+)", text).groups())
+        assert (y, x) == pytest.approx(case.field.places[0], abs=3)
 
 
 def test_rays_hold_a_spike_and_no_star():

@@ -31,6 +31,12 @@ def diagnose(tally: Tally, noiseless: bool, psf: Refined, is_whole: bool, is_joi
             f"{sum(size for size, _ in tally.clipped):.0f} saturated pixels, at {_places(tally.clipped)}, "
             "give only a lower bound; the flux there is a guess, so measure it on a shorter exposure"
         )
+    if tally.glares:
+        yield (
+            f"the star at {_places(tally.glares)} is so far over the full well that its flux is rough, and "
+            f"faint sources within {max(tally.glares)[0]:.0f} pixels of it may be missing; "
+            "measure there on a shorter exposure"
+        )
     if tally.outliers > _MANY_OUTLIERS * max(tally.pixels, 1) and not psf.is_confirmed:
         yield (
             f"{tally.outliers} pixels were too sharp for the PSF and were left out as outliers; "

@@ -7,6 +7,7 @@ import numpy as np
 
 from deconv.arrays import Array, Mask, Region, Shape
 from deconv.patches import patches
+from deconv.points.sources import places_of
 from deconv.psf.detail import core_width
 from deconv.psf.models import fwhm_of
 from deconv.restore.appraisal import harm, ringing
@@ -16,6 +17,9 @@ from deconv.restore.frames.weighted import WeightedFrame
 
 Spot = tuple[float, Shape]
 """How much, and at which pixel of the whole frame."""
+_WIDE_CORE, _GLARE = 3.0, 6.0
+"""In widths of the PSF: the radius of a saturated core past which other stars barely show the wing, and how
+much further out its lumps may then hide a star."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,8 @@ class Tally:
     clipped: list[Spot]
     """Saturated patches that are no listed star, and their pixels."""
     misses: list[Spot]
+    glares: list[Spot] = field(default_factory=list)
+    """Saturated stars that are too far over the full well to be dealt with, and how far their glare goes."""
     moats: list[Spot] = field(default_factory=list)
     worms: list[Spot] = field(default_factory=list)
     rims: list[Spot] = field(default_factory=list)
@@ -60,6 +66,13 @@ class Tally:
             self, light=np.array(sums), moats=moats, worms=worms, rims=rims, pressed=pressed, fit=None
         )
 
+    def with_saturated(self, frame: WeightedFrame, stars: Array, own: Region) -> "Tally":
+        """For a single frame, which has these saturated stars."""
+        width = core_width(frame.psf.mean)
+        stars = stars.compress(stars["hole"] > _WIDE_CORE * width)
+        rows = np.column_stack([stars["hole"] + _GLARE * width, np.round(places_of(stars))])
+        return replace(self, glares=_spots(rows, frame, own))
+
     def __add__(self, other: "Tally") -> "Tally":
         names = (
             "pixels",
@@ -67,6 +80,7 @@ class Tally:
             "square",
             "clipped",
             "misses",
+            "glares",
             "moats",
             "worms",
             "rims",

@@ -111,6 +111,8 @@ def solve_piece(
         render.on_pixels(extended, problem.grid, some, output.upsample) for some in (points, points[:0])
     )
     tallies[0] = tallies[0].with_result(frames[0], scene, rest, own)
+    if len(frames) == 1 and len(stars):
+        tallies[0] = tallies[0].with_saturated(frames[0], points, own)
     return Piece(
         image,
         errors,
