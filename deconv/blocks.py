@@ -29,7 +29,7 @@ _LINE = 64
 T = TypeVar("T")
 U = TypeVar("U")
 V = TypeVar("V")
-_local = threading.local()
+_scratch = threading.local()
 
 
 def usable_cores() -> int:
@@ -83,9 +83,9 @@ def lined_up(shape: Shape, dtype: np.dtype[Any]) -> Array:
 def scratch(count: int, like: Array) -> list[Array]:
     """`count` work arrays of this thread, shaped like a block. They are valid until the next call."""
     stride = -(-like.nbytes // _LINE) * _LINE
-    store = getattr(_local, "store", None)
+    store = getattr(_scratch, "store", None)
     if store is None or store.size < count * stride:
-        store = _local.store = lined_up((count * stride,), np.dtype(np.uint8))
+        store = _scratch.store = lined_up((count * stride,), np.dtype(np.uint8))
     return [np.ndarray(like.shape, like.dtype, store, i * stride) for i in range(count)]
 
 
@@ -117,16 +117,11 @@ class Workers:
             return [task(slice(0, size))]
         parts = [slice(size * i // count, size * (i + 1) // count) for i in range(count)]
         shares = min(self.threads, count // 2)
-        # A share that waited for shares of its own could wait for its own thread.
-        if shares <= 1 or getattr(_local, "is_in_share", False):
+        if shares <= 1:
             return [task(part) for part in parts]
 
         def share(index: int) -> list[T]:
-            _local.is_in_share = True
-            try:
-                return [task(part) for part in parts[count * index // shares : count * (index + 1) // shares]]
-            finally:
-                _local.is_in_share = False
+            return [task(part) for part in parts[count * index // shares : count * (index + 1) // shares]]
 
         pool = _pool(self.threads - 1, os.getpid())
         others = [pool.submit(share, index) for index in range(1, shares)]

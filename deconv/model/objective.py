@@ -81,9 +81,6 @@ class Objective:
         self._shape = terms[0].data.shape
         self._pixels = max(sum(term.pixels for term in terms), 1)
         self._spare = np.empty_like(terms[0].data) if len(terms) > 1 or origin is not None else None
-        # Frames too small to be shared out in blocks go side by side, each with a plane of its own.
-        is_small = terms[0].data.size < BLOCK
-        self._spares = [np.empty_like(term.data) for term in terms[1:]] if is_small else []
         self._curvatures: tuple[Array, Array] | None = None
 
     def at(self, x: Array, recycle: Point | None = None) -> Point:
@@ -108,24 +105,13 @@ class Objective:
 
     def _misfit(self, x: Array, gradient: Array) -> tuple[float, float]:
         """The sum of the terms and the reduced chi-square; their gradient goes to `gradient`."""
-
-        def one(index: int, out: Array) -> Array:
-            work = self.terms[index].forward(x, out)
-            found = np.asarray(self.terms[index].misfit(work))
-            self.terms[index].adjoint(work, work)
-            return found
-
-        if self._spares:
-            planes = [gradient, *self._spares]
-            sums = self.workers.sum(lambda part: one(part.start, planes[part.start]), len(planes), 1)
-            for spare in self._spares:
-                gradient += spare
-        else:
-            sums = one(0, gradient)
-            for index in range(1, len(self.terms)):
-                assert self._spare is not None
-                sums += one(index, self._spare)
-                gradient += self._spare
+        sums = np.zeros(2)
+        for index, term in enumerate(self.terms):
+            work = term.forward(x, self._spare if index else gradient)
+            sums += term.misfit(work)
+            term.adjoint(work, work)
+            if index:
+                gradient += work
         return float(sums[0]), float(sums[1]) / self._pixels
 
     def curvatures(self, point: Point) -> list[Array]:

@@ -116,12 +116,8 @@ class Births:
         others = fit.sources.compress(fit.sources["p_star"] < WHOLE)
         unlisted = significance
         if len(fit.sources):
-            unlisted = (
-                self._significance(fit.with_sources(others, others["flux"] * (1 - others["p_star"] / WHOLE)))[
-                    0
-                ]
-                * self._loudness()
-            )
+            planes = fit.with_sources(others, others["flux"] * (1 - others["p_star"] / WHOLE))
+            unlisted = self._significance(planes)[0] * self._loudness()
         if (stars := fit.sources.compress(fit.sources["hole"] > 0)).size:
             if self._is_clear is None:
                 self._is_clear = ~in_discs(fit.shape, places_of(stars), outshining(fit.images[0], stars))

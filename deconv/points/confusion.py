@@ -17,7 +17,7 @@ from deconv.psf.detail import centred
 
 _BOX = 7.0
 """The side of the squares in which the lumps are measured, in widths of the PSF."""
-_MEDIAN_SQUARE = 0.455
+MEDIAN_SQUARE = 0.455
 """Of a Gaussian of unit variance."""
 _EXTENDED_SLOPE = 3.0
 """The power of nebulae, spiral arms and edges falls as about this power of the frequency."""
@@ -63,7 +63,7 @@ class Boxes:
         """In each box, in a way that ignores isolated sources and pixels that are 0."""
         ordered = np.sort(np.abs(self._in_boxes(samples)), axis=-1)
         middles = (np.count_nonzero(ordered == 0, axis=-1, keepdims=True) + ordered.shape[-1] - 1) // 2
-        return np.asarray(np.take_along_axis(ordered, middles, -1)[..., 0] ** 2 / _MEDIAN_SQUARE)
+        return np.asarray(np.take_along_axis(ordered, middles, -1)[..., 0] ** 2 / MEDIAN_SQUARE)
 
     def filled(self, values: Array, is_seen: Mask) -> Array:
         """Boxes of which few pixels are seen take the values of those round them."""

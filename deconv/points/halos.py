@@ -12,6 +12,7 @@ import numpy as np
 
 from deconv.arrays import Array, Mask
 from deconv.filters import box_max, box_mean
+from deconv.points.confusion import MEDIAN_SQUARE
 from deconv.points.detection import DetectionImage
 from deconv.points.drawing import in_discs
 from deconv.points.rings import Rings
@@ -39,8 +40,6 @@ _CLEAR_RAYS = 1.0
 """Widths past the core from which a wing is corrected along rays."""
 _OUTSHINES = 10.0
 """Sigmas of the sky."""
-_MEDIAN_SQUARE = 0.455
-"""Of a Gaussian of unit variance."""
 
 
 @dataclass(frozen=True)
@@ -113,7 +112,7 @@ def lumpiness(image: DetectionImage, stars: Array, left: Array, good: Mask) -> A
     for rings, _ in _wings(image, stars):
         box = rings.box
         own = np.broadcast_to(noise, left.shape)[box]
-        lumps = rings.medians(squares[box] / own, good[box]) / _MEDIAN_SQUARE - 1
+        lumps = rings.medians(squares[box] / own, good[box]) / MEDIAN_SQUARE - 1
         lumps = np.maximum(lumps, 0) * rings.medians(own, good[box])
         # Those that grow outward are other sources.
         lumps = np.fmin.accumulate(_smoothed(lumps, 2 * round(image.width / 2) + 1))

@@ -12,6 +12,8 @@ from deconv.points.rings import Rings
 _EDGE, _EDGE_PIXELS, _FAR = 0.4, 12, 0.1
 """The edge of a saturated core: the share of the brightest good pixel down to which it goes, and its fewest
 pixels. Its background is taken where the PSF has fallen to the last share."""
+_TAPERED = 0.15
+"""The least share of the PSF that a stamp must hold at a pixel, to tell the whole."""
 _EDGE_ERROR = 0.07
 """Of the PSF there, within two widths. It grows further out."""
 
@@ -26,15 +28,14 @@ def edge_flux(image: DetectionImage, star: Array, width: float) -> tuple[float, 
     rings = Rings(placed.centres[0], reach, image.good.shape)
     drawn = np.zeros(rings.distances.shape, np.float32)
     stamps.draw(placed._replace(centres=placed.centres - [s.start for s in rings.box]), drawn)
-    good = image.good[rings.box] & (image.taper(True, rings.distances) == 1)
+    taper = image.taper(True, rings.distances)
+    good = image.good[rings.box] & (taper > _TAPERED) & (drawn > 0)
     if np.count_nonzero(good) < 4 * _EDGE_PIXELS:
         return None
-    psf, values, radii = drawn[good], image.signal[rings.box][good], rings.distances[good]
+    psf, values, radii = drawn[good] / taper[good], image.signal[rings.box][good], rings.distances[good]
     order = np.argsort(-psf, kind="stable")
     edge = order[: max(np.count_nonzero(psf > _EDGE * psf.max()), _EDGE_PIXELS)]
-    far = order[len(edge) :][
-        np.abs(np.log(np.abs(psf[order[len(edge) :]]) / psf[edge].mean() / _FAR + 1e-9)) < 1
-    ]
+    far = order[len(edge) :][np.abs(np.log(psf[order[len(edge) :]] / psf[edge].mean() / _FAR + 1e-9)) < 1]
     base, wing = (float(np.median(v[far])) if far.size else 0.0 for v in (values, psf))
     if psf[edge].min() <= wing:
         return None
