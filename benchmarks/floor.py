@@ -101,7 +101,8 @@ def errors(seed: int) -> list[float]:
         _walk(places, fluxes, KDTree(places).query(places, 5)[1], residual, weight, stamps, turn)
     seen = binned(ndimage.gaussian_filter(scenes / len(drawn), FINE * suite.BEAM, truncate=7))[inner]
     found = case.error(true), case.error_through_beam(seen), case.error(np.mean(drawn, axis=0))
-    return [error / best_richardson_lucy(case)[0] for error in found]
+    baseline = best_richardson_lucy(case)[0]
+    return [error / baseline for error in found]
 
 
 def rows() -> Iterator[list[object]]:

@@ -12,6 +12,8 @@ import numpy as np
 
 from deconv.arrays import Array
 
+MEDIAN_SQUARE = 0.455
+"""Of a Gaussian of unit variance."""
 _BAND = 64
 """Rows of a banded matrix that are multiplied at a time."""
 ZEROS = 12

@@ -16,15 +16,22 @@ _PLANES = {"noise": ("variance", "error", "weight", "mask"), "constraints": ("su
 """Settings that name a file in YAML, and may be an array here."""
 
 
+def _is_single(array: Array) -> bool:
+    """Only a type that may or may not fit float32 has its values looked at."""
+    if array.itemsize <= (4 if array.dtype.kind == "f" else 2):
+        return True
+    if array.dtype.newbyteorder("=") == np.float64:
+        return False
+    with np.errstate(over="ignore"):
+        return np.array_equal(array.astype(np.float32), array, equal_nan=True)
+
+
 def real_array(values: ArrayLike, name: str) -> Array:
     """In C's order and this machine's byte order, as float64 if it is that or float32 would round it."""
     array = np.asarray(values)
     if array.dtype.kind not in "biuf":
         raise InputError(f"the {name} must be an array of real numbers, not of {array.dtype}")
-    with np.errstate(over="ignore"):
-        single = np.asarray(array, np.float32, order="C")
-    is_single = array.dtype.newbyteorder("=") != np.float64 and np.array_equal(single, array, equal_nan=True)
-    array = single if is_single else np.asarray(array, np.float64, order="C")
+    array = np.asarray(array, np.float32 if _is_single(array) else np.float64, order="C")
     if not np.ma.is_masked(values):
         return array
     return np.ascontiguousarray(np.where(np.ma.getmask(values), np.nan, array))

@@ -67,9 +67,11 @@ class Births:
         """New points, at the residual's peaks that may pay their price and are `least` times the noise."""
         fit, boxes = self._fit, self._boxes
         significance, errors = self._significance(fit.in_sigmas())
-        significance, errors = significance * self._loudness(), errors / self._loudness()
+        # The fit's sigma over what it would be with no confusion noise.
+        loudness = 1.0 if fit.confusion is None else np.sqrt(1 + fit.confusion)
+        significance, errors = significance * loudness, errors / loudness
         if self._has_extended:
-            self._measure_confusion(significance)
+            self._measure_confusion(significance, loudness)
             fit.confusion = boxes.on_pixels(self._confusion) if self._confusion.any() else None
         limits = np.maximum(
             _BENEFIT
@@ -90,10 +92,6 @@ class Births:
             born["on_ridge"] |= has_near(places_of(born), places_of(lined), 1.5 * fit.width)
         return np.asarray(born)
 
-    def _loudness(self) -> Array | float:
-        """The fit's sigma over what it would be with no confusion noise."""
-        return 1.0 if self._fit.confusion is None else np.sqrt(1 + self._fit.confusion)
-
     def _significance(self, planes: list[Array]) -> tuple[Array, Array]:
         """Of a further point at each pixel, by a plane of sigmas a frame; and the standard error of its
         flux."""
@@ -111,13 +109,13 @@ class Births:
         errors = 1 / np.sqrt(np.maximum(sums[1], 1e-30))
         return sums[0] * errors, errors
 
-    def _measure_confusion(self, significance: Array) -> None:
+    def _measure_confusion(self, significance: Array, loudness: Array | float) -> None:
         fit, boxes = self._fit, self._boxes
         others = fit.sources.compress(fit.sources["p_star"] < WHOLE)
         unlisted = significance
         if len(fit.sources):
             planes = fit.with_sources(others, others["flux"] * (1 - others["p_star"] / WHOLE))
-            unlisted = self._significance(planes)[0] * self._loudness()
+            unlisted = self._significance(planes)[0] * loudness
         if (stars := fit.sources.compress(fit.sources["hole"] > 0)).size:
             if self._is_clear is None:
                 self._is_clear = ~in_discs(fit.shape, places_of(stars), outshining(fit.images[0], stars))

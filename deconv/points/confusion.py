@@ -12,13 +12,12 @@ from functools import cached_property
 import numpy as np
 
 from deconv.arrays import Array, Mask, Shape
+from deconv.filters import MEDIAN_SQUARE
 from deconv.points.detection import DetectionImage
 from deconv.psf.detail import centred
 
 _BOX = 7.0
 """The side of the squares in which the lumps are measured, in widths of the PSF."""
-MEDIAN_SQUARE = 0.455
-"""Of a Gaussian of unit variance."""
 _EXTENDED_SLOPE = 3.0
 """The power of nebulae, spiral arms and edges falls as about this power of the frequency."""
 

@@ -11,8 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from deconv.arrays import Array, Mask
-from deconv.filters import box_max, box_mean
-from deconv.points.confusion import MEDIAN_SQUARE
+from deconv.filters import MEDIAN_SQUARE, box_max, box_mean
 from deconv.points.detection import DetectionImage
 from deconv.points.drawing import in_discs
 from deconv.points.rings import Rings
@@ -123,15 +122,18 @@ def lumpiness(image: DetectionImage, stars: Array, left: Array, good: Mask) -> A
 
 def outshining(image: DetectionImage, stars: Array) -> Array:
     """How far from each any lumps may be its own, and say nothing of those further out."""
-    means = ring_means(centred(image.central, max(image.central.shape) // 2))
-    wings = image.area * np.outer(stars["flux"], means)
+    wings = image.area * np.outer(stars["flux"], _ring_means(image))
     bright = np.count_nonzero(wings > _OUTSHINES * math.sqrt(image.sky_variance), axis=1)
     return np.asarray(np.maximum(bright, stars["hole"] + _RAGGED * image.width))
 
 
+def _ring_means(image: DetectionImage) -> Array:
+    return ring_means(centred(image.central, max(image.central.shape) // 2))
+
+
 def _wings(image: DetectionImage, stars: Array) -> Iterator[tuple[Rings, Array]]:
     """From the brightest down: the rings in which each stands out of the noise, and its light in them."""
-    means = ring_means(centred(image.central, max(image.central.shape) // 2))
+    means = _ring_means(image)
     stars = stars.take(np.argsort(-stars["flux"], kind="stable"))
     for centre, flux in zip(image.pixels_of(places_of(stars)), stars["flux"].tolist(), strict=True):
         wing = image.area * flux * means

@@ -7,6 +7,7 @@ import numpy as np
 
 from deconv.arrays import Array
 from deconv.errors import InputError
+from deconv.filters import MEDIAN_SQUARE
 from deconv.points.detection import DetectionImage, core_radius
 from deconv.points.fit import Fit
 from deconv.points.psf_stars import BRIGHT, best_stars, echoes, is_whole, outshone
@@ -215,7 +216,9 @@ def _match_shape(
         # Stars that have only now been recognised fit the worst.
         if not stars.size or (found.left > 1.15 * lowest + 0.003 and len(stars) <= 1.1 * best.stars):
             break
-        scatter = math.sqrt(max(np.median(stars["log_size"] ** 2 / 0.455 - stars["size_err"] ** 2), 0))
+        scatter = math.sqrt(
+            max(np.median(stars["log_size"] ** 2 / MEDIAN_SQUARE - stars["size_err"] ** 2), 0)
+        )
         given = int(np.count_nonzero(stars["known"] >= 0))
         best, lowest = (
             Refined(

@@ -1,11 +1,9 @@
 """The points that are there before any search: those that the user knows of, and saturated stars."""
 
-import math
-
 import numpy as np
+import scipy
 
 from deconv.arrays import Array, Mask
-from deconv.patches import depths, patches
 from deconv.points.detection import DetectionImage
 from deconv.points.fit import Fit
 from deconv.points.halos import levelling, lumpiness
@@ -86,10 +84,12 @@ def _clipped_cores(image: DetectionImage) -> Array:
     if image.clipped is None:
         return np.zeros(0, SOURCE)
     # The deepest pixels are on the star, and not on the trail of its spilt charge.
-    places, holes, widest = [], [], math.ceil(_WIDEST_HOLE * image.width)
-    for pixels in patches(image.clipped):
-        own = depths(pixels, image.clipped.shape, widest)
-        places.append(pixels[own >= 0.8 * own.max()].mean(axis=0))
+    labels, _ = scipy.ndimage.label(image.clipped)
+    places, holes = [], []
+    for number, box in enumerate(scipy.ndimage.find_objects(labels), 1):
+        box = tuple(slice(max(s.start - 1, 0), s.stop + 1) for s in box)
+        own = scipy.ndimage.distance_transform_edt(labels[box] == number)
+        places.append(np.argwhere(own >= 0.8 * own.max()).mean(axis=0) + [s.start for s in box])
         holes.append(own.max())
     cores = new_sources(np.array(places), float(image.signal.max() / image.central.max()))
     cores["hole"] = holes

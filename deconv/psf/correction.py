@@ -13,7 +13,7 @@ import numpy as np
 
 from deconv.arrays import Array, Shape
 from deconv.blocks import Workers
-from deconv.filters import box_max, box_mean, gaussian, median
+from deconv.filters import MEDIAN_SQUARE, box_max, box_mean, gaussian, median
 from deconv.psf.cleaning import robust_sigma
 from deconv.psf.detail import centred, core_width, detailed, local, phase_sums, radii, with_phase_sums
 from deconv.psf.kernel import FINE, Kernel
@@ -313,7 +313,7 @@ def _scatter(normals: Array, pulls: Array) -> Array:
     best = directions @ (pulls.sum(axis=0) @ directions * variances)
     expected = np.abs(np.sum(normals @ directions * directions, axis=1)) + 1e-3
     squares = np.square((pulls - normals @ best) @ directions) / expected
-    excess = np.maximum(np.median(squares, axis=0) / 0.455 - 1, 0)
+    excess = np.maximum(np.median(squares, axis=0) / MEDIAN_SQUARE - 1, 0)
     return np.asarray(directions * excess * variances @ directions.T)
 
 

@@ -6,6 +6,7 @@ from scipy import ndimage
 
 from deconv.arrays import Array, Mask, Shape
 from deconv.diversity.filters import frequencies, mended
+from deconv.filters import MEDIAN_SQUARE
 from deconv.restore.frames.weighted import WeightedFrame
 
 _LEAST_SHARE = 0.02
@@ -55,7 +56,9 @@ def hidden_noise(frame: WeightedFrame, variance: Array | float, sampling: float)
     def power(band: Mask) -> float:
         # Gaps leak into the band and raise the mean; the noise of bright stars rings and raises the median.
         squares, expected = _filtered(image, band) ** 2, np.broadcast_to(variance, image.shape) * band.mean()
-        return float(min(np.median((squares / expected)[clear]) / 0.455, squares.sum() / expected.sum()))
+        return float(
+            min(np.median((squares / expected)[clear]) / MEDIAN_SQUARE, squares.sum() / expected.sum())
+        )
 
     inner, outer = power(beyond & (frequency <= near)), power(frequency >= far)
     # A resampled frame is quieter than its law at the highest frequencies. One that is louder has a leak.

@@ -11,6 +11,7 @@ import numpy as np
 from deconv.arrays import Array, Mask
 from deconv.filters import box_max, box_mean, box_min, median
 from deconv.psf.peaks import highest_peaks
+from deconv.restore.estimation.robust import quantiles
 
 _SOURCES = 8
 _RAYS = np.exp(2j * math.pi * (np.arange(28).reshape(4, 7) - 3) / 28)
@@ -79,8 +80,8 @@ def worms(data: Array, result: Array, good: Mask, width: float) -> Array:
         )
 
     def dips(squares: Array) -> Array:
-        ordered = np.sort(squares.reshape(len(squares), -1))
-        return np.asarray(ordered[:, side**2 // 2] - ordered[:, side**2 // 20])
+        low, middle = quantiles(squares.reshape(len(squares), -1), 0.05, 0.5)
+        return np.asarray(middle - low)
 
     if (whole := np.flatnonzero(boxes(good).mean(axis=(1, 2)) > 0.98)).size < 5:
         return np.zeros((0, 3))

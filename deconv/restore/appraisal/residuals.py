@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import scipy
 
 from deconv.arrays import Array, Mask, Region, Shape
-from deconv.patches import patches
 from deconv.points.sources import places_of
 from deconv.psf.detail import core_width
 from deconv.psf.models import fwhm_of
@@ -66,10 +66,10 @@ class Tally:
             self, light=np.array(sums), moats=moats, worms=worms, rims=rims, pressed=pressed, fit=None
         )
 
-    def with_saturated(self, frame: WeightedFrame, stars: Array, own: Region) -> "Tally":
-        """For a single frame, which has these saturated stars."""
+    def with_saturated(self, frame: WeightedFrame, points: Array, own: Region) -> "Tally":
+        """For a single frame, which has these points."""
         width = core_width(frame.psf.mean)
-        stars = stars.compress(stars["hole"] > _WIDE_CORE * width)
+        stars = points.compress(points["hole"] > _WIDE_CORE * width)
         rows = np.column_stack([stars["hole"] + _GLARE * width, np.round(places_of(stars))])
         return replace(self, glares=_spots(rows, frame, own))
 
@@ -151,9 +151,14 @@ def _spots(rows: Array, frame: WeightedFrame, own: Region) -> list[Spot]:
 
 def _patches(clipped: Mask, stars: Array, width: float) -> Array:
     """Rows of the size and the middle of each patch that has no star within a few widths."""
+    labels, _ = scipy.ndimage.label(clipped, np.ones((3,) * clipped.ndim))
     rows, reach = [], math.ceil(3 * width)
-    for pixels in patches(clipped, by_corners=True):
-        low, high = pixels.min(axis=0), pixels.max(axis=0)
-        if not any(np.all((low - reach <= star) & (star < high + 1 + reach)) for star in stars):
-            rows.append([len(pixels), *(low + high) // 2])
+    for number, box in enumerate(scipy.ndimage.find_objects(labels), 1):
+        if not any(
+            all(s.start - reach <= i < s.stop + reach for i, s in zip(star, box, strict=True))
+            for star in stars
+        ):
+            rows.append(
+                [np.count_nonzero(labels[box] == number), *((s.start + s.stop - 1) // 2 for s in box)]
+            )
     return np.reshape(rows, (-1, 1 + clipped.ndim))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from deconv.arrays import Array
+from deconv.filters import MEDIAN_SQUARE
 from deconv.restore.estimation.filters import FOURTH, SECOND, along, energy, separable
 from deconv.restore.estimation.masks import grown
 from deconv.restore.estimation.robust import deviation
@@ -15,8 +16,6 @@ from deconv.restore.estimation.sharpness import core_shoulder
 _EIGHTH = np.convolve(FOURTH, FOURTH) / np.linalg.norm(np.convolve(FOURTH, FOURTH))
 _MOST_BOXES = 160
 _MOST_VALUES = 50_000
-_MEDIAN_SQUARE = 0.455
-"""Of a Gaussian of unit variance."""
 Sample = tuple[Array, Array | None]
 """Pixels, and their variance map if they have one."""
 
@@ -70,7 +69,7 @@ def _resampled(boxes: Array, white: float, psf: Array, rounding: float) -> Corre
         if white > 2 * rounding:
             return Correlation()
         # Nothing white is left but the rounding, so the noise was smoothed; it shows between the stars.
-        variance = max(float(np.median(separable(boxes, SECOND, 2) ** 2)) / _MEDIAN_SQUARE, white)
+        variance = max(float(np.median(separable(boxes, SECOND, 2) ** 2)) / MEDIAN_SQUARE, white)
     else:
         variance = float(min(three, 1.3 * two))
     changes = [float(np.median(_power(np.diff(boxes, axis=axis)))) for axis in (-2, -1)]
@@ -81,7 +80,7 @@ def _is_gaussian(boxes: Array) -> bool:
     """Whether most boxes are neither lopsided, as stars make them, nor mostly calm, as edges leave them."""
     power = np.maximum(_power(boxes), np.finfo(float).tiny ** 0.5)
     skew = np.mean(boxes**3, axis=(1, 2)) / power**1.5
-    calm = np.median(boxes**2, axis=(1, 2)) / (_MEDIAN_SQUARE * power)
+    calm = np.median(boxes**2, axis=(1, 2)) / (MEDIAN_SQUARE * power)
     return bool(abs(np.median(skew)) < 0.3 and np.median(calm) > 0.65)
 
 
@@ -109,7 +108,7 @@ def _as_smooth_as_the_psf(
     if min(near.size, far.size) < 2 * gap**2 or (variance := float(np.mean(near**2))) < 30 * white:
         return None
     even = np.mean(far**2) < 1.6 * variance and abs(np.mean(near**3)) < 0.4 * variance**1.5
-    even &= np.median(near**2) > 0.65 * _MEDIAN_SQUARE * variance
+    even &= np.median(near**2) > 0.65 * MEDIAN_SQUARE * variance
     # Under a narrow PSF white noise passes for smooth.
     bare = shoulder > 0.6 and white < max(5 * energy(psf, FOURTH) / float(np.sum(psf**2)), 1e-4) * variance
     if not even or not (has_beam or bare or (is_falling and shoulder > 0.6)):
@@ -122,7 +121,7 @@ def _below_zero(planes: Sequence[Array], white: float, psf: Array) -> Correlatio
     """For a map with a beam and little empty sky. It has no pedestal, so its negative pixels are noise."""
     values = _pooled(planes)
     negative, area = values[values < 0], 1 / float(np.sum(psf**2))
-    if negative.size < 2 * area or (variance := float(np.median(negative**2)) / _MEDIAN_SQUARE) < 30 * white:
+    if negative.size < 2 * area or (variance := float(np.median(negative**2)) / MEDIAN_SQUARE) < 30 * white:
         return None
     return Correlation(variance / white, area, variance)
 

@@ -15,12 +15,12 @@ _LEAST, _MOST = 0.02, 0.2
 _SATURATED = 0.2
 """The same for a saturated star. It does not rise outward, since the star's own rings have corrected its
 wing."""
-_CLEAR = 6.0
-"""The signal-to-noise ratio from which a source on a halo is no lump of it."""
 _ROUGH, _KNOT = 0.02, 0.02
 """The same for the fine features of the extended light, and for a source that is nearly a point."""
 _NEARLY = 0.3
 """The log size of such a source."""
+_CLEAR = 6.0
+"""The signal-to-noise ratio from which a source on a halo is no lump of it."""
 
 
 def of_points(image: DetectionImage, points: Array, misfit: float, most: Array | float) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 
 from deconv.arrays import Array, Region, Shape, whole
 from deconv.errors import InputError
+from deconv.filters import MEDIAN_SQUARE
 from deconv.restore.frames.alignment import Alignment, fit_mapping, lattice
 from deconv.restore.frames.weighted import WeightedFrame
 from deconv.restore.joint import difference, matching
@@ -216,7 +217,7 @@ def _fitted(
             break
     # The sources' own scatter, where that is more than their noise.
     left, leverage = table[-1] - step @ table[:-1], np.sum(np.square(table[:2]), axis=0)
-    usual = float(np.median(left**2)) / 0.455 if left.size else 0.0
+    usual = float(np.median(left**2)) / MEDIAN_SQUARE if left.size else 0.0
     excess = max(float(leverage @ left**2 / (leverage.sum() * usual or 1)), 1.0)
     # A place that the correlation found is good only to a pixel, so there is nothing to fall back on.
     settled = [BLUR, SHIFT] if has_moved else [BLUR]
